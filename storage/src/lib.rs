@@ -1,0 +1,1 @@
+//! Sharded, durable key-value store: commit log, overlay and LMDB.

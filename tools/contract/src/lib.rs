@@ -1,0 +1,1 @@
+//! Turns 3GPP's OpenAPI files into nudra's table of operations.

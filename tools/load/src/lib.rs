@@ -1,0 +1,1 @@
+//! HTTP/2 load generator for a UDR or UDSF.
