@@ -1,0 +1,53 @@
+//! The changes between two versions of a document.
+
+use super::member_map::MemberMap;
+use super::{Json, pointer};
+
+/// A member that was added (no `old`), removed (no `new`) or replaced.
+#[derive(Clone, Debug)]
+pub struct Change<'a> {
+    pub pointer: String,
+    pub old: Option<Json<'a>>,
+    pub new: Option<Json<'a>>,
+}
+
+/// Descends objects; an array is replaced whole (TS 29.504 §5.2.2.8.3). Another member order or
+/// spelling of a number is no change.
+pub fn diff<'a>(old: Json<'a>, new: Json<'a>) -> Vec<Change<'a>> {
+    let mut changes = Vec::new();
+    compare(&mut changes, &mut String::new(), Some(old), Some(new));
+    changes
+}
+
+fn compare<'a>(
+    changes: &mut Vec<Change<'a>>,
+    path: &mut String,
+    old: Option<Json<'a>>,
+    new: Option<Json<'a>>,
+) {
+    match old.zip(new) {
+        Some((old, new)) if old.is_object() && new.is_object() => {
+            let mut unmatched: MemberMap<Json> = new.members().collect();
+            let mut descend = |name: &str, old: Option<Json<'a>>, new: Option<Json<'a>>| {
+                if old.map(Json::text) != new.map(Json::text) {
+                    let parent_len = path.len();
+                    pointer::push(path, name);
+                    compare(changes, path, old, new);
+                    path.truncate(parent_len);
+                }
+            };
+            for (name, value) in old.members() {
+                descend(&name, Some(value), unmatched.remove(&name));
+            }
+            for (name, &value) in unmatched.iter() {
+                descend(name, None, Some(value));
+            }
+        }
+        Some((old, new)) if old.same_value(new) => {}
+        _ => changes.push(Change {
+            pointer: path.clone(),
+            old,
+            new,
+        }),
+    }
+}

@@ -1,0 +1,99 @@
+//! The `fields` query parameter (TS 29.504 §5.2.2.2.3).
+
+use super::build::{push_name, push_separator};
+use super::member_map::MemberMap;
+use super::{DEPTH_CEILING, Json, pointer};
+
+/// The parts of a document that the JSON Pointers name, in their nesting and order.
+///
+/// A pointer may lack its first slash, and one that names nothing is skipped. If the document is
+/// an array, the pointers apply to each item.
+pub fn select_fields(document: Json, pointers: &[impl AsRef<str>]) -> String {
+    let mut selection = Selection::Parts(MemberMap::new());
+    for pointer in pointers {
+        selection.add(pointer.as_ref());
+    }
+    let mut out = String::with_capacity(document.text().len());
+    let write_one = |out: &mut String, value: Json| {
+        if !value.is_object() {
+            out.push_str(value.text());
+        } else if !selection.write(out, value) {
+            out.push_str("{}");
+        }
+    };
+    if document.is_array() {
+        out.push('[');
+        for item in document.items() {
+            push_separator(&mut out);
+            write_one(&mut out, item);
+        }
+        out.push(']');
+    } else {
+        write_one(&mut out, document);
+    }
+    out
+}
+
+enum Selection<'a> {
+    Whole,
+    Parts(MemberMap<'a, Selection<'a>>),
+}
+
+impl<'a> Selection<'a> {
+    fn add(&mut self, pointer: &'a str) {
+        let mut selection = self;
+        if !pointer.is_empty() {
+            let tokens = pointer.strip_prefix('/').unwrap_or(pointer).split('/');
+            for token in tokens.map(pointer::unescape).take(DEPTH_CEILING + 1) {
+                let Self::Parts(parts) = selection else {
+                    return;
+                };
+                if parts.get(&token).is_none() {
+                    parts.insert(token.clone(), Self::Parts(MemberMap::new()));
+                }
+                selection = parts.get_mut(&token).expect("inserted above");
+            }
+        }
+        *selection = Self::Whole;
+    }
+
+    /// Writes what is selected of `value`, and says whether there was anything.
+    fn write(&self, out: &mut String, value: Json) -> bool {
+        let Self::Parts(parts) = self else {
+            out.push_str(value.text());
+            return true;
+        };
+        let start = out.len();
+        let (open, close) = if value.is_array() {
+            ('[', ']')
+        } else {
+            ('{', '}')
+        };
+        out.push(open);
+        let mut write_part = |token: &str, child| {
+            let Some(part) = parts.get(token) else { return };
+            let before = out.len();
+            if value.is_array() {
+                push_separator(out)
+            } else {
+                push_name(out, token)
+            }
+            if !part.write(out, child) {
+                out.truncate(before);
+            }
+        };
+        for (name, member) in value.members() {
+            write_part(&name, member);
+        }
+        for (index, item) in value.items().enumerate() {
+            write_part(itoa::Buffer::new().format(index), item);
+        }
+        let found = out.len() > start + 1;
+        if found {
+            out.push(close)
+        } else {
+            out.truncate(start)
+        }
+        found
+    }
+}
