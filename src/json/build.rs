@@ -10,7 +10,7 @@ pub fn quote(s: &str) -> String {
 }
 
 /// Escapes only what RFC 8259 §7 demands, in the shortest way.
-pub(super) fn push_quoted(out: &mut String, s: &str) {
+pub(crate) fn push_quoted(out: &mut String, s: &str) {
     out.push('"');
     let mut copied = 0;
     for (at, byte) in s.bytes().enumerate() {

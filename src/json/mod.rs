@@ -18,12 +18,14 @@ mod scan;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use build::push_quoted;
 pub use build::{Array, Object, quote};
 pub use cursor::Json;
 pub use diff::{Change, diff};
 pub use fields::select_fields;
 pub use merge::merge_patch;
 pub use parse::{JsonError, normalize};
+pub(crate) use parse::{Tape, parse};
 pub use patch::{PatchError, PatchErrorKind, PatchRules, apply_patch};
 
 /// No document nests deeper than this, whatever limit is asked for. It bounds all recursion.

@@ -5,8 +5,8 @@ use std::cell::Cell;
 use ahash::AHashSet;
 use simd_json::{Buffers, ErrorType, Node};
 
-use super::DEPTH_CEILING;
 use super::build::push_quoted;
+use super::{DEPTH_CEILING, pointer};
 
 /// A thread keeps its buffers for the next document, unless one this long has grown them.
 const RETAINED_INPUT_BYTES_MAX: usize = 256 << 10;
@@ -111,7 +111,6 @@ pub(crate) struct Parsed<'a> {
 }
 
 impl<'a> Parsed<'a> {
-    #[expect(dead_code)]
     pub fn tape(&self) -> Tape<'a> {
         Tape(self.nodes)
     }
@@ -200,12 +199,41 @@ impl<'a> Parsed<'a> {
 pub(crate) struct Tape<'a>(&'a [Node<'a>]);
 
 impl<'a> Tape<'a> {
+    pub fn new(nodes: &'a [Node<'a>]) -> Self {
+        Self(nodes)
+    }
+
+    /// How many nodes after this value's own that of `inner` comes.
+    pub fn distance_to(self, inner: Tape) -> usize {
+        self.0.len() - inner.0.len()
+    }
+
+    /// The JSON Pointer from this value to one inside it.
+    pub fn pointer_to(mut self, inner: Tape) -> String {
+        let holds_inner = |child: Tape| child.distance_to(inner) < child.nodes().len();
+        let mut path = String::new();
+        while self.distance_to(inner) > 0 {
+            if let Some((name, member)) = self.members().find(|&(_, value)| holds_inner(value)) {
+                pointer::push(&mut path, name);
+                self = member;
+            } else {
+                let mut items = self.items().enumerate();
+                let Some((index, item)) = items.find(|&(_, item)| holds_inner(item)) else {
+                    break;
+                };
+                pointer::push(&mut path, itoa::Buffer::new().format(index));
+                self = item;
+            }
+        }
+        path
+    }
+
     pub fn node(self) -> Node<'a> {
         self.0[0]
     }
 
     /// The nodes of this value alone.
-    pub fn nodes(self) -> &'a [Node<'a>] {
+    fn nodes(self) -> &'a [Node<'a>] {
         match self.node() {
             Node::Object { count, .. } | Node::Array { count, .. } => &self.0[..=count],
             _ => &self.0[..1],
@@ -216,7 +244,6 @@ impl<'a> Tape<'a> {
         Self(&self.0[self.nodes().len()..])
     }
 
-    #[expect(dead_code)]
     pub fn items(self) -> impl Iterator<Item = Tape<'a>> {
         let len = if let Node::Array { len, .. } = self.node() {
             len

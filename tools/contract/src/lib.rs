@@ -1,1 +1,0 @@
-//! Turns 3GPP's OpenAPI files into nudra's table of operations.
