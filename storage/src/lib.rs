@@ -1,1 +1,37 @@
 //! Sharded, durable key-value store: commit log, overlay and LMDB.
+//!
+//! A write is a job that its shard's [`ShardOwner`] runs (`write`). The results of many jobs form
+//! one entry of the commit log (`log`). Once that is synced they become visible in the in-memory
+//! `overlay`, and a checkpoint later moves them to LMDB (`table`). `shard` joins these steps, and
+//! `read` merges the layers. `docs/storage.md` has the formats and the commit protocol.
+
+#[cfg(not(all(target_pointer_width = "64", target_endian = "little")))]
+compile_error!("the data format is defined for 64-bit little-endian machines");
+
+pub mod backup;
+mod bytes;
+mod changes;
+mod directory;
+mod disk;
+mod error;
+#[doc(hidden)]
+pub mod fuzzing;
+mod key;
+mod log;
+mod overlay;
+mod read;
+mod shard;
+mod stats;
+mod store;
+mod table;
+mod verify;
+mod write;
+
+pub use directory::MAX_SHARDS;
+pub use error::{OpenError, ReadError, WriteError};
+pub use key::MAX_KEY_BYTES;
+pub use read::{Intent, Read, Scan, Snapshot};
+pub use stats::{Histogram, ShardStats};
+pub use store::{Options, ShardId, Store};
+pub use verify::{ShardReport, verify};
+pub use write::{MAX_JOB_BYTES, OwnerThread, ShardOwner, Transaction};

@@ -1,0 +1,144 @@
+//! The data directory: its lock, its manifest and where the shards lie.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use crate::bytes::{seal_words, u64_at, unseal_words};
+use crate::disk::{self, Disk, RealDisk};
+use crate::error::damage;
+use crate::{OpenError, Options, ShardId, shard};
+
+/// The largest shard count.
+pub const MAX_SHARDS: usize = 256;
+
+const FORMAT_VERSION: u64 = 1;
+const MAGIC: u64 = u64::from_le_bytes(*b"nudradir");
+const MANIFEST: &str = "manifest";
+/// Present while the shards are being made, so that a crash then is told from a lost manifest.
+const CREATING: &str = "creating";
+
+/// A data directory, locked until this is dropped.
+pub(crate) struct Directory {
+    pub path: PathBuf,
+    pub shard_count: usize,
+    /// Random; seeds the log's checksums, so that no stored value can pass for a record.
+    id: u64,
+    _lock: File,
+}
+
+impl Directory {
+    pub fn open(path: &Path, options: &Options) -> Result<Self, OpenError> {
+        let at = OpenError::at(path);
+        let new_count = options.shards.unwrap_or(options.default_shards);
+        if !(1..=MAX_SHARDS).contains(&new_count) {
+            return Err(OpenError::InvalidOptions(format!(
+                "the shard count must be from 1 to {MAX_SHARDS}, not {new_count}"
+            )));
+        }
+        let not_found = || OpenError::NotFound { path: path.into() };
+        if options.create {
+            create_private(path).map_err(&at)?;
+        } else if !path.is_dir() {
+            return Err(not_found());
+        }
+        let lock = File::open(path).map_err(&at)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => OpenError::Locked { path: path.into() },
+            TryLockError::Error(error) => at(error),
+        })?;
+
+        let mut directory = Self {
+            path: path.to_owned(),
+            shard_count: new_count,
+            id: fastrand::u64(..),
+            _lock: lock,
+        };
+        match fs::read(path.join(MANIFEST)) {
+            Ok(manifest) => directory.adopt(&manifest)?,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(at(error)),
+            Err(_)
+                if directory.shard_path(ShardId(0)).exists() && !path.join(CREATING).exists() =>
+            {
+                return Err(at(damage("it holds shards but no manifest")));
+            }
+            Err(_) if options.create => directory.create().map_err(&at)?,
+            Err(_) => return Err(not_found()),
+        }
+        match options.shards {
+            Some(demanded) if demanded != directory.shard_count => {
+                Err(OpenError::ShardCountMismatch {
+                    found: directory.shard_count,
+                    demanded,
+                })
+            }
+            _ => Ok(directory),
+        }
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {
+        (0..self.shard_count as u16).map(ShardId)
+    }
+
+    pub fn shard_path(&self, shard: ShardId) -> PathBuf {
+        self.path.join(format!("shard-{:03}", shard.0))
+    }
+
+    pub fn log_seed(&self, shard: ShardId) -> u64 {
+        self.id ^ (u64::from(shard.0) << 48)
+    }
+
+    fn adopt(&mut self, manifest: &[u8]) -> Result<(), OpenError> {
+        // Only the first two words keep their place in later formats.
+        if let (Some(MAGIC), Some(found)) = (u64_at(manifest, 0), u64_at(manifest, 8))
+            && found > FORMAT_VERSION
+        {
+            return Err(OpenError::NewerFormat {
+                path: self.path.clone(),
+                found,
+                supported: FORMAT_VERSION,
+            });
+        }
+        match unseal_words(manifest, 0) {
+            Some([MAGIC, FORMAT_VERSION, count, id])
+                if (1..=MAX_SHARDS as u64).contains(&count) =>
+            {
+                (self.shard_count, self.id) = (count as usize, id);
+                Ok(())
+            }
+            _ => Err(OpenError::Damaged {
+                path: self.path.join(MANIFEST),
+                detail: "its checksum is wrong".into(),
+            }),
+        }
+    }
+
+    fn create(&self) -> io::Result<()> {
+        let disk = RealDisk::new(&self.path)?;
+        let manifest = [MAGIC, FORMAT_VERSION, self.shard_count as u64, self.id];
+        disk::replace_file(&disk, CREATING, &seal_words(&manifest, 0))?;
+        for id in self.shards() {
+            let path = self.shard_path(id);
+            if path.exists() {
+                fs::remove_dir_all(&path)?;
+            }
+            create_private(&path)?;
+            shard::create(&path, &RealDisk::new(&path)?, self.log_seed(id))?;
+        }
+        disk.rename(CREATING, MANIFEST)?;
+        disk.sync()
+    }
+}
+
+/// Makes a directory and its missing parents, durably and for the owner only.
+fn create_private(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    let parent = path.parent().filter(|parent| *parent != Path::new(""));
+    let parent = parent.unwrap_or(Path::new("."));
+    create_private(parent)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    File::open(parent)?.sync_all()
+}

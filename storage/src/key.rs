@@ -1,0 +1,90 @@
+//! Keys. A key's first byte is its *space*: each space has its own trees in memory and on disk,
+//! so that work in one costs the others nothing.
+
+use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
+use crate::bytes::array_at;
+use crate::{ShardId, WriteError};
+
+/// The longest key, which is LMDB's limit.
+pub const MAX_KEY_BYTES: usize = 511;
+
+/// The space of this crate's own keys.
+pub(crate) const RESERVED_SPACE: u8 = 0xFF;
+
+/// An owned key, off the heap at the usual lengths.
+pub(crate) type KeyBuf = SmallVec<[u8; 38]>;
+
+/// Checks a key that the application wants to write.
+pub(crate) fn check(key: &[u8]) -> Result<(), WriteError> {
+    if key.len() > MAX_KEY_BYTES {
+        return Err(WriteError::KeyTooLong {
+            len_bytes: key.len(),
+        });
+    }
+    if !is_public(key) {
+        return Err(WriteError::InvalidKey);
+    }
+    Ok(())
+}
+
+#[inline]
+pub(crate) fn is_public(key: &[u8]) -> bool {
+    key.first().is_some_and(|&space| space != RESERVED_SPACE)
+}
+
+/// Lowers the end of a range so that it holds no reserved key.
+pub(crate) fn public_end(to: &[u8]) -> &[u8] {
+    to.min(&[RESERVED_SPACE])
+}
+
+/// The first key above all that start with `prefix`, or the end of the public keys.
+pub(crate) fn prefix_end(prefix: &[u8]) -> KeyBuf {
+    let Some(last) = prefix.iter().rposition(|&byte| byte != u8::MAX) else {
+        return KeyBuf::from_slice(&[RESERVED_SPACE]);
+    };
+    let mut end = KeyBuf::from_slice(&prefix[..=last]);
+    end[last] += 1;
+    end
+}
+
+/// Orders two keys of one space, without a call to `memcmp` where eight bytes decide.
+#[inline]
+pub(crate) fn compare_in_space(left: &[u8], right: &[u8]) -> Ordering {
+    match (array_at(left, 1), array_at(right, 1)) {
+        (Some(left_head), Some(right_head)) => u64::from_be_bytes(left_head)
+            .cmp(&u64::from_be_bytes(right_head))
+            .then_with(|| left[9..].iter().cmp(&right[9..])),
+        _ => left.iter().cmp(right),
+    }
+}
+
+/// On the source shard: the write with number `sequence` that `target` is to apply.
+pub(crate) fn intent(target: ShardId, sequence: u64) -> [u8; 12] {
+    let mut key = [0; 12];
+    key[..4].copy_from_slice(&reserved(b'i', target));
+    key[4..].copy_from_slice(&sequence.to_be_bytes());
+    key
+}
+
+/// The sequence number in a key made by [`intent`].
+pub(crate) fn intent_sequence(key: &[u8]) -> u64 {
+    array_at(key, 4).map_or(0, u64::from_be_bytes)
+}
+
+/// On the source shard: the number of the last intent for `target`.
+pub(crate) fn intents_issued(target: ShardId) -> [u8; 4] {
+    reserved(b's', target)
+}
+
+/// On the target shard: the number of the last intent from `source` that it applied.
+pub(crate) fn intents_applied(source: ShardId) -> [u8; 4] {
+    reserved(b'w', source)
+}
+
+fn reserved(kind: u8, shard: ShardId) -> [u8; 4] {
+    let [high, low] = shard.0.to_be_bytes();
+    [RESERVED_SPACE, kind, high, low]
+}

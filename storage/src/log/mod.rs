@@ -1,0 +1,283 @@
+//! The commit log: numbered entries in preallocated, recycled files.
+
+pub(crate) mod record;
+mod recovery;
+mod segment;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use record::Record;
+pub(crate) use record::{Entry, KIND_CHANGES};
+use segment::Segment;
+
+use crate::WriteError;
+use crate::disk::{Disk, DiskFile};
+use crate::error::damage;
+
+/// Segments start at this size and double, so that a small store stays small.
+const FIRST_SEGMENT_BYTES: u64 = 64 << 10;
+/// The write buffer is given back after a larger append.
+const MAX_KEPT_BUFFER_BYTES: usize = 2 << 20;
+/// The most entries of one append, which a record's header must be able to count.
+pub(crate) const MAX_GROUP_ENTRIES: usize = u16::MAX as usize;
+
+#[derive(Clone)]
+pub(crate) struct LogSettings {
+    pub disk: Arc<dyn Disk>,
+    pub seed: u64,
+    pub segment_bytes: u64,
+    pub max_spares: usize,
+}
+
+pub(crate) struct Log {
+    settings: LogSettings,
+    /// In order and without gaps; never empty, so that a deleted log is noticed.
+    segments: Vec<Segment>,
+    /// The last segment's file, unless bytes of unknown meaning may follow its last record.
+    appendable: Option<Box<dyn DiskFile>>,
+    /// Numbers and sizes of files that wait to be used again.
+    spares: Vec<(u64, u64)>,
+    /// Set by a failed sync. The kernel may have dropped the dirty pages, so a later success
+    /// would vouch for records that are gone.
+    stopped: Option<WriteError>,
+    buffer: Vec<u8>,
+}
+
+impl Log {
+    /// Makes the empty log of a new shard.
+    pub fn create(disk: &dyn Disk, seed: u64) -> io::Result<()> {
+        let segment = Segment {
+            number: 0,
+            first_index: 1,
+            file_bytes: 0,
+            ends: Vec::new(),
+        };
+        crate::disk::replace_file(disk, &Segment::name(0), &segment.encode_header(seed))
+    }
+
+    pub fn next_index(&self) -> u64 {
+        self.last_segment().next_index()
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        let live = self.segments.iter().map(|segment| segment.file_bytes);
+        live.chain(self.spares.iter().map(|&(_, size)| size)).sum()
+    }
+
+    /// Writes `entries`, which continue the log, with one sync.
+    pub fn append(&mut self, entries: &[Entry<'_>]) -> Result<(), WriteError> {
+        assert!(entries.len() <= MAX_GROUP_ENTRIES);
+        let sizes = entries
+            .iter()
+            .map(|entry| Record::encoded_len(entry.payload) as u64);
+        self.reserve(sizes.clone().sum())?;
+        let segment = self.segments.last_mut().expect("never empty");
+        let start = segment.offset_of(segment.next_index());
+        self.buffer.clear();
+        for (place_in_group, &entry) in (0..).zip(entries) {
+            assert_eq!(
+                entry.index,
+                segment.next_index() + u64::from(place_in_group)
+            );
+            let record = Record {
+                entry,
+                place_in_group,
+            };
+            record.encode(segment.salt(self.settings.seed), &mut self.buffer);
+        }
+
+        let file = self.appendable.take().expect("just reserved");
+        let written = file.write(&self.buffer, start);
+        if self.buffer.capacity() > MAX_KEPT_BUFFER_BYTES {
+            self.buffer = Vec::new();
+        }
+        written?;
+        if let Err(error) = file.sync() {
+            return Err(self.stop(error));
+        }
+        self.appendable = Some(file);
+        segment.ends.extend(sizes.scan(start, |end, size| {
+            *end += size;
+            Some(*end)
+        }));
+        Ok(())
+    }
+
+    /// Makes sure that `bytes` can be appended without the file system allocating anything.
+    pub fn reserve(&mut self, bytes: u64) -> Result<(), WriteError> {
+        let last = self.last_segment();
+        if self.appendable.is_some() && last.offset_of(last.next_index()) + bytes <= last.file_bytes
+        {
+            return Ok(());
+        }
+        let needed = segment::HEADER_BYTES as u64 + bytes;
+        let usual = (last.file_bytes * 2).max(FIRST_SEGMENT_BYTES);
+        let usual = usual.min(self.settings.segment_bytes);
+        self.start_segment(self.next_index(), needed, needed.max(usual))
+    }
+
+    /// Ends the last segment, so that [`Log::drop_through`] can remove every entry so far.
+    pub fn roll(&mut self) -> Result<(), WriteError> {
+        if self.last_segment().file_bytes == segment::HEADER_BYTES as u64 {
+            return self.check_running();
+        }
+        self.restart_at(self.next_index())
+    }
+
+    /// Makes `index` the next index: cuts off the entries from there on, or skips ahead to it.
+    pub fn restart_at(&mut self, index: u64) -> Result<(), WriteError> {
+        let header = segment::HEADER_BYTES as u64;
+        self.start_segment(index, header, header)
+    }
+
+    /// Passes the entries in `range` to `visit` until it returns false.
+    #[allow(dead_code)]
+    pub fn read(
+        &self,
+        range: Range<u64>,
+        mut visit: impl FnMut(Entry<'_>) -> bool,
+    ) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        for segment in &self.segments {
+            let wanted = range.start.max(segment.first_index)..range.end.min(segment.next_index());
+            if wanted.is_empty() {
+                continue;
+            }
+            let name = Segment::name(segment.number);
+            let file = self.settings.disk.open(&name, false)?;
+            for index in wanted {
+                let start = segment.offset_of(index);
+                bytes.resize((segment.offset_of(index + 1) - start) as usize, 0);
+                file.read(&mut bytes, start)?;
+                let record = Record::decode(&bytes, segment.salt(self.settings.seed))
+                    .ok_or_else(|| damage(format!("entry {index} in {name} is unreadable")))?;
+                if !visit(record.entry) {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up the files that hold no entry after `index`.
+    pub fn drop_through(&mut self, index: u64) -> Result<(), WriteError> {
+        self.check_running()?;
+        let mut recycled = Vec::new();
+        let result = self.retire_segments(index, &mut recycled);
+        // A file may be overwritten only once it can no longer come back under its old name.
+        if !recycled.is_empty() {
+            self.sync_directory()?;
+            self.spares.append(&mut recycled);
+        }
+        Ok(result?)
+    }
+
+    fn retire_segments(&mut self, index: u64, recycled: &mut Vec<(u64, u64)>) -> io::Result<()> {
+        let LogSettings { disk, .. } = &self.settings;
+        while let [oldest, next, ..] = &self.segments[..]
+            && next.first_index <= index + 1
+        {
+            let name = Segment::name(oldest.number);
+            if oldest.file_bytes == self.settings.segment_bytes
+                && self.spares.len() + recycled.len() < self.settings.max_spares
+            {
+                disk.rename(&name, &Segment::spare_name(oldest.number))?;
+                recycled.push((oldest.number, oldest.file_bytes));
+            } else {
+                disk.remove(&name)?;
+            }
+            self.segments.remove(0);
+        }
+        Ok(())
+    }
+
+    /// Deletes the spare files, and with them the old values that they still hold.
+    pub fn remove_spares(&mut self) -> io::Result<()> {
+        while let Some((number, _)) = self.spares.pop() {
+            self.settings.disk.remove(&Segment::spare_name(number))?;
+        }
+        Ok(())
+    }
+
+    /// Starts a segment of at least `needed` bytes. It gets its name only when it is complete.
+    fn start_segment(
+        &mut self,
+        first_index: u64,
+        needed: u64,
+        wanted: u64,
+    ) -> Result<(), WriteError> {
+        self.check_running()?;
+        let number = self.last_segment().number + 1;
+        let spare = self
+            .spares
+            .pop_if(|&mut (_, size)| wanted > segment::HEADER_BYTES as u64 && size >= needed);
+        let (draft_number, file_bytes) = spare.unwrap_or((number, wanted));
+        let draft = Segment::spare_name(draft_number);
+        let segment = Segment {
+            number,
+            first_index,
+            file_bytes,
+            ends: Vec::new(),
+        };
+        let disk = &*self.settings.disk;
+        let prepare = || {
+            let file = disk.open(&draft, spare.is_none())?;
+            if spare.is_none() {
+                fill_with_zeros(&*file, file_bytes)?;
+            }
+            file.write(&segment.encode_header(self.settings.seed), 0)?;
+            file.sync()?;
+            disk.rename(&draft, &Segment::name(number))?;
+            io::Result::Ok(file)
+        };
+        let file = prepare().inspect_err(|_| {
+            // Nothing depends on the draft, and the next start removes it if this fails too.
+            let _ = disk.remove(&draft);
+        })?;
+        self.sync_directory()?;
+        self.appendable = Some(file);
+        self.push_segment(segment);
+        Ok(())
+    }
+
+    /// Adds a segment, which overrides the earlier ones from its first index on.
+    fn push_segment(&mut self, segment: Segment) {
+        for earlier in &mut self.segments {
+            let kept = segment.first_index.saturating_sub(earlier.first_index);
+            earlier.ends.truncate(kept as usize);
+            earlier.first_index = earlier.first_index.min(segment.first_index);
+        }
+        self.segments.push(segment);
+    }
+
+    fn last_segment(&self) -> &Segment {
+        self.segments.last().expect("never empty")
+    }
+
+    fn sync_directory(&mut self) -> Result<(), WriteError> {
+        self.settings.disk.sync().map_err(|error| self.stop(error))
+    }
+
+    fn check_running(&self) -> Result<(), WriteError> {
+        self.stopped.clone().map_or(Ok(()), Err)
+    }
+
+    fn stop(&mut self, error: io::Error) -> WriteError {
+        let cause = format!("a sync of the log failed ({error}); writes need a restart");
+        let error = WriteError::Io(Arc::new(io::Error::other(cause)));
+        self.appendable = None;
+        self.stopped.insert(error).clone()
+    }
+}
+
+/// Writes real zeros: after `fallocate` every sync would still have to journal an extent.
+fn fill_with_zeros(file: &dyn DiskFile, file_bytes: u64) -> io::Result<()> {
+    // One page at a time, or the page cache holds large folios and writes more for each commit.
+    const ZEROS: [u8; 4096] = [0; 4096];
+    (0..file_bytes).step_by(ZEROS.len()).try_for_each(|offset| {
+        let len = ZEROS.len().min((file_bytes - offset) as usize);
+        file.write(&ZEROS[..len], offset)
+    })
+}

@@ -1,0 +1,79 @@
+//! A shard's committed data at one place in its log.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use crate::ReadError;
+use crate::overlay::Overlay;
+use crate::table::{PREFETCH_GROUP, Position, Table};
+
+/// Three layers, each hiding the ones after it. A published view never changes.
+#[derive(Clone)]
+pub(crate) struct View {
+    /// Takes new commits.
+    pub active: Overlay,
+    /// Is being checkpointed. The table may hold any part of it already.
+    pub frozen: Option<Arc<Frozen>>,
+    pub table: Arc<Table>,
+    pub position: Position,
+    /// How many deleted keys scans have stepped over since the last checkpoint began.
+    pub skipped_deletes: Arc<AtomicU64>,
+}
+
+pub(crate) struct Frozen {
+    pub overlay: Overlay,
+    pub position: Position,
+}
+
+impl View {
+    /// The overlays, newest first.
+    pub fn overlays(&self) -> impl Iterator<Item = &Overlay> {
+        let frozen = self.frozen.as_ref().map(|frozen| &frozen.overlay);
+        std::iter::once(&self.active).chain(frozen)
+    }
+
+    /// The value of a non-empty `key`.
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        match self.active.get(key) {
+            Some(change) => Ok(change.value),
+            None => self.get_below_active(key),
+        }
+    }
+
+    #[inline]
+    fn get_below_active(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        match self.frozen.as_ref().and_then(|it| it.overlay.get(key)) {
+            Some(change) => Ok(change.value),
+            None => self.table.get(key),
+        }
+    }
+
+    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
+        for group in keys.chunks(PREFETCH_GROUP) {
+            for overlay in self.overlays() {
+                group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
+            }
+            self.table.prefetch(group);
+        }
+    }
+
+    /// The view after the log entry at `position`, whose changes are `payload`.
+    pub fn with_entry(&self, position: Position, payload: &Arc<[u8]>) -> Self {
+        let mut next = self.clone();
+        next.position = position;
+        let is_below = |key: &[u8]| self.get_below_active(key) != Ok(None);
+        next.active.push(payload, is_below);
+        next
+    }
+
+    /// Whether the active overlay holds log entries.
+    pub fn has_active_entries(&self) -> bool {
+        let below = self.frozen.as_ref().map(|frozen| frozen.position);
+        self.position.index > below.unwrap_or(self.table.state.complete).index
+    }
+
+    pub fn overlay_bytes(&self) -> usize {
+        self.overlays().map(Overlay::bytes).sum()
+    }
+}

@@ -1,0 +1,220 @@
+//! From the overlay to LMDB.
+//!
+//! A checkpoint is several LMDB commits, in key order, which bounds the dirty pages and lets each
+//! commit reuse the pages that an earlier one freed. Only the last records the log position. A
+//! crash in between does no harm: entries hold results, so replaying them twice changes nothing.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Shard;
+use crate::WriteError;
+use crate::disk::Disk;
+use crate::overlay::Run;
+use crate::read::{Frozen, View};
+use crate::table::TableWriter;
+
+/// The pace of retries and of housekeeping.
+const TICK: Duration = Duration::from_secs(1);
+/// A shard with no commit for this long is checkpointed: reads get faster, and the log smaller.
+const IDLE_TIME: Duration = Duration::from_secs(5);
+/// The room that a failing log must find before it is called healthy.
+const PROBE_BYTES: u64 = 4096;
+
+pub(crate) struct Checkpointer {
+    shard: Arc<Shard>,
+    writer: TableWriter,
+    disk: Arc<dyn Disk>,
+    running: Option<Running>,
+    /// The last index seen by a tick, and since when.
+    quiet_since: (u64, Instant),
+}
+
+struct Running {
+    frozen: Arc<Frozen>,
+    runs: Vec<Arc<Run>>,
+    /// How many of the runs' changes are in the table.
+    written: usize,
+    started: Instant,
+}
+
+impl Checkpointer {
+    pub(super) fn new(shard: Arc<Shard>, writer: TableWriter, disk: Arc<dyn Disk>) -> Self {
+        Self {
+            shard,
+            writer,
+            disk,
+            running: None,
+            quiet_since: (0, Instant::now()),
+        }
+    }
+
+    /// The checkpointer's thread.
+    pub fn run(mut self) {
+        let shard = self.shard.clone();
+        let mut next_tick = Instant::now() + TICK;
+        loop {
+            let advanced = self.step();
+            let mut state = shard.state.lock();
+            let view = shard.current_view();
+            let has_work = match state.checkpoint_failure {
+                Some(_) => false,
+                None => view.frozen.is_some() || shard.can_start_checkpoint(&state, &view),
+            };
+            drop(view);
+            if !advanced && !has_work && !state.stopping {
+                shard.checkpoint_due.wait_until(&mut state, next_tick);
+            }
+            if state.stopping {
+                return;
+            }
+            drop(state);
+            if Instant::now() >= next_tick {
+                self.tick();
+                next_tick = Instant::now() + TICK;
+            }
+        }
+    }
+
+    /// Makes one LMDB commit if a checkpoint is due, and tells whether that was done.
+    pub fn step(&mut self) -> bool {
+        let Some(mut running) = self.running.take().or_else(|| self.start()) else {
+            return false;
+        };
+        let outcome = self.advance(&mut running);
+        let shard = &self.shard;
+        let mut state = shard.state.lock();
+        match &outcome {
+            Ok(true) => state.checkpointed_index = running.frozen.position.index,
+            Ok(false) => self.running = Some(running),
+            Err(error) => {
+                if state.checkpoint_failure.is_none() {
+                    tracing::error!(shard = shard.id.0, "a checkpoint failed: {error}");
+                }
+                // LMDB has dropped the transaction. The next try writes all its pages anew, and
+                // the log stays until one succeeds.
+                self.running = Some(running);
+            }
+        }
+        state.checkpoint_failure = outcome.err();
+        shard.checkpoint_advanced.notify_all();
+        state.checkpoint_failure.is_none()
+    }
+
+    fn start(&self) -> Option<Running> {
+        let shard = &self.shard;
+        let mut state = shard.state.lock();
+        let mut view = shard.current_view();
+        if shard.can_start_checkpoint(&state, &view) {
+            shard.freeze(&mut state, Arc::make_mut(&mut view));
+            shard.view.store(Some(view.clone()));
+        }
+        drop(state);
+        let frozen = view.frozen.clone()?;
+        Some(Running {
+            started: Instant::now(),
+            runs: frozen.overlay.merged_runs(),
+            written: 0,
+            frozen,
+        })
+    }
+
+    /// Writes one chunk and publishes the new table. Returns whether the checkpoint is complete.
+    fn advance(&mut self, running: &mut Running) -> Result<bool, WriteError> {
+        let (shard, position) = (&self.shard, running.frozen.position);
+        let total: usize = running.runs.iter().map(|run| run.len()).sum();
+        let (mut skip, mut left) = (running.written, total - running.written);
+        let mut changes = (running.runs.iter())
+            .flat_map(|run| {
+                let first = skip.min(run.len());
+                skip -= first;
+                (first..run.len()).filter_map(|place| run.change(place))
+            })
+            .inspect(|_| left -= 1)
+            .peekable();
+        let chunk_bytes = shard.limits.chunk_bytes;
+        (self.writer).write_chunk(&mut changes, position, chunk_bytes, &*self.disk)?;
+        let peeked = usize::from(changes.peek().is_some());
+        let table = self.writer.current()?;
+        running.written = total - left - peeked;
+
+        let is_complete = table.state.complete == position;
+        let mut state = shard.state.lock();
+        let mut view = View::clone(&shard.current_view());
+        view.table = table;
+        state.checkpoint_progress = running.written as f64 / total.max(1) as f64;
+        if is_complete {
+            view.frozen = None;
+        }
+        shard.view.store(Some(Arc::new(view)));
+        drop(state);
+        if is_complete {
+            let elapsed = running.started.elapsed();
+            shard.stats.lock().checkpoint_time.record(elapsed);
+            if let Err(error) = shard.with_log(|log| log.drop_through(position.index)) {
+                tracing::warn!(shard = shard.id.0, "old log files stay for now: {error}");
+            }
+        }
+        Ok(is_complete)
+    }
+
+    fn tick(&mut self) {
+        let shard = &self.shard;
+        shard.inbox.post_tick();
+        if shard.stats.lock().writes_failing {
+            let probe = shard.check_room();
+            shard.note_write(&probe.and_then(|()| shard.with_log(|log| log.reserve(PROBE_BYTES))));
+        }
+        let index = shard.current_view().position.index;
+        if self.quiet_since.0 != index {
+            self.quiet_since = (index, Instant::now());
+        }
+        let is_idle = self.quiet_since.1.elapsed() >= IDLE_TIME;
+        if is_idle {
+            shard.want_checkpoint(index);
+        }
+        let is_failing = shard.state.lock().checkpoint_failure.is_some();
+        if is_idle || is_failing {
+            // The next start removes whatever is left.
+            let _ = shard.with_log(|log| log.remove_spares());
+        }
+    }
+}
+
+impl Shard {
+    fn can_start_checkpoint(&self, state: &super::State, view: &View) -> bool {
+        view.frozen.is_none() && view.has_active_entries() && self.needs_checkpoint(state, view)
+    }
+
+    pub fn want_checkpoint(&self, index: u64) {
+        let mut state = self.state.lock();
+        state.wanted_index = state.wanted_index.max(index);
+        self.checkpoint_due.notify_one();
+    }
+
+    /// Moves everything committed so far to LMDB, and deletes the log that held it.
+    pub fn checkpoint(&self) -> Result<(), WriteError> {
+        // Without room for a new segment the checkpoint is still worth trying.
+        let (index, rolled) = self.with_log(|log| (log.next_index() - 1, log.roll()));
+        self.await_checkpoint(index)?;
+        rolled?;
+        self.with_log(|log| {
+            log.drop_through(index)?;
+            Ok(log.remove_spares()?)
+        })
+    }
+
+    /// Blocks until the table is complete up to `index`, or an attempt at that fails.
+    pub fn await_checkpoint(&self, index: u64) -> Result<(), WriteError> {
+        self.want_checkpoint(index);
+        let mut state = self.state.lock();
+        while state.checkpointed_index < index {
+            if state.stopping {
+                return Err(WriteError::Closed);
+            }
+            self.checkpoint_advanced.wait(&mut state);
+            state.checkpoint_failure.clone().map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! From a batch to a durable, visible log entry.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::{Shard, State};
+use crate::WriteError;
+use crate::log::{Entry, KIND_CHANGES};
+use crate::read::View;
+use crate::table::Position;
+use crate::write::Event;
+
+/// During a checkpoint the next overlay may fill to this share at once, and the rest in step with
+/// the checkpoint. Writers that outrun it are slowed evenly instead of stopped at the end.
+const HEAD_START: f64 = 0.25;
+/// A checkpoint costs about as much as stepping over this many deleted keys, and this many more
+/// for each change in it. Once scans have spent that, it is cheaper to get rid of the deletes.
+const SKIPS_PER_CHECKPOINT: u64 = 200_000;
+const SKIPS_PER_CHANGE: u64 = 50;
+
+#[derive(Default)]
+pub(super) struct Proposal {
+    payload: Option<Arc<[u8]>>,
+    stopping: bool,
+}
+
+impl Shard {
+    /// Hands a batch to the log's thread, which answers with [`Event::Committed`].
+    pub fn propose(&self, payload: Arc<[u8]>) {
+        let mut proposal = self.proposal.lock();
+        if proposal.stopping {
+            drop(proposal);
+            return self.inbox.post(Event::Committed(Err(WriteError::Closed)));
+        }
+        proposal.payload = Some(payload);
+        drop(proposal);
+        self.proposed.notify_one();
+    }
+
+    /// The log's thread.
+    pub fn run_commits(&self) {
+        loop {
+            let mut proposal = self.proposal.lock();
+            self.proposed
+                .wait_while(&mut proposal, |it| it.payload.is_none() && !it.stopping);
+            if proposal.payload.is_none() {
+                return;
+            }
+            drop(proposal);
+            self.wait_for_room();
+            self.commit_step();
+        }
+    }
+
+    /// Ends the log's thread after the batch that it has.
+    pub fn stop_commits(&self) {
+        self.proposal.lock().stopping = true;
+        self.proposed.notify_all();
+    }
+
+    /// Commits the proposed batch, if there is one.
+    pub fn commit_step(&self) {
+        let payload = self.proposal.lock().payload.take();
+        if let Some(payload) = payload {
+            let outcome = self.commit(&payload);
+            self.note_write(&outcome);
+            self.inbox.post(Event::Committed(outcome));
+        }
+    }
+
+    fn commit(&self, payload: &Arc<[u8]>) -> Result<(), WriteError> {
+        self.check_room()?;
+        let started = Instant::now();
+        let index = self.with_log(|log| {
+            let entry = Entry {
+                index: log.next_index(),
+                term: 0,
+                kind: KIND_CHANGES,
+                payload,
+            };
+            log.append(&[entry]).map(|()| entry.index)
+        })?;
+        self.stats.lock().commit_time.record(started.elapsed());
+        self.apply(Position { index, term: 0 }, payload);
+        Ok(())
+    }
+
+    /// Shows a durable entry to readers.
+    pub fn apply(&self, position: Position, payload: &Arc<[u8]>) {
+        let mut state = self.state.lock();
+        let mut view = self.current_view().with_entry(position, payload);
+        if self.needs_checkpoint(&state, &view) {
+            self.freeze(&mut state, &mut view);
+        }
+        self.view.store(Some(Arc::new(view)));
+        drop(state);
+        self.stats.lock().commits += 1;
+    }
+
+    pub(super) fn needs_checkpoint(&self, state: &State, view: &View) -> bool {
+        let skipped = view.skipped_deletes.load(Relaxed);
+        view.active.bytes() >= self.limits.overlay_bytes
+            || state.wanted_index > view.table.state.complete.index
+            || skipped
+                .checked_sub(SKIPS_PER_CHECKPOINT)
+                .is_some_and(|rest| rest > view.active.change_count() as u64 * SKIPS_PER_CHANGE)
+    }
+
+    /// Blocks while writers are ahead of a checkpoint that is making progress.
+    pub fn wait_for_room(&self) {
+        self.checkpoint_advanced
+            .wait_while(&mut self.state.lock(), |state| {
+                let share = HEAD_START + (1.0 - HEAD_START) * state.checkpoint_progress;
+                state.checkpoint_failure.is_none() && !state.stopping && self.exceeds(share)
+            });
+    }
+
+    /// Fails while checkpoints fail and the overlay is full.
+    pub(super) fn check_room(&self) -> Result<(), WriteError> {
+        match &self.state.lock().checkpoint_failure {
+            Some(failure) if self.exceeds(1.0) => Err(failure.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether both overlays together are larger than one, and `share` of another.
+    fn exceeds(&self, share: f64) -> bool {
+        let view = self.current_view();
+        let allowed = self.limits.overlay_bytes as f64 * (1.0 + share);
+        view.frozen.is_some() && view.overlay_bytes() as f64 > allowed
+    }
+
+    /// Tells the operator when writes start and stop failing.
+    pub(super) fn note_write(&self, outcome: &Result<(), WriteError>) {
+        let was_failing =
+            std::mem::replace(&mut self.stats.lock().writes_failing, outcome.is_err());
+        match (was_failing, outcome) {
+            (false, Err(error)) => {
+                tracing::error!(shard = self.id.0, "writes are failing: {error}")
+            }
+            (true, Ok(())) => tracing::info!(shard = self.id.0, "writes work again"),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! One shard: its log, the view that readers see, and the steps that lead from one to the other.
+//!
+//! `commit` and `checkpoint` each run on a thread of their own, as steps that a simulation can
+//! also call one by one.
+
+mod checkpoint;
+mod commit;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use parking_lot::{Condvar, Mutex};
+
+pub(crate) use checkpoint::Checkpointer;
+
+use crate::disk::Disk;
+use crate::error::damage;
+use crate::log::{KIND_CHANGES, Log, LogSettings};
+use crate::overlay::Overlay;
+use crate::read::{Frozen, View};
+use crate::table::{Position, Table, TableWriter};
+use crate::write::Inbox;
+use crate::{Options, ShardId, ShardStats, WriteError, changes};
+
+/// What all shards' checkpoints together may hold as dirty pages.
+const DIRTY_BYTES: usize = 32 << 20;
+const MAX_CHUNK_BYTES: usize = 8 << 20;
+const MAX_SEGMENT_BYTES: usize = 8 << 20;
+
+/// One shard's share of the store's bounds.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    /// An overlay is frozen at this size. There are two at most.
+    pub overlay_bytes: usize,
+    /// The pages that one LMDB commit touches.
+    pub chunk_bytes: usize,
+    pub segment_bytes: usize,
+}
+
+impl Limits {
+    pub fn new(options: &Options, shard_count: usize) -> Self {
+        let overlay_bytes = (options.overlay_bytes / shard_count / 2).max(4 << 10);
+        Self {
+            overlay_bytes,
+            chunk_bytes: (DIRTY_BYTES / shard_count).min(MAX_CHUNK_BYTES),
+            segment_bytes: (overlay_bytes / 8).clamp(4 << 10, MAX_SEGMENT_BYTES),
+        }
+    }
+
+    pub fn log_settings(&self, disk: Arc<dyn Disk>, seed: u64) -> LogSettings {
+        LogSettings {
+            disk,
+            seed,
+            segment_bytes: self.segment_bytes as u64,
+            max_spares: self.overlay_bytes / self.segment_bytes + 1,
+        }
+    }
+}
+
+pub(crate) struct Shard {
+    pub id: ShardId,
+    pub inbox: Arc<Inbox>,
+    /// `None` once the store is closed. It is replaced only while `state` is locked.
+    pub view: ArcSwapOption<View>,
+    limits: Limits,
+    log: Mutex<Log>,
+    /// The batch that the owner has handed to the log's thread; locked only for a moment.
+    proposal: Mutex<commit::Proposal>,
+    proposed: Condvar,
+    state: Mutex<State>,
+    /// Wakes the checkpointer.
+    checkpoint_due: Condvar,
+    /// Wakes those who wait for the checkpointer.
+    checkpoint_advanced: Condvar,
+    stats: Mutex<ShardStats>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Checkpoints go on until the table is complete up to this index.
+    wanted_index: u64,
+    /// The table is complete, and the log dropped, up to this index.
+    checkpointed_index: u64,
+    /// How much of the frozen overlay is in the table, from 0 to 1.
+    checkpoint_progress: f64,
+    /// Why the last step of a checkpoint failed.
+    checkpoint_failure: Option<WriteError>,
+    stopping: bool,
+}
+
+/// Makes the files of a new shard.
+pub(crate) fn create(path: &Path, disk: &dyn Disk, log_seed: u64) -> io::Result<()> {
+    TableWriter::create(path, disk)?;
+    Log::create(disk, log_seed)
+}
+
+/// Replays the log over `table`. Nothing is written.
+pub(crate) fn recover(
+    table: Arc<Table>,
+    settings: LogSettings,
+    limits: Limits,
+) -> io::Result<(View, Log)> {
+    let state = table.state;
+    let mut view = View {
+        active: Overlay::new(limits.overlay_bytes),
+        frozen: None,
+        position: state.complete,
+        table,
+        skipped_deletes: Arc::default(),
+    };
+    let log = Log::recover(settings, state.complete.index, |entry| {
+        let (index, term) = (entry.index, entry.term);
+        if entry.kind != KIND_CHANGES || !changes::is_well_formed(entry.payload) {
+            return Err(damage(format!("log entry {index} is malformed")));
+        }
+        view = view.with_entry(Position { index, term }, &entry.payload.into());
+        Ok(())
+    })?;
+    if log.next_index() <= state.partial_index {
+        return Err(damage(format!(
+            "the log ends before entry {}, which was acknowledged",
+            state.partial_index
+        )));
+    }
+    Ok((view, log))
+}
+
+impl Shard {
+    pub fn open(
+        id: ShardId,
+        path: &Path,
+        disk: Arc<dyn Disk>,
+        log_seed: u64,
+        limits: Limits,
+    ) -> io::Result<(Arc<Self>, Checkpointer)> {
+        // LMDB trusts its file, and would make a missing one anew.
+        Table::open_unpinned(path)?;
+        let mut writer = TableWriter::open(path)?;
+        let settings = limits.log_settings(disk.clone(), log_seed);
+        let (view, mut log) = recover(writer.current()?, settings, limits)?;
+        log.settle()?;
+        writer.settle()?;
+        let shard = Arc::new(Self {
+            id,
+            inbox: Arc::default(),
+            limits,
+            stats: Mutex::new(ShardStats {
+                log_bytes: log.file_bytes(),
+                ..ShardStats::default()
+            }),
+            log: Mutex::new(log),
+            proposal: Mutex::default(),
+            proposed: Condvar::new(),
+            state: Mutex::new(State {
+                checkpointed_index: view.table.state.complete.index,
+                ..State::default()
+            }),
+            view: ArcSwapOption::from_pointee(view),
+            checkpoint_due: Condvar::new(),
+            checkpoint_advanced: Condvar::new(),
+        });
+        Ok((shard.clone(), Checkpointer::new(shard, writer, disk)))
+    }
+
+    /// The current view, for the shard's own threads, which end before it is taken away.
+    fn current_view(&self) -> Arc<View> {
+        self.view.load_full().expect("the shard is open")
+    }
+
+    pub fn applied_index(&self) -> u64 {
+        let view = self.view.load();
+        view.as_ref().map_or(0, |view| view.position.index)
+    }
+
+    /// Starts a checkpoint of the active overlay, unless one is running. Needs `state` locked.
+    fn freeze(&self, state: &mut State, view: &mut View) {
+        if view.frozen.is_none() && view.has_active_entries() {
+            let fresh = Overlay::new(self.limits.overlay_bytes);
+            view.frozen = Some(Arc::new(Frozen {
+                overlay: std::mem::replace(&mut view.active, fresh),
+                position: view.position,
+            }));
+            view.skipped_deletes = Arc::default();
+            state.checkpoint_progress = 0.0;
+            self.checkpoint_due.notify_one();
+        }
+    }
+
+    /// Runs `action` on the log, and keeps the figure of its size current.
+    fn with_log<T>(&self, action: impl FnOnce(&mut Log) -> T) -> T {
+        let mut log = self.log.lock();
+        let result = action(&mut log);
+        self.stats.lock().log_bytes = log.file_bytes();
+        result
+    }
+
+    pub fn stats(&self) -> ShardStats {
+        let mut stats = self.stats.lock().clone();
+        if let Some(view) = &*self.view.load() {
+            stats.overlay_bytes = view.overlay_bytes() as u64;
+            stats.disk_bytes = stats.log_bytes + view.table.file_bytes();
+        }
+        stats
+    }
+
+    /// Ends the checkpointer's thread.
+    pub fn stop_checkpoints(&self) {
+        self.state.lock().stopping = true;
+        self.checkpoint_due.notify_all();
+        self.checkpoint_advanced.notify_all();
+    }
+}

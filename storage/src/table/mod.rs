@@ -1,0 +1,185 @@
+//! The checkpointed data of a shard: an LMDB environment with one database for each key space.
+//!
+//! LMDB does all the writing (`writer`). Reads walk its pages directly (`tree`), which lets all
+//! threads share one read transaction, overlap the cache misses of a batch, and report a damaged
+//! page instead of crashing on it.
+
+mod audit;
+mod map;
+mod page;
+mod tree;
+mod writer;
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use heed::{RoTxn, WithoutTls};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use map::FileMap;
+pub(crate) use map::prefetch;
+use page::{Meta, NO_PAGE};
+use tree::Pages;
+pub(crate) use tree::{Cursor, KeyValue, PREFETCH_GROUP};
+pub(crate) use writer::TableWriter;
+
+use crate::ReadError;
+use crate::bytes::{seal_words, unseal_words};
+use crate::error::damage;
+
+const DATA_FILE: &str = "data.mdb";
+/// In LMDB's main database, beside the names of the spaces. All start with the same byte, as the
+/// keys of any tree here do.
+const STATE_KEY: &[u8] = b"state";
+
+fn database_name(space: u8) -> String {
+    format!("space-{space:02x}")
+}
+
+/// A place in the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub index: u64,
+    pub term: u64,
+}
+
+/// Written in every LMDB commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct TableState {
+    /// Every entry up to here is in the table.
+    pub complete: Position,
+    /// An unfinished checkpoint may have written parts of the entries up to this index.
+    pub partial_index: u64,
+    pub entries: u64,
+    /// The wrapping sum of [`entry_hash`] over all entries.
+    pub checksum: u64,
+}
+
+impl TableState {
+    fn encode(&self) -> Vec<u8> {
+        let Position { index, term } = self.complete;
+        let words = [index, term, self.partial_index, self.entries, self.checksum];
+        seal_words(&words, 0)
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let [index, term, partial_index, entries, checksum] = unseal_words(bytes, 0)?;
+        Some(Self {
+            complete: Position { index, term },
+            partial_index,
+            entries,
+            checksum,
+        })
+    }
+
+    fn add(&mut self, key: &[u8], value: &[u8]) {
+        self.entries = self.entries.wrapping_add(1);
+        self.checksum = self.checksum.wrapping_add(entry_hash(key, value));
+    }
+
+    fn remove(&mut self, key: &[u8], value: &[u8]) {
+        self.entries = self.entries.wrapping_sub(1);
+        self.checksum = self.checksum.wrapping_sub(entry_hash(key, value));
+    }
+}
+
+fn entry_hash(key: &[u8], value: &[u8]) -> u64 {
+    xxh3_64_with_seed(value, xxh3_64(key))
+}
+
+/// The table as one LMDB commit left it.
+pub(crate) struct Table {
+    pages: Pages,
+    meta: Meta,
+    roots: [u64; 256],
+    pub state: TableState,
+    /// Keeps LMDB from reusing this commit's pages. It is never used to read.
+    _pin: Option<parking_lot::Mutex<RoTxn<'static, WithoutTls>>>,
+}
+
+impl Table {
+    /// Opens the table in `directory` without LMDB. Nothing may write to it meanwhile.
+    pub fn open_unpinned(directory: &Path) -> io::Result<Self> {
+        let file = File::open(directory.join(DATA_FILE)).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => damage(format!("{DATA_FILE} is missing")),
+            _ => error,
+        })?;
+        Self::load(FileMap::new(&file, None)?, None)
+    }
+
+    fn load(map: FileMap, pin: Option<RoTxn<'static, WithoutTls>>) -> io::Result<Self> {
+        let unreadable = |part| damage(format!("the {part} of {DATA_FILE} is unreadable"));
+        let meta_at = |offset| {
+            let meta = map.bytes(offset, Meta::BYTES).and_then(Meta::decode);
+            meta.ok_or_else(|| unreadable("header"))
+        };
+        let first = meta_at(0)?;
+        let second = meta_at(first.page_bytes)?;
+        let meta = std::cmp::max_by_key(second, first, |meta| meta.transaction);
+        let pages = Pages {
+            map,
+            page_bytes: meta.page_bytes,
+        };
+
+        let (mut roots, mut state) = ([NO_PAGE; 256], None);
+        let mut main = Cursor::new(&pages, meta.main_root, &[])?;
+        while let Some((name, value)) = main.next_entry()? {
+            if name == STATE_KEY {
+                state = TableState::decode(value);
+                continue;
+            }
+            let space = str::from_utf8(name)
+                .ok()
+                .and_then(|name| u8::from_str_radix(name.strip_prefix("space-")?, 16).ok());
+            let (space, root) = space
+                .zip(page::root_in(value))
+                .ok_or_else(|| unreadable("list of spaces"))?;
+            roots[usize::from(space)] = root;
+        }
+        Ok(Self {
+            state: state.ok_or_else(|| unreadable("checkpoint record"))?,
+            pages,
+            meta,
+            roots,
+            _pin: pin.map(parking_lot::Mutex::new),
+        })
+    }
+
+    #[inline]
+    fn root_for(&self, key: &[u8]) -> u64 {
+        key.first()
+            .map_or(NO_PAGE, |&space| self.roots[usize::from(space)])
+    }
+
+    pub fn has_space(&self, space: u8) -> bool {
+        self.roots[usize::from(space)] != NO_PAGE
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        self.pages.get(self.root_for(key), key)
+    }
+
+    /// The entries from `from` to the end of its space.
+    pub fn cursor(&self, from: &[u8]) -> Result<Cursor<'_>, ReadError> {
+        Cursor::new(&self.pages, self.root_for(from), from)
+    }
+
+    /// Brings the entries of up to [`PREFETCH_GROUP`] keys into the processor's cache.
+    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
+        let mut lookups = [(NO_PAGE, &[][..]); PREFETCH_GROUP];
+        for (lookup, key) in lookups.iter_mut().zip(keys) {
+            *lookup = (self.root_for(key.as_ref()), key.as_ref());
+        }
+        self.pages.prefetch(&mut lookups[..keys.len()]);
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        self.pages.map.file_bytes() as u64
+    }
+
+    pub fn warm(&self) -> io::Result<()> {
+        self.pages.map.warm()
+    }
+}

@@ -1,0 +1,205 @@
+//! Look-ups and cursors in LMDB's B+ trees.
+
+use std::cmp::Ordering;
+
+use super::map::{FileMap, prefetch};
+use super::page::{self, NO_PAGE, Page, Value};
+use crate::ReadError;
+use crate::key::compare_in_space;
+
+/// LMDB's own limit. A longer path is a cycle in a damaged file.
+pub(super) const MAX_DEPTH: usize = 32;
+/// In a page with this few nodes, loading all keys at once beats a chain of cache misses.
+const PREFETCH_ALL_NODES: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
+/// How much of a value is prefetched; the processor follows a longer one by itself.
+const PREFETCH_VALUE_BYTES: usize = 512;
+/// How many look-ups advance in step.
+pub(crate) const PREFETCH_GROUP: usize = 32;
+
+pub(crate) type KeyValue<'a> = (&'a [u8], &'a [u8]);
+
+pub(super) struct Pages {
+    pub map: FileMap,
+    pub page_bytes: usize,
+}
+
+/// Where a key is or would be.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Spot<'a> {
+    pub leaf: Page<'a>,
+    pub place: usize,
+    pub found: bool,
+    /// The lowest key that a later leaf can hold.
+    next_leaf: Option<&'a [u8]>,
+}
+
+impl Pages {
+    #[inline]
+    fn raw_page(&self, number: u64) -> Option<&[u8]> {
+        let offset = (number as usize).checked_mul(self.page_bytes)?;
+        self.map.bytes(offset, self.page_bytes)
+    }
+
+    #[inline]
+    pub fn page(&self, number: u64) -> Option<Page<'_>> {
+        Page::decode(self.raw_page(number)?, number)
+    }
+
+    #[inline]
+    pub fn value<'a>(&'a self, leaf: &Page<'a>, place: usize) -> Result<&'a [u8], ReadError> {
+        let value = leaf.value(place).and_then(|value| match value {
+            Value::Inline(bytes) => Some(bytes),
+            Value::Overflow { first_page, len } => {
+                let offset = (first_page as usize).checked_mul(self.page_bytes)?;
+                self.map.bytes(offset.checked_add(page::HEADER_BYTES)?, len)
+            }
+        });
+        value.ok_or(ReadError::Damaged { page: leaf.number })
+    }
+
+    #[inline]
+    pub fn get(&self, root: u64, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        let spot = self.seek::<false>(root, key)?;
+        spot.found
+            .then(|| self.value(&spot.leaf, spot.place))
+            .transpose()
+    }
+
+    #[inline]
+    pub fn seek<const CURSOR: bool>(&self, root: u64, key: &[u8]) -> Result<Spot<'_>, ReadError> {
+        if root == NO_PAGE {
+            return Ok(Spot::default());
+        }
+        let (mut number, mut next_leaf) = (root, None);
+        for _ in 0..MAX_DEPTH {
+            let damaged = ReadError::Damaged { page: number };
+            let page = self.page(number).ok_or(damaged)?;
+            if page.is_leaf {
+                prefetch_nodes(&page);
+            }
+            let (place, found) = search(&page, key).ok_or(damaged)?;
+            if page.is_leaf {
+                return Ok(Spot {
+                    leaf: page,
+                    place,
+                    found,
+                    next_leaf,
+                });
+            }
+            let child = place - usize::from(!found);
+            if CURSOR && child + 1 < page.len {
+                // Only a key above the one sought lets a cursor make progress.
+                next_leaf = Some(
+                    page.key(child + 1)
+                        .filter(|&next| next > key)
+                        .ok_or(damaged)?,
+                );
+            }
+            number = page.child(child).ok_or(damaged)?;
+        }
+        Err(ReadError::Damaged { page: number })
+    }
+
+    /// Runs up to [`PREFETCH_GROUP`] look-ups of `(root, key)` in step, one memory access of each
+    /// at a time, so that their cache misses overlap. Damage is left for the real look-up to find.
+    pub fn prefetch(&self, lookups: &mut [(u64, &[u8])]) {
+        let mut pages = [Page::default(); PREFETCH_GROUP];
+        for _ in 0..MAX_DEPTH {
+            let mut unfinished = false;
+            for ((number, _), page) in lookups.iter().zip(&mut pages) {
+                *page = self.page(*number).unwrap_or_default();
+                if page.is_leaf {
+                    prefetch_nodes(page);
+                }
+            }
+            for ((number, key), page) in lookups.iter_mut().zip(&pages) {
+                *number = self.prefetch_below(page, key).unwrap_or(NO_PAGE);
+                unfinished |= *number != NO_PAGE;
+            }
+            if !unfinished {
+                return;
+            }
+        }
+    }
+
+    /// Prefetches the value of `key` in a leaf, or the child of a branch, whose number it returns.
+    #[inline]
+    fn prefetch_below(&self, page: &Page<'_>, key: &[u8]) -> Option<u64> {
+        if page.len == 0 {
+            return None;
+        }
+        let (place, found) = search(page, key)?;
+        if !page.is_leaf {
+            let child = page.child(place - usize::from(!found))?;
+            prefetch(self.raw_page(child)?, 0);
+            return Some(child);
+        }
+        let value = found.then(|| self.value(page, place).ok())??;
+        let len = value.len().min(PREFETCH_VALUE_BYTES) + CACHE_LINE_BYTES - 1;
+        for offset in (0..len).step_by(CACHE_LINE_BYTES) {
+            prefetch(value, offset);
+        }
+        None
+    }
+}
+
+#[inline]
+fn prefetch_nodes(page: &Page<'_>) {
+    if page.len <= PREFETCH_ALL_NODES {
+        for offset in (0..page.len).filter_map(|place| page.node_offset(place)) {
+            prefetch(page.bytes, offset + 8);
+        }
+    }
+}
+
+/// The place of the first key that is not below `key`, and whether it is `key`.
+#[inline]
+fn search(page: &Page<'_>, key: &[u8]) -> Option<(usize, bool)> {
+    let (mut low, mut high) = (usize::from(!page.is_leaf), page.len);
+    while low < high {
+        let middle = (low + high) / 2;
+        match compare_in_space(page.key(middle)?, key) {
+            Ordering::Less => low = middle + 1,
+            Ordering::Greater => high = middle,
+            Ordering::Equal => return Some((middle, true)),
+        }
+    }
+    Some((low, false))
+}
+
+/// Ascends through one tree. It keeps no path: it finds each next leaf from the root.
+pub(crate) struct Cursor<'a> {
+    pages: &'a Pages,
+    root: u64,
+    spot: Spot<'a>,
+}
+
+impl<'a> Cursor<'a> {
+    pub(super) fn new(pages: &'a Pages, root: u64, from: &[u8]) -> Result<Self, ReadError> {
+        let spot = pages.seek::<true>(root, from)?;
+        Ok(Self { pages, root, spot })
+    }
+
+    #[inline]
+    pub fn next_entry(&mut self) -> Result<Option<KeyValue<'a>>, ReadError> {
+        while self.spot.place == self.spot.leaf.len {
+            let Some(next_leaf) = self.spot.next_leaf else {
+                return Ok(None);
+            };
+            self.spot = self.pages.seek::<true>(self.root, next_leaf)?;
+        }
+        let Spot { leaf, place, .. } = self.spot;
+        self.spot.place += 1;
+        let key = leaf.key(place).filter(|key| !key.is_empty());
+        let key = key.ok_or(ReadError::Damaged { page: leaf.number })?;
+        Ok(Some((key, self.pages.value(&leaf, place)?)))
+    }
+}
+
+impl Spot<'_> {
+    /// For a spot sought as a cursor: whether the key follows every key of the tree.
+    pub fn is_past_end(&self) -> bool {
+        self.place == self.leaf.len && self.next_leaf.is_none()
+    }
+}

@@ -1,0 +1,229 @@
+//! Writing to LMDB, a bounded number of pages at a time.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::iter::Peekable;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use heed::types::Bytes;
+use heed::{CommitOrAbort, Env, EnvOpenOptions, MdbError, PutFlags, RwTxn, WithoutTls};
+
+use super::map::FileMap;
+use super::{Position, STATE_KEY, Table, TableState, database_name};
+use crate::changes::Change;
+use crate::disk::Disk;
+use crate::error::is_disk_full;
+
+const MIN_MAP_BYTES: usize = 64 << 20;
+/// One reader slot pins one version of the table, however many threads read it.
+const MAX_PINNED_VERSIONS: u32 = 1024;
+
+type Database<'e> = heed::Database<'e, Bytes, Bytes>;
+
+pub(crate) struct TableWriter {
+    env: Env<WithoutTls>,
+    file: File,
+    /// The last commit, unless it could not be pinned yet.
+    current: Option<Arc<Table>>,
+    map: FileMap,
+    /// LMDB has no map after a failed resize, and must not be called again.
+    unmapped: bool,
+}
+
+/// The changes that one LMDB commit takes.
+struct Chunk<'a> {
+    /// With each change, whether its key follows all that the table holds in its space.
+    changes: Vec<(Change<'a>, bool)>,
+    state: TableState,
+}
+
+impl TableWriter {
+    /// Makes the empty table of a new shard.
+    pub fn create(directory: &Path, disk: &dyn Disk) -> io::Result<()> {
+        let empty = Chunk {
+            changes: Vec::new(),
+            state: TableState::default(),
+        };
+        Self::open(directory)?.commit(&empty, disk)
+    }
+
+    pub fn open(directory: &Path) -> io::Result<Self> {
+        let mut options = EnvOpenOptions::new().read_txn_without_tls();
+        options
+            .map_size(MIN_MAP_BYTES)
+            .max_dbs(256)
+            .max_readers(MAX_PINNED_VERSIONS);
+        // SAFETY: the data directory's lock keeps every other user away from these files.
+        let env = unsafe { options.open(directory) }.map_err(into_io)?;
+        let file = env.try_clone_inner_file().map_err(into_io)?;
+        Ok(Self {
+            map: FileMap::new(&file, None)?,
+            env,
+            file,
+            current: None,
+            unmapped: false,
+        })
+    }
+
+    /// The table as the last commit left it.
+    pub fn current(&mut self) -> io::Result<Arc<Table>> {
+        if let Some(table) = &self.current {
+            return Ok(table.clone());
+        }
+        self.check_mapped()?;
+        let pin = self.env.clone().static_read_txn().map_err(into_io)?;
+        self.map = FileMap::new(&self.file, Some(&self.map))?;
+        let table = Table::load(self.map.clone(), Some(pin))?;
+        Ok(self.current.insert(Arc::new(table)).clone())
+    }
+
+    /// Commits the next of the ascending `changes`, until about `dirty_bytes` of pages are touched.
+    /// They hold the log up to `position`, which is recorded as complete with the last of them.
+    pub fn write_chunk<'a>(
+        &mut self,
+        changes: &mut Peekable<impl Iterator<Item = Change<'a>>>,
+        position: Position,
+        dirty_bytes: usize,
+        disk: &dyn Disk,
+    ) -> io::Result<()> {
+        let mut chunk = plan(&*self.current()?, changes, dirty_bytes)?;
+        chunk.state.partial_index = chunk.state.partial_index.max(position.index);
+        if changes.peek().is_none() {
+            chunk.state.complete = position;
+        }
+        self.commit(&chunk, disk)
+    }
+
+    fn commit(&mut self, chunk: &Chunk<'_>, disk: &dyn Disk) -> io::Result<()> {
+        self.check_mapped()?;
+        self.current = None;
+        disk.commit_table(&mut || {
+            loop {
+                match self.try_commit(chunk) {
+                    Err(heed::Error::Mdb(MdbError::MapFull)) => self.grow_map()?,
+                    result => return result.map_err(|error| self.explain(into_io(error))),
+                }
+            }
+        })
+    }
+
+    fn try_commit(&self, chunk: &Chunk<'_>) -> heed::Result<()> {
+        let transaction = self.env.write_txn()?;
+        self.env
+            .create_databases_and_commit(transaction, |databases, transaction| {
+                let same_space = |a: &(Change, _), b: &(Change, _)| a.0.key[0] == b.0.key[0];
+                for changes in chunk.changes.chunk_by(same_space) {
+                    let name = database_name(changes[0].0.key[0]);
+                    let database = databases.create_database(transaction, Some(&name))?;
+                    write_space(database, transaction, changes)?;
+                }
+                let main: Database = databases.create_database(transaction, None)?;
+                main.put(transaction, STATE_KEY, &chunk.state.encode())?;
+                heed::Result::Ok(CommitOrAbort::<(), ()>::Commit(()))
+            })
+            .map(drop)
+    }
+
+    fn grow_map(&mut self) -> io::Result<()> {
+        let doubled = (self.env.info().map_size * 2).next_power_of_two();
+        // SAFETY: no write transaction is open, and the read transactions are only pins: nothing
+        // points into LMDB's map, since readers have their own.
+        let resized = unsafe { self.env.resize(doubled) };
+        self.unmapped = resized.is_err();
+        resized.map_err(into_io)
+    }
+
+    fn check_mapped(&self) -> io::Result<()> {
+        if self.unmapped {
+            return Err(io::Error::other("no address space is left for the table"));
+        }
+        Ok(())
+    }
+
+    /// LMDB reports a short write as an I/O error; a write past the end shows if room is lacking.
+    fn explain(&self, error: io::Error) -> io::Error {
+        let probe = |end: u64| self.file.write_all_at(&[0; 4096], end);
+        match self.file.metadata().and_then(|file| probe(file.len())) {
+            Err(cause) if is_disk_full(&cause) => cause,
+            _ => error,
+        }
+    }
+}
+
+/// Takes changes while they fit, leaving out those that change nothing. The look-ups keep the
+/// checksum current, and find a damaged page before LMDB would follow it.
+fn plan<'a>(
+    table: &Table,
+    changes: &mut impl Iterator<Item = Change<'a>>,
+    dirty_bytes: usize,
+) -> io::Result<Chunk<'a>> {
+    let mut chunk = Chunk {
+        changes: Vec::new(),
+        state: table.state,
+    };
+    let (mut touched_bytes, mut last_leaf) = (0, 0);
+    while touched_bytes < dirty_bytes
+        && let Some(change) = changes.next()
+    {
+        let Change { key, value } = change;
+        let spot = table.pages.seek::<true>(table.root_for(key), key)?;
+        let old = spot
+            .found
+            .then(|| table.pages.value(&spot.leaf, spot.place));
+        let old = old.transpose()?;
+        if old == value {
+            continue;
+        }
+        if let Some(old) = old {
+            chunk.state.remove(key, old);
+        }
+        if let Some(value) = value {
+            chunk.state.add(key, value);
+        }
+        if std::mem::replace(&mut last_leaf, spot.leaf.number) != spot.leaf.number {
+            touched_bytes += table.pages.page_bytes;
+        }
+        touched_bytes += size_of::<(Change, bool)>();
+        if old.map(<[u8]>::len) != value.map(<[u8]>::len) || change.encoded_len() > 1024 {
+            touched_bytes += change.encoded_len();
+        }
+        chunk.changes.push((change, spot.is_past_end()));
+    }
+    Ok(chunk)
+}
+
+fn write_space(
+    database: Database<'_>,
+    transaction: &mut RwTxn<'_>,
+    changes: &[(Change<'_>, bool)],
+) -> heed::Result<()> {
+    for &(Change { key, value }, is_past_end) in changes {
+        match value {
+            // Appending leaves full pages behind it.
+            Some(value) if is_past_end => {
+                database.put_with_flags(transaction, PutFlags::APPEND, key, value)?;
+            }
+            Some(value) => database.put(transaction, key, value)?,
+            None => drop(database.delete(transaction, key)?),
+        }
+    }
+    Ok(())
+}
+
+fn into_io(error: heed::Error) -> io::Error {
+    match error {
+        heed::Error::Io(error) => error,
+        other => io::Error::other(format!("LMDB: {other}")),
+    }
+}
+
+impl TableWriter {
+    /// Syncs the last commit, which a killed process may have left only in the page cache.
+    pub fn settle(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}

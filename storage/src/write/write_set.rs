@@ -1,0 +1,113 @@
+//! The uncommitted writes of a batch of jobs.
+
+use std::collections::{BTreeMap, btree_map};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use crate::changes::Change;
+use crate::key::KeyBuf;
+
+/// The buffer is given back after a larger batch.
+const MAX_KEPT_BUFFER_BYTES: usize = 2 << 20;
+
+#[derive(Default)]
+pub(crate) struct WriteSet {
+    /// Encoded changes in the order in which they were made.
+    buffer: Vec<u8>,
+    /// The offset of each key's last change.
+    latest: BTreeMap<KeyBuf, u32>,
+    /// A bit for each space that was written to.
+    spaces: [u64; 4],
+    /// For each change of the running job: its offset, and that of the change that it replaced.
+    undo: Vec<(u32, Option<u32>)>,
+}
+
+impl WriteSet {
+    pub fn is_empty(&self) -> bool {
+        self.latest.is_empty()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// How much the running job has written.
+    pub fn job_bytes(&self) -> usize {
+        (self.undo.first()).map_or(0, |&(start, _)| self.buffer.len() - start as usize)
+    }
+
+    #[inline]
+    pub fn has_space(&self, space: u8) -> bool {
+        self.spaces[usize::from(space / 64)] & 1 << (space % 64) != 0
+    }
+
+    /// The last change to a non-empty `key`.
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<Change<'_>> {
+        let offset = self.has_space(key[0]).then(|| self.latest.get(key))??;
+        Some(Change::at(&self.buffer, *offset))
+    }
+
+    pub fn range_from(&self, from: &[u8]) -> WriteSetRange<'_> {
+        let bounds = (Bound::Included(from), Bound::Unbounded);
+        WriteSetRange {
+            buffer: &self.buffer,
+            offsets: self.latest.range::<[u8], _>(bounds),
+        }
+    }
+
+    pub fn push(&mut self, change: Change<'_>) {
+        let (offset, space) = (self.buffer.len() as u32, change.key[0]);
+        change.encode(&mut self.buffer);
+        self.spaces[usize::from(space / 64)] |= 1 << (space % 64);
+        let replaced = self.latest.insert(KeyBuf::from_slice(change.key), offset);
+        self.undo.push((offset, replaced));
+    }
+
+    /// Ends the running job and keeps its changes.
+    pub fn keep_job(&mut self) {
+        self.undo.clear();
+    }
+
+    /// Ends the running job and takes its changes back.
+    pub fn roll_back_job(&mut self) {
+        while let Some((offset, replaced)) = self.undo.pop() {
+            let key = Change::at(&self.buffer, offset).key;
+            match replaced {
+                Some(replaced) => self.latest.insert(KeyBuf::from_slice(key), replaced),
+                None => self.latest.remove(key),
+            };
+            self.buffer.truncate(offset as usize);
+        }
+    }
+
+    /// The payload of the batch's log entry.
+    pub fn payload(&self) -> Arc<[u8]> {
+        let mut payload = Vec::with_capacity(self.buffer.len());
+        for change in self.range_from(&[]) {
+            change.encode(&mut payload);
+        }
+        payload.into()
+    }
+
+    pub fn clear(&mut self) {
+        self.buffer.clear();
+        self.buffer.shrink_to(MAX_KEPT_BUFFER_BYTES);
+        self.latest.clear();
+        self.spaces = [0; 4];
+    }
+}
+
+pub(crate) struct WriteSetRange<'a> {
+    buffer: &'a [u8],
+    offsets: btree_map::Range<'a, KeyBuf, u32>,
+}
+
+impl<'a> Iterator for WriteSetRange<'a> {
+    type Item = Change<'a>;
+
+    fn next(&mut self) -> Option<Change<'a>> {
+        let (_, &offset) = self.offsets.next()?;
+        Some(Change::at(self.buffer, offset))
+    }
+}

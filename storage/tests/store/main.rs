@@ -1,0 +1,4 @@
+//! The public API, on real files.
+
+mod model;
+mod support;
