@@ -1,1 +1,22 @@
 //! HTTP/2 server engine, thread-per-core workers, TLS and the outbound client.
+//!
+//! An application implements [`Service`] and hands it to [`Server::start`]. A request goes
+//! socket (`server`) → frames (`engine`, `hpack`) → [`Service::serve`] → frames → socket.
+
+pub mod client;
+#[doc(hidden)]
+pub mod engine;
+#[doc(hidden)]
+pub mod hpack;
+mod limits;
+mod mailbox;
+mod request;
+mod server;
+mod service;
+pub mod tls;
+
+pub use limits::{Limits, Stats};
+pub use mailbox::{Ticket, Worker};
+pub use request::{Refusal, Request, Requests};
+pub use server::{Server, ServerConfig, unpin_current_thread};
+pub use service::{Header, Replies, Response, Service};

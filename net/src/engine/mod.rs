@@ -1,0 +1,206 @@
+//! The server side of HTTP/2 (RFC 9113) as a state machine: bytes and the time go in, requests
+//! and bytes come out. [`Harness`] drives it without a socket.
+
+mod budget;
+mod control;
+pub mod frame;
+mod harness;
+mod head;
+mod input;
+mod lifecycle;
+mod receive;
+mod respond;
+mod stream;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use frame::{Reason, kind};
+pub use harness::Harness;
+use stream::{Inbound, Outbound, Progress, Streams};
+
+use crate::{Limits, Replies, Requests, Service, Stats, Worker, hpack};
+
+/// The receive windows that we grant. They are refilled as data arrives: memory is bounded by
+/// refusing requests, not by stalling them.
+const STREAM_WINDOW: u32 = 1 << 20;
+const CONNECTION_WINDOW: u32 = 4 << 20;
+/// We remember as many of our resets as the stream limit, and at least this many.
+const RESETS_REMEMBERED_MIN: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Preface,
+    FirstSettings,
+    Open,
+    /// Nothing more is read or produced.
+    Closed,
+}
+
+/// The steps of a graceful shutdown (RFC 9113 §6.8).
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Drain {
+    No,
+    /// The client is told to stop; requests that were already on their way are still accepted.
+    Announced {
+        at: Instant,
+    },
+    /// Streams above `last_stream` are ignored.
+    Final {
+        last_stream: u32,
+    },
+}
+
+/// One connection.
+pub(crate) struct Connection {
+    limits: Arc<Limits>,
+    stats: Arc<Stats>,
+    phase: Phase,
+    drain: Drain,
+    /// The time of the call in progress.
+    now: Instant,
+    opened_at: Instant,
+
+    /// The start of a frame whose end has not arrived.
+    partial_frame: Vec<u8>,
+    /// A header block that waits for CONTINUATION.
+    partial_block: Option<receive::PartialBlock>,
+    /// When the last whole frame arrived, or the first byte after it.
+    last_frame_at: Instant,
+    decoder: hpack::Decoder,
+    /// Received since the connection's last WINDOW_UPDATE.
+    window_used: u32,
+
+    streams: Streams,
+    highest_stream: u32,
+    /// Streams that we reset; frames already on their way to them are ignored (RFC 9113 §5.1).
+    recently_reset: VecDeque<u32>,
+    /// A stream was reset since the last batch was served, perhaps one in the current batch.
+    saw_reset: bool,
+    tickets: usize,
+    downloads: usize,
+
+    output: Vec<u8>,
+    /// How much of `output` the transport has taken.
+    written_bytes: usize,
+    encoder: hpack::Encoder,
+    send_window: i64,
+    initial_send_window: i64,
+    download_progress: Progress,
+
+    /// Held for requests, header blocks and downloads.
+    held_bytes: usize,
+    /// This connection's part of `Stats::buffered_bytes`.
+    reported_bytes: usize,
+}
+
+impl Connection {
+    pub fn new(limits: Arc<Limits>, stats: Arc<Stats>, now: Instant) -> Self {
+        Self {
+            limits,
+            stats,
+            phase: Phase::Preface,
+            drain: Drain::No,
+            now,
+            opened_at: now,
+            partial_frame: Vec::new(),
+            partial_block: None,
+            last_frame_at: now,
+            decoder: hpack::Decoder::default(),
+            window_used: 0,
+            streams: Streams::default(),
+            highest_stream: 0,
+            recently_reset: VecDeque::new(),
+            saw_reset: false,
+            tickets: 0,
+            downloads: 0,
+            output: Vec::new(),
+            written_bytes: 0,
+            encoder: hpack::Encoder::default(),
+            send_window: frame::DEFAULT_WINDOW.into(),
+            initial_send_window: frame::DEFAULT_WINDOW.into(),
+            download_progress: Progress::new(now),
+            held_bytes: 0,
+            reported_bytes: 0,
+        }
+    }
+
+    /// Hands the requests that [`receive`](Self::receive) completed to `service`. Tickets lead
+    /// back to `slot` of `worker`.
+    pub fn serve(
+        &mut self,
+        requests: &mut Requests,
+        service: &mut impl Service,
+        worker: &Worker,
+        slot: usize,
+    ) {
+        let batch_bytes: usize = requests
+            .ready
+            .iter()
+            .map(|message| message.held_bytes)
+            .sum();
+        self.held_bytes -= batch_bytes;
+        if std::mem::take(&mut self.saw_reset) {
+            requests
+                .ready
+                .retain(|message| self.streams.find(message.stream).is_some());
+        }
+        if !requests.is_empty() {
+            let mut replies = Replies {
+                connection: self,
+                worker,
+                slot,
+            };
+            service.serve(requests, &mut replies);
+            for request in requests.iter().filter(|request| !request.is_settled()) {
+                replies.send(&request, 500, &[], &[]);
+            }
+        }
+        requests.clear();
+    }
+
+    /// Deferred requests that are not yet completed.
+    pub fn tickets(&self) -> usize {
+        self.tickets
+    }
+
+    /// Sends RST_STREAM and forgets the stream.
+    fn reset(&mut self, id: u32, reason: Reason) {
+        frame::write(
+            &mut self.output,
+            kind::RST_STREAM,
+            0,
+            id,
+            &(reason as u32).to_be_bytes(),
+        );
+        if self.recently_reset.len() >= self.limits.streams.max(RESETS_REMEMBERED_MIN) {
+            self.recently_reset.pop_front();
+        }
+        self.recently_reset.push_back(id);
+        if let Some(index) = self.streams.find(id) {
+            self.abandon(index);
+        }
+    }
+
+    /// Frees what a stream holds, after a reset by either side.
+    fn abandon(&mut self, index: usize) {
+        self.saw_reset = true;
+        let stream = &mut self.streams[index];
+        if let Inbound::Open(upload) = std::mem::replace(&mut stream.inbound, Inbound::Closed) {
+            self.held_bytes -= upload.message.map_or(0, |message| message.held_bytes);
+        }
+        match &stream.outbound {
+            Outbound::Deferred { .. } => {
+                stream.is_reset = true;
+                return;
+            }
+            Outbound::Sending(download) => {
+                self.held_bytes -= download.body.len();
+                self.downloads -= 1;
+            }
+            Outbound::Unanswered | Outbound::Closed => {}
+        }
+        self.streams.remove(index);
+    }
+}

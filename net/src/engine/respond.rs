@@ -1,0 +1,235 @@
+//! Responses to frames, within the client's flow-control windows.
+
+use std::borrow::Cow;
+use std::time::Instant;
+
+use super::Connection;
+use super::frame::{self, HEAD_BYTES, Head, PAYLOAD_BYTES_MAX, Reason, flag, kind};
+use super::stream::{Download, Inbound, MethodClass, Outbound, Progress};
+use crate::{Header, Response};
+
+/// Bodies enter the send buffer only up to this level, so that control frames and small answers
+/// never queue behind megabytes.
+const OUTPUT_FILL_BYTES: usize = 128 * 1024;
+/// A body this short goes out even when the buffers are full, so that refusals can be worded.
+const SMALL_BODY_BYTES: usize = 1024;
+
+impl Connection {
+    pub fn defer(&mut self, id: u32, held_bytes: usize) {
+        if let Some(index) = self.streams.find(id) {
+            self.streams[index].outbound = Outbound::Deferred { held_bytes };
+            self.held_bytes += held_bytes;
+            self.tickets += 1;
+        }
+    }
+
+    /// Answers a deferred request.
+    pub fn complete(&mut self, id: u32, response: Response, now: Instant) {
+        self.now = now;
+        let Some(index) = self.streams.find(id) else {
+            return;
+        };
+        let stream = &mut self.streams[index];
+        let Outbound::Deferred { held_bytes } = stream.outbound else {
+            return;
+        };
+        stream.outbound = Outbound::Unanswered;
+        self.held_bytes -= held_bytes;
+        self.tickets -= 1;
+        if stream.is_reset {
+            return self.streams.remove(index);
+        }
+        let headers = response.headers.iter().map(|(name, value)| Header {
+            name,
+            value: value.as_bytes(),
+            // A multipart type has a boundary that changes.
+            stable: *name == "content-type" && !value.contains(';'),
+        });
+        self.respond(id, response.status, headers, Cow::Owned(response.body));
+    }
+
+    #[inline]
+    pub fn respond<'a>(
+        &mut self,
+        id: u32,
+        status: u16,
+        headers: impl Iterator<Item = Header<'a>>,
+        body: Cow<'_, [u8]>,
+    ) {
+        let Some(index) = self.streams.find(id) else {
+            return;
+        };
+        let content_length = (!matches!(status, 204 | 304)).then_some(body.len());
+        if body.is_empty()
+            || content_length.is_none()
+            || self.streams[index].method == MethodClass::Head
+        {
+            self.write_head(id, status, headers, content_length, flag::END_STREAM);
+            return self.end_response(index);
+        }
+        if !self.admits_body(index, body.len()) {
+            return self.shed(index);
+        }
+        self.write_head(id, status, headers, content_length, 0);
+        let sent_bytes = self.write_data(index, &body);
+        if sent_bytes == body.len() {
+            return self.end_response(index);
+        }
+        self.held_bytes += body.len();
+        self.downloads += 1;
+        let download = Download {
+            body: body.into_owned(),
+            sent_bytes,
+            progress: Progress::new(self.now),
+        };
+        self.streams[index].outbound = Outbound::Sending(Box::new(download));
+        self.report_buffered();
+    }
+
+    #[inline]
+    fn admits_body(&self, index: usize, len: usize) -> bool {
+        self.has_room(len)
+            || (len <= SMALL_BODY_BYTES && len <= self.send_credit(index))
+            // A body larger than the connection's limit could otherwise never be sent.
+            || (self.downloads == 0 && self.fits_total(self.buffered_bytes() + len))
+    }
+
+    /// Gives up an answer for which there is no room.
+    #[cold]
+    fn shed(&mut self, index: usize) {
+        let id = self.streams[index].id;
+        if self.streams[index].method == MethodClass::Get {
+            let headers = [Header::new("retry-after", b"1")];
+            self.write_head(id, 503, headers.into_iter(), Some(0), flag::END_STREAM);
+            self.end_response(index);
+        } else {
+            // A 503 would wrongly say that the request had no effect.
+            self.reset(id, Reason::EnhanceYourCalm);
+        }
+    }
+
+    #[inline]
+    fn write_head<'a>(
+        &mut self,
+        stream: u32,
+        status: u16,
+        headers: impl Iterator<Item = Header<'a>>,
+        content_length: Option<usize>,
+        flags: u8,
+    ) {
+        let out = &mut self.output;
+        let start = out.len();
+        out.extend_from_slice(&[0; HEAD_BYTES]);
+        self.encoder.status(status, out);
+        headers.for_each(|header| self.encoder.header(header, out));
+        if let Some(len) = content_length {
+            let mut digits = itoa::Buffer::new();
+            self.encoder.header(
+                Header::new("content-length", digits.format(len).as_bytes()),
+                out,
+            );
+        }
+        let len = out.len() - start - HEAD_BYTES;
+        if len > PAYLOAD_BYTES_MAX {
+            return split_block(out, start, stream, flags);
+        }
+        let head = Head {
+            len,
+            kind: kind::HEADERS,
+            flags: flags | flag::END_HEADERS,
+            stream,
+        };
+        out[start..start + HEAD_BYTES].copy_from_slice(&head.to_bytes());
+    }
+
+    fn send_credit(&self, index: usize) -> usize {
+        self.send_window.min(self.streams[index].send_window).max(0) as usize
+    }
+
+    /// Frames as much of the rest of a body as may go now, and returns how much that is.
+    #[inline]
+    fn write_data(&mut self, index: usize, rest: &[u8]) -> usize {
+        let room = match rest.len() {
+            ..=SMALL_BODY_BYTES => SMALL_BODY_BYTES,
+            _ => OUTPUT_FILL_BYTES.saturating_sub(self.unsent_bytes()),
+        };
+        let len = rest.len().min(room).min(self.send_credit(index));
+        let stream = &mut self.streams[index];
+        stream.send_window -= len as i64;
+        self.send_window -= len as i64;
+        let mut left = rest.len();
+        for chunk in rest[..len].chunks(PAYLOAD_BYTES_MAX) {
+            left -= chunk.len();
+            let flags = if left == 0 { flag::END_STREAM } else { 0 };
+            frame::write(&mut self.output, kind::DATA, flags, stream.id, chunk);
+        }
+        len
+    }
+
+    #[inline]
+    fn end_response(&mut self, index: usize) {
+        match self.streams[index].inbound {
+            Inbound::Closed => self.streams.remove(index),
+            Inbound::Open(_) => self.streams[index].outbound = Outbound::Closed,
+        }
+    }
+
+    /// Goes on with waiting bodies, oldest first.
+    fn resume_downloads(&mut self) {
+        let mut index = 0;
+        while index < self.streams.len()
+            && self.send_window > 0
+            && self.unsent_bytes() < OUTPUT_FILL_BYTES
+        {
+            let open_before = self.streams.len();
+            if let Outbound::Sending(download) = &mut self.streams[index].outbound {
+                let (body, sent_bytes) = (std::mem::take(&mut download.body), download.sent_bytes);
+                let len = self.write_data(index, &body[sent_bytes..]);
+                self.download_progress.advance(len, self.now);
+                if sent_bytes + len == body.len() {
+                    self.held_bytes -= body.len();
+                    self.downloads -= 1;
+                    self.end_response(index);
+                } else if let Outbound::Sending(download) = &mut self.streams[index].outbound {
+                    download.body = body;
+                    download.sent_bytes += len;
+                    download.progress.advance(len, self.now);
+                }
+            }
+            index += usize::from(self.streams.len() == open_before);
+        }
+    }
+
+    /// The bytes to send next. Follow with [`consume_output`](Self::consume_output).
+    pub fn poll_output(&mut self, now: Instant) -> &[u8] {
+        self.now = now;
+        if self.downloads > 0 {
+            self.resume_downloads();
+        }
+        &self.output[self.written_bytes..]
+    }
+
+    pub fn consume_output(&mut self, bytes: usize) {
+        self.written_bytes += bytes;
+        if self.written_bytes >= self.unsent_bytes() {
+            self.output.drain(..self.written_bytes);
+            self.written_bytes = 0;
+        }
+    }
+}
+
+/// Rewrites the header block at the end of `out` as HEADERS and CONTINUATION frames.
+#[cold]
+fn split_block(out: &mut Vec<u8>, start: usize, stream: u32, flags: u8) {
+    let block = out.split_off(start + HEAD_BYTES);
+    out.truncate(start);
+    let last = (block.len() - 1) / PAYLOAD_BYTES_MAX;
+    for (number, fragment) in block.chunks(PAYLOAD_BYTES_MAX).enumerate() {
+        let (kind, flags) = match number {
+            0 => (kind::HEADERS, flags),
+            _ if number == last => (kind::CONTINUATION, flag::END_HEADERS),
+            _ => (kind::CONTINUATION, 0),
+        };
+        frame::write(out, kind, flags, stream, fragment);
+    }
+}

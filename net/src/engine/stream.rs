@@ -1,0 +1,137 @@
+//! The open streams of a connection.
+//!
+//! ```text
+//! inbound:   Open ─► Closed
+//! outbound:  Unanswered ─► (Deferred) ─► (Sending) ─► Closed
+//! ```
+//!
+//! A stream leaves the table once both sides are closed, or when it is reset. A deferred one
+//! outlives its reset, so that resets cannot start more work than the stream limit allows.
+
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
+use std::time::Instant;
+
+use crate::request::Message;
+
+/// Less than this does not count as progress, so that a trickle cannot hold a stream open.
+const PROGRESS_BYTES: usize = 1024;
+
+pub(super) struct Stream {
+    pub id: u32,
+    /// Negative after the peer has shrunk its initial window (RFC 9113 §6.9.2).
+    pub send_window: i64,
+    pub method: MethodClass,
+    pub is_reset: bool,
+    pub inbound: Inbound,
+    pub outbound: Outbound,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum MethodClass {
+    Get,
+    Head,
+    /// May have changed something.
+    Other,
+}
+
+pub(super) enum Inbound {
+    Open(Box<Upload>),
+    Closed,
+}
+
+pub(super) struct Upload {
+    /// Gone once the request is refused; the rest of the body is then discarded.
+    pub message: Option<Box<Message>>,
+    pub declared_bytes: Option<usize>,
+    pub discarded_bytes: usize,
+    /// Received since the stream's last WINDOW_UPDATE.
+    pub window_used: u32,
+    pub progress: Progress,
+}
+
+pub(super) enum Outbound {
+    Unanswered,
+    Deferred { held_bytes: usize },
+    Sending(Box<Download>),
+    Closed,
+}
+
+/// A response body that waits for flow-control credit or for room in the send buffer.
+pub(super) struct Download {
+    pub body: Vec<u8>,
+    pub sent_bytes: usize,
+    pub progress: Progress,
+}
+
+pub(super) struct Progress {
+    pub at: Instant,
+    bytes_since: usize,
+}
+
+impl Progress {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            at: now,
+            bytes_since: 0,
+        }
+    }
+
+    pub fn advance(&mut self, bytes: usize, now: Instant) {
+        self.bytes_since += bytes;
+        if self.bytes_since >= PROGRESS_BYTES {
+            *self = Self::new(now);
+        }
+    }
+}
+
+/// Sorted by identifier. Streams open in ascending order and mostly close in it, so both ends of
+/// a plain GET touch only the ends of the queue.
+#[derive(Default)]
+pub(super) struct Streams(VecDeque<Stream>);
+
+impl Streams {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub fn open(&mut self, stream: Stream) {
+        self.0.push_back(stream);
+    }
+
+    #[inline]
+    pub fn find(&self, id: u32) -> Option<usize> {
+        if self.0.front()?.id == id {
+            return Some(0);
+        }
+        self.0.binary_search_by_key(&id, |stream| stream.id).ok()
+    }
+
+    #[inline]
+    pub fn remove(&mut self, index: usize) {
+        if index == 0 {
+            self.0.pop_front();
+        } else {
+            self.0.remove(index);
+        }
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Stream> {
+        self.0.iter_mut()
+    }
+}
+
+impl Index<usize> for Streams {
+    type Output = Stream;
+
+    fn index(&self, index: usize) -> &Stream {
+        &self.0[index]
+    }
+}
+
+impl IndexMut<usize> for Streams {
+    fn index_mut(&mut self, index: usize) -> &mut Stream {
+        &mut self.0[index]
+    }
+}

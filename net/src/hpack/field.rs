@@ -1,0 +1,77 @@
+//! What a field means in a request (RFC 9113 §8.2, §8.3).
+//!
+//! The tables remember each entry's kind, so an indexed field is never checked twice.
+
+/// A decoded field.
+#[derive(Clone, Copy, Debug)]
+pub struct Field<'a> {
+    pub name: &'a [u8],
+    pub value: &'a [u8],
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Method,
+    Scheme,
+    Authority,
+    Path,
+    ContentLength,
+    Regular,
+    /// Makes the request malformed.
+    Forbidden,
+}
+
+impl Kind {
+    pub(super) const fn of_name(name: &[u8]) -> Self {
+        match name {
+            b":method" => Self::Method,
+            b":scheme" => Self::Scheme,
+            b":authority" => Self::Authority,
+            b":path" => Self::Path,
+            b"content-length" => Self::ContentLength,
+            b"connection" | b"keep-alive" | b"proxy-connection" | b"transfer-encoding"
+            | b"upgrade" => Self::Forbidden,
+            _ if is_token(name, false) => Self::Regular,
+            _ => Self::Forbidden,
+        }
+    }
+
+    pub(super) fn of(name: &[u8], value: &[u8]) -> Self {
+        let kind = Self::of_name(name);
+        // No early exit, so that the loop is vectorised.
+        let has_forbidden_byte = value.iter().fold(false, |found, &byte| {
+            found | (byte == 0) | (byte == b'\r') | (byte == b'\n')
+        });
+        let is_blank = |byte: Option<&u8>| matches!(byte, Some(b' ' | b'\t'));
+        let allowed = match kind {
+            Self::Method => is_token(value, true),
+            // 5G clients leave spaces, quotes and braces in their queries unescaped.
+            Self::Path => !value.is_empty(),
+            _ if name == b"te" => value.eq_ignore_ascii_case(b"trailers"),
+            _ => !is_blank(value.first()) && !is_blank(value.last()),
+        };
+        if allowed && !has_forbidden_byte {
+            kind
+        } else {
+            Self::Forbidden
+        }
+    }
+}
+
+/// RFC 9110 §5.6.2.
+const fn is_token(mut text: &[u8], allow_upper_case: bool) -> bool {
+    if text.is_empty() {
+        return false;
+    }
+    while let [byte, rest @ ..] = text {
+        match byte {
+            b'a'..=b'z' | b'0'..=b'9' | b'-' | b'!' | b'#'..=b'\'' | b'*' | b'+' | b'.' => {}
+            b'^'..=b'`' | b'|' | b'~' => {}
+            b'A'..=b'Z' if allow_upper_case => {}
+            _ => return false,
+        }
+        text = rest;
+    }
+    true
+}

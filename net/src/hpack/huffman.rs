@@ -1,0 +1,146 @@
+//! Decoding of the Huffman code of RFC 7541 Appendix B.
+//!
+//! The code is canonical, so the code lengths determine it and every table is derived from them.
+
+use super::DecodeError;
+
+const EOS: usize = 256;
+const CODE_BITS_MAX: usize = 30;
+/// Two of the 5- and 6-bit codes that make up most of a URI fit in one look-up.
+const WINDOW_BITS: usize = 12;
+
+/// Bits in the code of each byte, then of EOS.
+const CODE_BITS: [u8; EOS + 1] = [
+    13, 23, 28, 28, 28, 28, 28, 28, 28, 24, 30, 28, 28, 30, 28, 28, 28, 28, 28, 28, 28, 28, 30, 28,
+    28, 28, 28, 28, 28, 28, 28, 28, 6, 10, 10, 12, 13, 6, 8, 11, 10, 10, 8, 11, 8, 6, 6, 6, 5, 5,
+    5, 6, 6, 6, 6, 6, 6, 6, 7, 8, 15, 6, 12, 10, 13, 6, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7,
+    7, 7, 7, 7, 7, 7, 7, 7, 8, 7, 8, 13, 19, 13, 14, 6, 15, 5, 6, 5, 6, 5, 6, 6, 6, 5, 7, 7, 6, 6,
+    6, 5, 6, 7, 6, 5, 5, 6, 7, 7, 7, 7, 7, 15, 11, 14, 13, 28, 20, 22, 20, 20, 22, 22, 22, 23, 22,
+    23, 23, 23, 23, 23, 24, 23, 24, 24, 22, 23, 24, 23, 23, 23, 23, 21, 22, 23, 22, 23, 23, 24, 22,
+    21, 20, 22, 22, 23, 23, 21, 23, 22, 22, 24, 21, 22, 23, 23, 21, 21, 22, 21, 23, 22, 23, 23, 20,
+    22, 22, 22, 23, 22, 22, 23, 26, 26, 20, 19, 22, 23, 22, 25, 26, 26, 26, 27, 27, 26, 24, 25, 19,
+    21, 26, 27, 27, 26, 27, 24, 21, 21, 26, 26, 28, 27, 27, 27, 20, 24, 20, 21, 22, 21, 21, 23, 22,
+    22, 25, 25, 24, 24, 26, 23, 26, 27, 26, 26, 27, 27, 27, 27, 27, 28, 27, 27, 27, 27, 27, 26, 30,
+];
+
+/// Every symbol with its code in the top bits, in ascending order of code.
+static CODES: [(u32, u16); EOS + 1] = {
+    let mut codes = [(0, 0); EOS + 1];
+    let (mut next_code, mut count, mut bits) = (0u32, 0, 1);
+    while bits <= CODE_BITS_MAX {
+        let mut symbol = 0;
+        while symbol <= EOS {
+            if CODE_BITS[symbol] as usize == bits {
+                codes[count] = (next_code, symbol as u16);
+                next_code = next_code.wrapping_add(1 << (32 - bits));
+                count += 1;
+            }
+            symbol += 1;
+        }
+        bits += 1;
+    }
+    codes
+};
+
+/// The symbols that lie wholly within one window of input.
+#[derive(Clone, Copy)]
+#[repr(C, align(4))]
+struct Step {
+    bits: u8,
+    /// 0 if the first code is longer than the window.
+    count: u8,
+    symbols: [u8; 2],
+}
+
+static STEPS: [Step; 1 << WINDOW_BITS] = {
+    let mut steps = [Step {
+        bits: 0,
+        count: 0,
+        symbols: [0; 2],
+    }; 1 << WINDOW_BITS];
+    let mut window = 0;
+    while window < steps.len() {
+        let step = &mut steps[window];
+        while step.count < 2 {
+            let symbol = first_symbol((window as u32) << (32 - WINDOW_BITS) << step.bits);
+            if (step.bits + CODE_BITS[symbol]) as usize > WINDOW_BITS {
+                break;
+            }
+            step.symbols[step.count as usize] = symbol as u8;
+            step.count += 1;
+            step.bits += CODE_BITS[symbol];
+        }
+        window += 1;
+    }
+    steps
+};
+
+/// The symbol whose code begins `bits`, by binary search.
+const fn first_symbol(bits: u32) -> usize {
+    let (mut low, mut high) = (0, CODES.len());
+    while high - low > 1 {
+        let middle = (low + high) / 2;
+        if CODES[middle].0 <= bits {
+            low = middle;
+        } else {
+            high = middle;
+        }
+    }
+    CODES[low].1 as usize
+}
+
+/// At least 57 bits of `input` from bit `position`, in the top bits. Past the end they are ones.
+#[inline]
+fn peek(input: &[u8], position: usize) -> u64 {
+    let rest = &input[position / 8..];
+    let word = match (rest.first_chunk(), input.last_chunk()) {
+        (Some(chunk), _) => u64::from_be_bytes(*chunk),
+        (None, Some(last)) => {
+            !(!u64::from_be_bytes(*last)).unbounded_shl(64 - 8 * rest.len() as u32)
+        }
+        (None, None) => rest
+            .iter()
+            .rfold(u64::MAX, |word, &byte| word >> 8 | u64::from(byte) << 56),
+    };
+    word << (position % 8)
+}
+
+/// Decodes `input` into the front of `scratch`, which grows as needed.
+pub fn decode<'a>(input: &[u8], scratch: &'a mut Vec<u8>) -> Result<&'a [u8], DecodeError> {
+    let end = input.len() * 8;
+    // The shortest code has 5 bits, and a step always stores two bytes.
+    let room = end / 5 + 2;
+    if scratch.len() < room {
+        scratch.resize(room, 0);
+    }
+    let output = scratch.as_mut_slice();
+    let (mut position, mut written) = (0, 0);
+    loop {
+        let mut word = peek(input, position);
+        let start = position;
+        for _ in 0..4 {
+            let step = STEPS[(word >> (64 - WINDOW_BITS)) as usize];
+            output[written..written + 2].copy_from_slice(&step.symbols);
+            if position + usize::from(step.bits) > end {
+                return Err(DecodeError::Huffman);
+            }
+            written += usize::from(step.count);
+            position += usize::from(step.bits);
+            word <<= step.bits;
+        }
+        if position > start {
+            continue;
+        }
+        // No step applies: what is left is padding, which is the start of EOS, or a long code.
+        if end - position < 8 && word >> 56 == 0xff {
+            return Ok(&output[..written]);
+        }
+        let symbol = first_symbol((word >> 32) as u32);
+        position += usize::from(CODE_BITS[symbol]);
+        if symbol == EOS || position > end {
+            return Err(DecodeError::Huffman);
+        }
+        output[written] = symbol as u8;
+        written += 1;
+    }
+}

@@ -1,0 +1,69 @@
+//! The server's bounds, and the counts that are held against them.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// What clients may cost the server.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// One request body.
+    pub body_bytes: usize,
+    /// One `:path`, with its query.
+    pub uri_bytes: usize,
+    /// One decoded header list, counted as in RFC 9113 §6.5.2.
+    pub header_list_bytes: usize,
+    /// Open streams of one connection. A deferred request counts until it is completed.
+    pub streams: usize,
+    /// Open connections. Further ones are closed at once.
+    pub connections: usize,
+    /// Requests being received, deferred requests and unsent responses of one connection.
+    pub connection_buffer_bytes: usize,
+    /// The same over all connections. Each connection may hold 64 KiB regardless, so that small
+    /// requests are still served when others have taken the rest.
+    pub total_buffer_bytes: usize,
+    /// From accepting a connection to its first SETTINGS frame, the TLS handshake included.
+    pub handshake_timeout: Duration,
+    /// For finishing a frame or a header block, and for each further KiB of a request body.
+    pub body_timeout: Duration,
+    /// For the client to take more of what waits to be sent.
+    pub write_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body_bytes: 16 * MIB,
+            uri_bytes: 16 * KIB,
+            header_list_bytes: 64 * KIB,
+            streams: 1024,
+            connections: 2048,
+            connection_buffer_bytes: 64 * MIB,
+            total_buffer_bytes: 256 * MIB,
+            handshake_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(30),
+            write_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+/// Live counts over all workers.
+#[derive(Debug, Default)]
+pub struct Stats {
+    pub(crate) connections: AtomicUsize,
+    pub(crate) buffered_bytes: AtomicUsize,
+}
+
+impl Stats {
+    /// Open connections, and closed ones whose deferred requests are not yet completed.
+    pub fn connections(&self) -> usize {
+        self.connections.load(Relaxed)
+    }
+
+    /// What is held against [`Limits::total_buffer_bytes`].
+    pub fn buffered_bytes(&self) -> usize {
+        self.buffered_bytes.load(Relaxed)
+    }
+}

@@ -1,0 +1,218 @@
+//! Requests as the service sees them.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+/// Messages that a worker keeps for reuse, and the capacity that each of their buffers may keep.
+const SPARE_MESSAGES_MAX: usize = 1024;
+const SPARE_BUFFER_BYTES: usize = 4096;
+
+/// Why a request cannot be carried out. The service words the answer.
+///
+/// A refused request may lack its body, some headers and the end of its path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Calls for 413.
+    BodyTooLarge { limit_bytes: usize },
+    /// Calls for 414.
+    UriTooLong { limit_bytes: usize },
+    /// Calls for 431.
+    HeadersTooLarge { limit_bytes: usize },
+    /// Calls for 503: the connection or the server holds too much. A retry may succeed.
+    BuffersFull,
+}
+
+/// One request's storage. The ranges point into `text`.
+#[derive(Default)]
+pub(crate) struct Message {
+    pub stream: u32,
+    pub text: Vec<u8>,
+    pub method: Range<usize>,
+    pub path: Range<usize>,
+    pub authority: Range<usize>,
+    pub fields: Vec<(Range<usize>, Range<usize>)>,
+    pub body: Vec<u8>,
+    pub refusal: Option<Refusal>,
+    /// What the connection counts as buffered on this message's behalf.
+    pub held_bytes: usize,
+    /// Answered or deferred.
+    pub settled: Cell<bool>,
+}
+
+impl Message {
+    pub fn store(&mut self, bytes: &[u8]) -> Range<usize> {
+        let start = self.text.len();
+        self.text.extend_from_slice(bytes);
+        start..self.text.len()
+    }
+
+    pub fn head_bytes(&self) -> usize {
+        size_of::<Self>() + self.text.len() + size_of_val(self.fields.as_slice())
+    }
+
+    fn clear(&mut self) {
+        fn empty<T>(buffer: &mut Vec<T>) {
+            if buffer.capacity() * size_of::<T>() > SPARE_BUFFER_BYTES {
+                *buffer = Vec::new();
+            }
+            buffer.clear();
+        }
+        empty(&mut self.text);
+        empty(&mut self.fields);
+        empty(&mut self.body);
+        (self.method, self.path, self.authority) = (0..0, 0..0, 0..0);
+        self.refusal = None;
+        self.held_bytes = 0;
+        self.settled.set(false);
+    }
+}
+
+/// The complete requests of one read of one connection.
+#[expect(
+    clippy::vec_box,
+    reason = "messages move between these lists and their streams"
+)]
+pub struct Requests {
+    pub(crate) ready: Vec<Box<Message>>,
+    spare: Vec<Box<Message>>,
+    pub(crate) tls: bool,
+    /// Earlier answers of this batch have filled the buffers.
+    buffers_full: Cell<bool>,
+}
+
+impl Requests {
+    pub(crate) fn new(tls: bool) -> Self {
+        Self {
+            ready: Vec::new(),
+            spare: Vec::new(),
+            tls,
+            buffers_full: Cell::new(false),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ready.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ready.is_empty()
+    }
+
+    /// Panics unless `index` is below [`len`](Self::len).
+    #[inline]
+    pub fn get(&self, index: usize) -> Request<'_> {
+        Request {
+            batch: self,
+            message: &self.ready[index],
+            index,
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Request<'_>> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    pub(crate) fn blank_message(&mut self) -> Box<Message> {
+        self.spare.pop().unwrap_or_default()
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.buffers_full.set(false);
+        self.ready.truncate(SPARE_MESSAGES_MAX - self.spare.len());
+        self.ready.iter_mut().for_each(|message| message.clear());
+        self.spare.append(&mut self.ready);
+    }
+}
+
+/// A view of one request.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    batch: &'a Requests,
+    message: &'a Message,
+    index: usize,
+}
+
+impl<'a> Request<'a> {
+    /// Its place in its batch.
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
+    #[inline]
+    pub fn method(&self) -> &'a str {
+        match self.text(&self.message.method) {
+            b"GET" => "GET",
+            // Only tokens, which are ASCII, get this far.
+            other => str::from_utf8(other).unwrap_or_default(),
+        }
+    }
+
+    /// The path and query as sent, not decoded.
+    #[inline]
+    pub fn path(&self) -> &'a [u8] {
+        self.text(&self.message.path)
+    }
+
+    /// `:authority`, or else `host`; empty if there is neither.
+    pub fn authority(&self) -> &'a [u8] {
+        match self.text(&self.message.authority) {
+            [] => self
+                .headers()
+                .find(|(name, _)| name == b"host")
+                .map_or(&[], |(_, value)| value),
+            authority => authority,
+        }
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.batch.tls
+    }
+
+    /// Names and values in the order sent, without pseudo-headers and trailers.
+    #[inline]
+    pub fn headers(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
+        let request = *self;
+        let fields = self.message.fields.iter();
+        fields.map(move |(name, value)| (request.text(name), request.text(value)))
+    }
+
+    #[inline]
+    pub fn body(&self) -> &'a [u8] {
+        &self.message.body
+    }
+
+    /// Ask just before answering: earlier answers of the batch may have filled the buffers.
+    #[inline]
+    pub fn refusal(&self) -> Option<Refusal> {
+        let full = self.batch.buffers_full.get() && !self.message.settled.get();
+        self.message
+            .refusal
+            .or(full.then_some(Refusal::BuffersFull))
+    }
+
+    #[inline]
+    fn text(&self, range: &Range<usize>) -> &'a [u8] {
+        &self.message.text[range.clone()]
+    }
+
+    pub(crate) fn stream(&self) -> u32 {
+        self.message.stream
+    }
+
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.message.held_bytes
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        self.message.settled.get()
+    }
+
+    /// True the first time only.
+    pub(crate) fn settle(&self) -> bool {
+        !self.message.settled.replace(true)
+    }
+
+    pub(crate) fn set_buffers_full(&self, full: bool) {
+        self.batch.buffers_full.set(full);
+    }
+}

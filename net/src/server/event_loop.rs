@@ -1,0 +1,340 @@
+//! What a worker does.
+//!
+//! Each connection has a task that reads once, serves the requests in that read and writes their
+//! answers. After the connections that were ready together, one task ends the turn: it takes new
+//! connections, calls `Service::woken` and writes the answers to completed tickets.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::net::TcpStream;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use monoio::io::{AsyncReadRent, AsyncWriteRentExt};
+use slab::Slab;
+
+use super::link::{Link, Overflow};
+use super::runtime::Counter;
+use super::signal::Signal;
+use super::socket::{Reader, Socket};
+use super::tls_session::TlsSession;
+use super::{Shared, Stage};
+use crate::engine::Connection;
+use crate::{Requests, Service, Worker};
+
+/// The most that one connection is served in one turn.
+const READ_BYTES: usize = 32 * 1024;
+/// Deadlines are checked at a quarter of the shortest timeout, within these bounds.
+const TICK_MIN: Duration = Duration::from_millis(10);
+const TICK_MAX: Duration = Duration::from_millis(500);
+
+/// A connection as its tasks share it.
+struct Client {
+    /// Its place in `EventLoop::clients`, which it keeps until its last ticket is back.
+    slot: usize,
+    link: RefCell<Link>,
+    is_reading: Cell<bool>,
+    /// It is listed for a write at the end of this turn.
+    has_answers: Cell<bool>,
+    turn_ended: Signal,
+    output_taken: Signal,
+}
+
+pub(super) struct EventLoop<S> {
+    shared: Arc<Shared>,
+    worker: Worker,
+    uses_epoll: bool,
+    /// `None` once the worker has stopped.
+    service: RefCell<Option<S>>,
+    clients: RefCell<Slab<Rc<Client>>>,
+    requests: RefCell<Requests>,
+    tls_records: RefCell<Vec<u8>>,
+    /// Clients that read again when this turn ends.
+    yielded: RefCell<Vec<Rc<Client>>>,
+    timer: Counter,
+    last_work_at: Cell<Instant>,
+    is_draining: Cell<bool>,
+    turn_due: Signal,
+    next_turn_due: Signal,
+    tasks: Cell<usize>,
+    task_ended: Signal,
+}
+
+impl<S: Service> EventLoop<S> {
+    pub fn new(
+        shared: Arc<Shared>,
+        worker: Worker,
+        service: S,
+        timer: Counter,
+        uses_epoll: bool,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            requests: RefCell::new(Requests::new(shared.tls.is_some())),
+            shared,
+            worker,
+            uses_epoll,
+            service: RefCell::new(Some(service)),
+            clients: RefCell::default(),
+            tls_records: RefCell::default(),
+            yielded: RefCell::default(),
+            timer,
+            last_work_at: Cell::new(Instant::now()),
+            is_draining: Cell::new(false),
+            turn_due: Signal::default(),
+            next_turn_due: Signal::default(),
+            tasks: Cell::new(0),
+            task_ended: Signal::default(),
+        })
+    }
+
+    /// Returns when the server has stopped and every task has ended: monoio would leak the rest.
+    pub async fn run(self: Rc<Self>, bell: Counter) {
+        self.spawn(self.clone().end_turns());
+        self.spawn(self.clone().relay_turns());
+        self.spawn(self.clone().answer_bell(bell));
+        self.spawn(self.clone().enforce_deadlines());
+        self.turn_due.notify();
+        while self.tasks.get() > 0 {
+            self.task_ended.wait().await;
+        }
+    }
+
+    fn spawn(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {
+        let this = self.clone();
+        this.tasks.update(|tasks| tasks + 1);
+        monoio::spawn(async move {
+            task.await;
+            this.tasks.update(|tasks| tasks - 1);
+            this.task_ended.notify();
+        });
+    }
+
+    fn is_running(&self) -> bool {
+        self.service.borrow().is_some()
+    }
+
+    async fn read_requests(self: Rc<Self>, client: Rc<Client>, mut reader: Reader) {
+        let mut buffer = Vec::with_capacity(READ_BYTES);
+        while !client.link.borrow().is_closed() {
+            let outcome;
+            (outcome, buffer) = reader.read(buffer).await;
+            match outcome {
+                Ok(len @ 1..) => self.serve(&client, &buffer[..len]),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                _ => break,
+            }
+            // Under epoll a read succeeds at once while there is input, and would never yield.
+            if self.uses_epoll && self.is_running() {
+                self.yielded.borrow_mut().push(client.clone());
+                self.turn_due.notify();
+                client.turn_ended.wait().await;
+            }
+            while client.link.borrow().is_backlogged() {
+                client.output_taken.wait().await;
+            }
+        }
+        client.link.borrow_mut().disconnect();
+        client.is_reading.set(false);
+        self.release_if_done(&client);
+    }
+
+    fn serve(self: &Rc<Self>, client: &Rc<Client>, bytes: &[u8]) {
+        let now = Instant::now();
+        if let Some(service) = &mut *self.service.borrow_mut() {
+            let (link, requests) = (
+                &mut *client.link.borrow_mut(),
+                &mut *self.requests.borrow_mut(),
+            );
+            link.receive(bytes, requests, now);
+            link.connection
+                .serve(requests, service, &self.worker, client.slot);
+        }
+        self.flush(client, now);
+        self.last_work_at.set(now);
+        if self.worker.mailbox.has_work() || !self.shared.busy_poll.is_zero() {
+            self.turn_due.notify();
+        }
+    }
+
+    fn flush(self: &Rc<Self>, client: &Rc<Client>, now: Instant) {
+        let overflow = client
+            .link
+            .borrow_mut()
+            .flush(&mut self.tls_records.borrow_mut(), now);
+        if let Some(overflow) = overflow {
+            self.spawn(self.clone().write_overflow(client.clone(), overflow));
+        }
+    }
+
+    async fn write_overflow(
+        self: Rc<Self>,
+        client: Rc<Client>,
+        Overflow { mut writer, bytes }: Overflow,
+    ) {
+        match writer.write_all(bytes).await.0 {
+            Ok(_) => client.link.borrow_mut().unblock(writer),
+            Err(_) => client.link.borrow_mut().disconnect(),
+        }
+        self.flush(&client, Instant::now());
+        client.output_taken.notify();
+    }
+
+    async fn end_turns(self: Rc<Self>) {
+        let mailbox = &self.worker.mailbox;
+        let mut answered = Vec::new();
+        while self.is_running() {
+            self.turn_due.wait().await;
+            mailbox.rearm();
+            let is_stopping = self.shared.has_reached(Stage::Stopping);
+            while let Some(stream) = mailbox.accepted.pop() {
+                if let Err(error) = self.adopt(stream) {
+                    tracing::debug!("cannot set up a connection: {error}");
+                    self.uncount_connection();
+                }
+            }
+            if mailbox.has_work() {
+                self.last_work_at.set(Instant::now());
+            }
+            if mailbox.take_wake()
+                && let Some(service) = &mut *self.service.borrow_mut()
+            {
+                service.woken();
+            }
+            if is_stopping {
+                drop(self.service.take());
+            }
+            self.deliver_completions(&mut answered);
+            self.follow_shutdown();
+
+            self.yielded
+                .borrow_mut()
+                .drain(..)
+                .for_each(|client| client.turn_ended.notify());
+            let busy_poll = self.shared.busy_poll;
+            if mailbox.has_work()
+                || (!busy_poll.is_zero() && self.last_work_at.get().elapsed() < busy_poll)
+            {
+                self.next_turn_due.notify();
+            }
+        }
+        self.next_turn_due.notify();
+        self.timer.set_period(Duration::from_micros(100));
+        mailbox.ring();
+    }
+
+    /// monoio puts a task that wakes itself at the front of its queue, where it starves the rest.
+    /// Asking for the next turn by way of this task puts it at the back.
+    async fn relay_turns(self: Rc<Self>) {
+        while self.is_running() {
+            self.next_turn_due.wait().await;
+            self.turn_due.notify();
+        }
+    }
+
+    async fn answer_bell(self: Rc<Self>, bell: Counter) {
+        while self.is_running() {
+            bell.wait().await;
+            self.turn_due.notify();
+        }
+    }
+
+    async fn enforce_deadlines(self: Rc<Self>) {
+        let limits = &self.shared.limits;
+        let shortest = limits
+            .handshake_timeout
+            .min(limits.body_timeout)
+            .min(limits.write_timeout);
+        if self.is_running() {
+            self.timer
+                .set_period((shortest / 4).clamp(TICK_MIN, TICK_MAX));
+        }
+        while self.is_running() {
+            self.timer.wait().await;
+            self.for_each_link(|link, now| link.handle_timeouts(limits.write_timeout, now));
+        }
+    }
+
+    fn adopt(self: &Rc<Self>, stream: TcpStream) -> io::Result<()> {
+        let Shared {
+            limits, stats, tls, ..
+        } = &*self.shared;
+        let now = Instant::now();
+        let tls = tls
+            .as_ref()
+            .map(|tls| TlsSession::new(tls.config()))
+            .transpose()?;
+        let (socket, reader, writer) = Socket::new(stream, self.uses_epoll)?;
+        let mut connection = Connection::new(limits.clone(), stats.clone(), now);
+        if self.is_draining.get() {
+            connection.begin_drain(now);
+        }
+        let mut clients = self.clients.borrow_mut();
+        let client = Rc::new(Client {
+            slot: clients.vacant_key(),
+            link: RefCell::new(Link::new(connection, tls, socket, writer)),
+            is_reading: Cell::new(true),
+            has_answers: Cell::new(false),
+            turn_ended: Signal::default(),
+            output_taken: Signal::default(),
+        });
+        clients.insert(client.clone());
+        self.spawn(self.clone().read_requests(client, reader));
+        Ok(())
+    }
+
+    /// Writes once to each connection that has completed tickets. `answered` is scratch space.
+    fn deliver_completions(self: &Rc<Self>, answered: &mut Vec<Rc<Client>>) {
+        let completions = &self.worker.mailbox.completions;
+        if completions.is_empty() {
+            return;
+        }
+        let now = Instant::now();
+        while let Some(completion) = completions.pop() {
+            let client = &self.clients.borrow()[completion.slot];
+            client.link.borrow_mut().connection.complete(
+                completion.stream,
+                completion.response,
+                now,
+            );
+            if !client.has_answers.replace(true) {
+                answered.push(client.clone());
+            }
+        }
+        for client in answered.drain(..) {
+            client.has_answers.set(false);
+            self.flush(&client, now);
+            self.release_if_done(&client);
+        }
+    }
+
+    fn follow_shutdown(self: &Rc<Self>) {
+        if self.shared.has_reached(Stage::Disconnecting) {
+            self.for_each_link(|link, _| link.disconnect());
+        } else if self.shared.has_reached(Stage::Draining) && !self.is_draining.replace(true) {
+            self.timer.set_period(TICK_MIN);
+            self.for_each_link(|link, now| link.connection.begin_drain(now));
+        }
+    }
+
+    fn for_each_link(self: &Rc<Self>, act: impl Fn(&mut Link, Instant)) {
+        let now = Instant::now();
+        for (_, client) in self.clients.borrow().iter() {
+            act(&mut client.link.borrow_mut(), now);
+            self.flush(client, now);
+        }
+    }
+
+    fn release_if_done(&self, client: &Client) {
+        if !client.is_reading.get() && client.link.borrow().connection.tickets() == 0 {
+            self.clients.borrow_mut().remove(client.slot);
+            self.uncount_connection();
+        }
+    }
+
+    fn uncount_connection(&self) {
+        self.worker.mailbox.connections.fetch_sub(1, Relaxed);
+        self.shared.stats.connections.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,176 @@
+//! One client's socket, TLS session and engine, joined.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use rustix::net::Shutdown;
+
+use super::socket::{Socket, Writer};
+use super::tls_session::TlsSession;
+use crate::Requests;
+use crate::engine::Connection;
+
+/// The most that is encrypted at once, or left with the runtime to write.
+const PIECE_BYTES: usize = 64 * 1024;
+/// How long we read on after our last byte. Closing with input unread would reset the connection,
+/// and the client could lose the end of our output.
+const LINGER: Duration = Duration::from_millis(500);
+
+enum State {
+    /// Output is sent as it appears.
+    Flowing(Writer),
+    /// The kernel's buffer is full, and a task waits to write one piece.
+    Blocked {
+        since: Instant,
+    },
+    /// All is sent, and the client has been told so.
+    Lingering {
+        since: Instant,
+    },
+    Closed,
+}
+
+/// Bytes that the kernel would not take yet. [`Link::unblock`] must follow their write.
+pub(super) struct Overflow {
+    pub writer: Writer,
+    pub bytes: Vec<u8>,
+}
+
+pub(super) struct Link {
+    pub connection: Connection,
+    tls: Option<TlsSession>,
+    socket: Option<Socket>,
+    state: State,
+}
+
+impl Link {
+    pub fn new(
+        connection: Connection,
+        tls: Option<TlsSession>,
+        socket: Socket,
+        writer: Writer,
+    ) -> Self {
+        Self {
+            connection,
+            tls,
+            socket: Some(socket),
+            state: State::Flowing(writer),
+        }
+    }
+
+    pub fn receive(&mut self, bytes: &[u8], requests: &mut Requests, now: Instant) {
+        if matches!(self.state, State::Lingering { .. } | State::Closed) {
+            return;
+        }
+        let connection = &mut self.connection;
+        let Some(tls) = &mut self.tls else {
+            return connection.receive(bytes, requests, now);
+        };
+        match tls.decrypt(bytes, |plaintext| {
+            connection.receive(plaintext, requests, now)
+        }) {
+            Ok(true) => {}
+            Ok(false) => connection.close(),
+            Err(error) => {
+                tracing::debug!("closing a TLS connection: {error}");
+                connection.close();
+            }
+        }
+    }
+
+    /// Sends all that can be sent now. `records` is scratch space.
+    pub fn flush(&mut self, records: &mut Vec<u8>, now: Instant) -> Option<Overflow> {
+        let outcome = self.send_output(records, now);
+        self.connection.report_buffered();
+        match outcome {
+            Ok(None) => None,
+            Ok(Some(bytes)) => {
+                match std::mem::replace(&mut self.state, State::Blocked { since: now }) {
+                    State::Flowing(writer) => Some(Overflow { writer, bytes }),
+                    _ => unreachable!("only a flowing link sends"),
+                }
+            }
+            Err(_) => {
+                self.disconnect();
+                None
+            }
+        }
+    }
+
+    /// Returns the piece at which the kernel's buffer filled up, if it did.
+    fn send_output(&mut self, records: &mut Vec<u8>, now: Instant) -> io::Result<Option<Vec<u8>>> {
+        let (State::Flowing(_), Some(socket)) = (&self.state, &self.socket) else {
+            return Ok(None);
+        };
+        loop {
+            let is_finished = self.connection.is_finished();
+            let output = self.connection.poll_output(now);
+            let (wire, mut taken) = match &mut self.tls {
+                None => (output, output.len()),
+                Some(tls) => {
+                    let piece = &output[..output.len().min(PIECE_BYTES)];
+                    if is_finished && piece.is_empty() {
+                        tls.close();
+                    }
+                    records.clear();
+                    tls.encrypt(piece, records)?;
+                    (records.as_slice(), piece.len())
+                }
+            };
+            if wire.is_empty() {
+                if is_finished {
+                    socket.shut_down(Shutdown::Write);
+                    self.connection.close();
+                    self.state = State::Lingering { since: now };
+                }
+                return Ok(None);
+            }
+            let mut rest = &wire[socket.send_now(wire)?..];
+            if self.tls.is_none() && rest.len() > PIECE_BYTES {
+                taken -= rest.len() - PIECE_BYTES;
+                rest = &rest[..PIECE_BYTES];
+            }
+            let overflow = (!rest.is_empty()).then(|| rest.to_vec());
+            self.connection.consume_output(taken);
+            if overflow.is_some() {
+                return Ok(overflow);
+            }
+        }
+    }
+
+    pub fn unblock(&mut self, writer: Writer) {
+        if let State::Blocked { .. } = self.state {
+            self.state = State::Flowing(writer);
+        }
+    }
+
+    /// Reading must wait for the client to take some output.
+    pub fn is_backlogged(&self) -> bool {
+        matches!(self.state, State::Blocked { .. }) && self.connection.is_backlogged()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self.state, State::Closed)
+    }
+
+    pub fn handle_timeouts(&mut self, write_timeout: Duration, now: Instant) {
+        match self.state {
+            State::Blocked { since } if now.duration_since(since) >= write_timeout => {
+                tracing::debug!("closing a connection whose client does not read");
+                self.disconnect();
+            }
+            State::Lingering { since } if now.duration_since(since) >= LINGER => self.disconnect(),
+            _ => self.connection.handle_timeouts(now),
+        }
+    }
+
+    /// Closes at once. The tasks that wait on the socket see it end.
+    pub fn disconnect(&mut self) {
+        if let Some(socket) = self.socket.take() {
+            socket.shut_down(Shutdown::Both);
+        }
+        self.state = State::Closed;
+        self.tls = None;
+        self.connection.disconnect();
+    }
+}

@@ -1,0 +1,218 @@
+//! The threads of a server: one acceptor, and one worker a core.
+
+mod acceptor;
+mod affinity;
+mod event_loop;
+mod link;
+mod runtime;
+mod signal;
+mod socket;
+mod tls_session;
+
+use std::io;
+use std::net::TcpListener;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use acceptor::Acceptor;
+pub use affinity::unpin_current_thread;
+use runtime::{Descriptors, Runtime};
+
+use crate::tls::ServerTls;
+use crate::{Limits, Service, Stats, Worker};
+
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+#[derive(Clone, Debug)]
+pub struct ServerConfig {
+    /// By default one for each core that the process may use.
+    pub workers: usize,
+    /// Keeps each worker on one core.
+    pub pin: bool,
+    /// The cores to pin to, in turn. Empty means those of the process's affinity mask.
+    pub cores: Vec<usize>,
+    /// How long a worker keeps polling after its last work before it sleeps.
+    pub busy_poll: Duration,
+    pub limits: Limits,
+    pub tls: Option<Arc<ServerTls>>,
+}
+
+impl Default for ServerConfig {
+    fn default() -> Self {
+        Self {
+            workers: thread::available_parallelism().map_or(1, usize::from),
+            pin: true,
+            cores: Vec::new(),
+            busy_poll: Duration::ZERO,
+            limits: Limits::default(),
+            tls: None,
+        }
+    }
+}
+
+/// The steps of a server's life, in order.
+#[derive(Clone, Copy)]
+enum Stage {
+    Draining = 1,
+    /// The grace period is over.
+    Disconnecting,
+    Stopping,
+}
+
+/// What all threads of a server share.
+struct Shared {
+    limits: Arc<Limits>,
+    stats: Arc<Stats>,
+    tls: Option<Arc<ServerTls>>,
+    busy_poll: Duration,
+    stage: AtomicU8,
+}
+
+impl Shared {
+    fn has_reached(&self, stage: Stage) -> bool {
+        self.stage.load(Ordering::Acquire) >= stage as u8
+    }
+}
+
+/// A running HTTP/2 server. Dropping it stops it.
+pub struct Server {
+    shared: Arc<Shared>,
+    acceptor: Mutex<Option<Acceptor>>,
+    workers: Vec<Worker>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Serves `listener`. `make` runs once on each worker's thread, before that thread is pinned.
+    /// Returns when all workers run.
+    pub fn start<S: Service>(
+        listener: TcpListener,
+        config: ServerConfig,
+        make: impl Fn(Worker) -> S + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        if config.workers == 0 {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "a server needs at least one worker",
+            ));
+        }
+        let cores = if config.pin {
+            affinity::choose_cores(config.cores)?
+        } else {
+            Vec::new()
+        };
+        let shared = Arc::new(Shared {
+            limits: Arc::new(config.limits),
+            stats: Arc::default(),
+            tls: config.tls,
+            busy_poll: config.busy_poll,
+            stage: AtomicU8::new(0),
+        });
+        let mut server = Self {
+            shared,
+            acceptor: Mutex::new(None),
+            workers: Vec::new(),
+            threads: Vec::new(),
+        };
+        let make = Arc::new(make);
+        let (report, reports) = mpsc::channel();
+        for index in 0..config.workers {
+            let core = index.checked_rem(cores.len()).map(|turn| cores[turn]);
+            server.spawn_worker(index, core, make.clone(), report.clone())?;
+        }
+        drop(report);
+        let mut drivers = reports.iter().collect::<io::Result<Vec<_>>>()?;
+        drivers.sort_unstable();
+        drivers.dedup();
+        tracing::info!(
+            workers = config.workers,
+            "HTTP/2 workers use {}",
+            drivers.join(" and ")
+        );
+
+        let acceptor = Acceptor::start(listener, server.shared.clone(), server.workers.clone())?;
+        server.acceptor = Mutex::new(Some(acceptor));
+        Ok(server)
+    }
+
+    /// The thread reports its driver's name, or why it cannot run.
+    fn spawn_worker<S: Service>(
+        &mut self,
+        index: usize,
+        core: Option<usize>,
+        make: Arc<impl Fn(Worker) -> S + Send + Sync + 'static>,
+        report: mpsc::Sender<io::Result<&'static str>>,
+    ) -> io::Result<()> {
+        let descriptors = Descriptors::new()?;
+        let worker = Worker::new(index, Some(descriptors.bell.try_clone()?));
+        self.workers.push(worker.clone());
+        let shared = self.shared.clone();
+        self.threads
+            .push(spawn_vital(format!("worker-{index}"), move || {
+                let runtime = match Runtime::new() {
+                    Ok(runtime) => runtime,
+                    Err(error) => return drop(report.send(Err(error))),
+                };
+                worker.mailbox.claim_thread();
+                let service = make(worker.clone());
+                drop(make);
+                if let Some(core) = core {
+                    affinity::pin_current_thread(core);
+                }
+                runtime.run(shared, worker, service, descriptors, report);
+            })?);
+        Ok(())
+    }
+
+    pub fn stats(&self) -> Arc<Stats> {
+        self.shared.stats.clone()
+    }
+
+    /// Stops accepting, sends GOAWAY and blocks until the requests in flight are finished.
+    /// Connections that are left after `grace` are cut. Workers still run `woken` afterwards.
+    pub fn drain(&self, grace: Duration) {
+        let began = Instant::now();
+        self.enter(Stage::Draining);
+        while self.shared.stats.connections() > 0 && began.elapsed() < grace {
+            thread::sleep(DRAIN_POLL_INTERVAL);
+        }
+        self.enter(Stage::Disconnecting);
+    }
+
+    /// Ends the workers, dropping each service on its thread.
+    pub fn stop(self) {}
+
+    fn enter(&self, stage: Stage) {
+        drop(
+            self.acceptor
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .take(),
+        );
+        self.shared.stage.fetch_max(stage as u8, Ordering::AcqRel);
+        self.workers.iter().for_each(|worker| worker.mailbox.ring());
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.enter(Stage::Stopping);
+        for thread in self.threads.drain(..) {
+            // A panic there has already aborted the process.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Spawns a thread whose death aborts the process: a server without it would be half alive.
+fn spawn_vital(name: String, body: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    thread::Builder::new().name(name.clone()).spawn(move || {
+        if panic::catch_unwind(AssertUnwindSafe(body)).is_err() {
+            tracing::error!("thread {name} died; aborting");
+            std::process::abort();
+        }
+    })
+}

@@ -1,0 +1,99 @@
+//! What an application implements, and how it answers.
+
+use std::borrow::Cow;
+
+use crate::engine::Connection;
+use crate::{Request, Requests, Ticket, Worker};
+
+/// The application. Each worker has its own, so it need not be `Send`.
+///
+/// A panic that leaves either method aborts the process.
+pub trait Service: 'static {
+    /// Handles all complete requests of one read of one connection. Each must be answered or
+    /// deferred, in any order; one left over gets a 500.
+    fn serve(&mut self, requests: &Requests, replies: &mut Replies<'_>);
+
+    /// Runs after [`Worker::wake`], once the connections that were ready in this turn have been
+    /// served. Tickets of this worker that are completed here are written in the same turn.
+    fn woken(&mut self) {}
+}
+
+/// A response header. Its name must be lower case.
+#[derive(Clone, Copy, Debug)]
+pub struct Header<'a> {
+    pub name: &'a str,
+    pub value: &'a [u8],
+    /// The value repeats across answers, so it is worth a place in the HPACK table.
+    pub stable: bool,
+}
+
+impl<'a> Header<'a> {
+    pub const fn new(name: &'a str, value: &'a [u8]) -> Self {
+        Self {
+            name,
+            value,
+            stable: false,
+        }
+    }
+
+    pub const fn stable(name: &'a str, value: &'a [u8]) -> Self {
+        Self {
+            name,
+            value,
+            stable: true,
+        }
+    }
+}
+
+/// The answer to a deferred request. `content-length` is added to it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Response {
+    pub status: u16,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Vec<u8>,
+}
+
+impl Response {
+    pub(crate) fn internal_error() -> Self {
+        Self {
+            status: 500,
+            headers: Vec::new(),
+            body: Vec::new(),
+        }
+    }
+}
+
+/// Takes the answers to one batch of [`Requests`]. A second answer to a request is ignored.
+pub struct Replies<'a> {
+    pub(crate) connection: &'a mut Connection,
+    pub(crate) worker: &'a Worker,
+    pub(crate) slot: usize,
+}
+
+impl Replies<'_> {
+    /// Answers now. Adds `content-length` except to 204 and 304, and drops the body for HEAD.
+    pub fn send(
+        &mut self,
+        request: &Request<'_>,
+        status: u16,
+        headers: &[Header<'_>],
+        body: &[u8],
+    ) {
+        if request.settle() {
+            let headers = headers.iter().copied();
+            self.connection
+                .respond(request.stream(), status, headers, Cow::Borrowed(body));
+            request.set_buffers_full(!self.connection.has_room(0));
+        }
+    }
+
+    /// Answers later. The request's size stays counted as buffered until then.
+    pub fn defer(&mut self, request: &Request<'_>) -> Ticket {
+        if !request.settle() {
+            return Ticket::void();
+        }
+        self.connection
+            .defer(request.stream(), request.held_bytes());
+        Ticket::new(self.worker.clone(), self.slot, request.stream())
+    }
+}
