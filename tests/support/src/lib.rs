@@ -1,1 +1,96 @@
-//! Starts the built binary and talks to it over real sockets.
+//! Starts the built binary and talks to it over real sockets. Everything blocks, waits generously
+//! and panics with what it saw, so that a test reads as a plain exchange.
+//!
+//! ```no_run
+//! use nudra_testkit::{Listener, Reply, Server, json};
+//!
+//! # let binary = "";
+//! // In a test, `binary` is env!("CARGO_BIN_EXE_nudra").
+//! let mut server = Server::builder(binary).args(["--demo", "1"]).start();
+//! let ue = "/nudr-dr/v2/subscription-data/imsi-001010000000001";
+//! server.sbi().get(format!("{ue}/pp-data")).expect_problem(404, "DATA_NOT_FOUND");
+//!
+//! let consumer = Listener::start();
+//! consumer.script([Reply::status(503)]); // and 204 from then on
+//! let subscription = json!({"callbackReference": consumer.uri("/x"), "monitoredResourceUris": [ue]});
+//! server.sbi().post("/nudr-dr/v2/subscription-data/subs-to-notify", &subscription).expect(201);
+//! server.admin().put(format!("{ue}/pp-data"), &json!({})).expect(201);
+//! server.kill();
+//! server.restart();
+//! assert_eq!(consumer.next().json()["ueId"], "imsi-001010000000001");
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | run `nudra serve`, signal and restart it, read its logs | [`Server`] |
+//! | run another subcommand | [`Program`] |
+//! | send requests, from any number of threads | [`Client`], [`Response`] |
+//! | send frames, or what the `h2` crate refuses to | [`raw::RawClient`] |
+//! | receive callbacks, or play an NRF | [`Listener`] |
+//! | make certificates | [`Pki`] |
+//! | write and read UDSF records | [`multipart`] |
+//! | check against 3GPP's OpenAPI files, or make examples from them | [`openapi`] |
+//! | wait for something | [`eventually`] |
+
+mod client;
+mod listener;
+pub mod multipart;
+pub mod openapi;
+mod pki;
+mod program;
+pub mod raw;
+mod response;
+mod server;
+mod transport;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use client::{Client, Pending, Request, encode};
+pub use listener::{Listener, Received, Reply};
+pub use pki::{Identity, Pki};
+pub use program::{Outcome, Program};
+pub use response::Response;
+pub use rustix::process::Signal;
+pub use serde_json::{Value, json};
+pub use server::{Server, ServerBuilder};
+pub use tempfile::TempDir;
+
+/// How long anything may take, even on a loaded machine, before a test fails.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `probe` gives something, and returns that. `what` names it if it never does.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        let waited = started.elapsed();
+        assert!(waited < PATIENCE, "waited {PATIENCE:?} in vain for: {what}");
+        std::thread::sleep(
+            (waited / 8).clamp(Duration::from_millis(1), Duration::from_millis(100)),
+        );
+    }
+}
+
+/// Polls until `condition` holds. `what` names it if it never does.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// A directory that is removed when the value is dropped.
+pub fn temp_dir() -> TempDir {
+    TempDir::with_prefix("nudra-test-").expect("making a temporary directory")
+}
+
+/// The reference material beside the repository. A test that calls this is
+/// `#[ignore = "needs ../shared"]`.
+#[track_caller]
+pub fn shared_dir() -> PathBuf {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared");
+    path.canonicalize()
+        .expect("this test needs the reference material in ../shared")
+}
