@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use rustls::crypto::ring::default_provider;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tempfile::TempDir;
@@ -66,7 +66,7 @@ impl Pki {
     pub fn client_config(&self, identity: Option<&Identity>) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.authority.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(default_provider().into())
+        let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_root_certificates(roots);
@@ -84,7 +84,7 @@ impl Pki {
         let Identity {
             certificate, key, ..
         } = self.issue("listener");
-        let builder = ServerConfig::builder_with_provider(default_provider().into())
+        let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_no_client_auth();
@@ -92,4 +92,12 @@ impl Pki {
         config.alpn_protocols = vec![b"h2".into()];
         config.into()
     }
+}
+
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum algorithms, which tests do not need"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
