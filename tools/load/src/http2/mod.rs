@@ -1,0 +1,31 @@
+//! A lean HTTP/2 client on non-blocking sockets: many requests to a write, many answers to a read.
+
+mod connection;
+mod encoder;
+mod frames;
+mod socket;
+
+use std::io;
+use std::time::Duration;
+
+use rustix::event::{PollFd, Timespec, poll};
+use rustix::io::Errno;
+
+pub use connection::{Connection, Request};
+pub use encoder::Block;
+pub use frames::Answer;
+
+/// Sleeps until a connection is ready, or for `timeout`.
+pub fn wait<T>(connections: &mut [Connection<T>], timeout: Duration) -> io::Result<()> {
+    let mut polled: Vec<PollFd<'_>> = connections.iter().map(Connection::interest).collect();
+    let timeout = Timespec::try_from(timeout).map_err(io::Error::other)?;
+    match poll(&mut polled, Some(&timeout)) {
+        Ok(_) | Err(Errno::INTR) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let ready: Vec<bool> = polled.iter().map(|fd| !fd.revents().is_empty()).collect();
+    for (connection, ready) in connections.iter_mut().zip(ready) {
+        connection.ready = ready;
+    }
+    Ok(())
+}
