@@ -3,8 +3,6 @@
 use std::fmt::Display;
 use std::net::SocketAddr;
 
-use bytes::Bytes;
-use h2::client::SendRequest;
 use http::Uri;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -12,6 +10,7 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
+use super::pool::Channel;
 use super::{ClientConfig, ClientError};
 use crate::tls::{ALPN_H2, ClientTls};
 
@@ -75,7 +74,7 @@ impl Origin {
 pub(super) async fn connect(
     origin: &Origin,
     config: &ClientConfig,
-) -> Result<SendRequest<Bytes>, ClientError> {
+) -> Result<Channel, ClientError> {
     let steps = async {
         let tcp = connect_tcp(origin, config).await?;
         if origin.is_tls {
@@ -146,7 +145,7 @@ async fn start_tls(
 async fn start_http2(
     origin: &Origin,
     transport: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-) -> Result<SendRequest<Bytes>, ClientError> {
+) -> Result<Channel, ClientError> {
     let (sender, connection) = h2::client::Builder::new()
         .enable_push(false)
         // Until the peer's SETTINGS give its limit.
@@ -157,7 +156,5 @@ async fn start_http2(
         .handshake(transport)
         .await
         .map_err(|error| origin.error(error))?;
-    // Its errors reach the requests that they affect.
-    tokio::spawn(connection);
-    Ok(sender)
+    Ok(Channel::spawn(sender, connection))
 }

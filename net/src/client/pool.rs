@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use h2::client::SendRequest;
+use tokio::sync::oneshot;
 
 use super::connect::{Origin, connect};
 use super::{ClientConfig, ClientError};
@@ -15,15 +16,39 @@ use super::{ClientConfig, ClientError};
 const ORIGINS_MAX: usize = 256;
 /// A connection unused for longer is not trusted: a firewall may have forgotten it.
 const IDLE_MAX: Duration = Duration::from_secs(120);
+/// How long a connection may take to say GOAWAY. With a peer that does not read, it never could.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// One connection. It closes when this is dropped and its streams have ended.
+/// One connection, shared by the pool and the requests on it. It closes when this is dropped.
 pub(super) struct Channel {
     pub sender: SendRequest<Bytes>,
     answers: AtomicU64,
     is_retired: AtomicBool,
+    _in_use: oneshot::Sender<()>,
 }
 
 impl Channel {
+    /// Drives `connection` in a task. Its errors reach the requests that they affect.
+    pub fn spawn(sender: SendRequest<Bytes>, connection: impl Future + Send + 'static) -> Self {
+        let (_in_use, dropped) = oneshot::channel();
+        let overdue = async {
+            let _ = dropped.await;
+            tokio::time::sleep(CLOSE_TIMEOUT).await;
+        };
+        tokio::spawn(async {
+            tokio::select! {
+                _ = connection => {}
+                () = overdue => {}
+            }
+        });
+        Self {
+            sender,
+            answers: AtomicU64::new(0),
+            is_retired: AtomicBool::new(false),
+            _in_use,
+        }
+    }
+
     pub fn answers(&self) -> u64 {
         self.answers.load(Relaxed)
     }
@@ -71,13 +96,7 @@ impl Pool {
             Some((failed_at, Err(error))) if *failed_at > asked_at => return Err(error.clone()),
             _ => {}
         }
-        let outcome = connect(origin, &self.config).await.map(|sender| {
-            Arc::new(Channel {
-                sender,
-                answers: AtomicU64::new(0),
-                is_retired: AtomicBool::new(false),
-            })
-        });
+        let outcome = connect(origin, &self.config).await.map(Arc::new);
         *last = Some((Instant::now(), outcome.clone()));
         outcome
     }

@@ -7,7 +7,8 @@ use super::Connection;
 /// What a connection may hold even when the server's total is used up.
 const RESERVE_BYTES: usize = 64 * 1024;
 /// Reading pauses while more than this is unsent, which bounds the answers to PING and the like.
-const UNSENT_BYTES_MAX: usize = 256 * 1024;
+/// It lies above the level to which downloads fill the buffer, so they alone never pause reading.
+const UNSENT_BYTES_MAX: usize = 160 * 1024;
 
 impl Connection {
     pub(super) fn unsent_bytes(&self) -> usize {
@@ -37,7 +38,7 @@ impl Connection {
     /// The client must take some output before more of its input is read.
     pub fn is_backlogged(&self) -> bool {
         let unsent = self.unsent_bytes();
-        unsent > UNSENT_BYTES_MAX || (unsent > 0 && !self.has_room(0))
+        unsent > UNSENT_BYTES_MAX || (unsent > 0 && self.downloads == 0 && !self.has_room(0))
     }
 
     /// Brings the server's total up to date. Called after writing, so that answers which leave

@@ -5,13 +5,43 @@ use super::{DecodeError, Field, Kind, TABLE_BYTES, huffman};
 
 /// Scratch space beyond this is given back after the block that needed it.
 const SCRATCH_KEPT_BYTES: usize = 4096;
+/// Bounds what a connection keeps of its last path.
+const REMEMBERED_PATH_BYTES: usize = 1024;
 
 /// The decoding side of one connection.
 #[derive(Default)]
 pub struct Decoder {
     table: Table,
     name_scratch: Vec<u8>,
-    value_scratch: Vec<u8>,
+    values: Values,
+}
+
+/// Where Huffman-coded values are decoded to.
+#[derive(Default)]
+struct Values {
+    scratch: Vec<u8>,
+    /// For paths only: other values may be secrets, whose shared prefixes timing must not reveal.
+    paths: huffman::PrefixDecoder,
+}
+
+impl Values {
+    /// Reads the value of the field called `name`.
+    #[inline]
+    fn field<'a, 'b: 'a>(
+        &'a mut self,
+        (name, name_kind): (&'a [u8], Kind),
+        input: &mut &'b [u8],
+    ) -> Result<Field<'a>, DecodeError> {
+        let value = string(input, |coded| match name {
+            b":path" if coded.len() <= REMEMBERED_PATH_BYTES => self.paths.decode(coded),
+            _ => huffman::decode(coded, &mut self.scratch),
+        })?;
+        Ok(Field {
+            name,
+            value,
+            kind: Kind::of(name, name_kind, value),
+        })
+    }
 }
 
 impl Decoder {
@@ -38,7 +68,7 @@ impl Decoder {
             };
             visit(field);
         }
-        for scratch in [&mut self.name_scratch, &mut self.value_scratch] {
+        for scratch in [&mut self.name_scratch, &mut self.values.scratch] {
             if scratch.capacity() > SCRATCH_KEPT_BYTES {
                 *scratch = Vec::new();
             }
@@ -51,40 +81,37 @@ impl Decoder {
         input: &mut &'b [u8],
     ) -> Result<Field<'a>, DecodeError> {
         let name = match integer(input, 4)? {
-            0 => string(input, &mut self.name_scratch)?,
-            index => self.table.get(index)?.name,
+            0 => new_name(input, &mut self.name_scratch)?,
+            index => self.table.name(index)?,
         };
-        let value = string(input, &mut self.value_scratch)?;
-        Ok(Field {
-            name,
-            value,
-            kind: Kind::of(name, value),
-        })
+        self.values.field(name, input)
     }
 
     fn indexed_literal<'a, 'b: 'a>(
         &'a mut self,
         input: &mut &'b [u8],
     ) -> Result<Field<'a>, DecodeError> {
-        let name = match integer(input, 6)? {
-            0 => string(input, &mut self.name_scratch)?,
+        let (name, name_kind) = match integer(input, 6)? {
+            0 => new_name(input, &mut self.name_scratch)?,
             index => {
                 // A copy, because the insertion may evict the entry that lends its name.
-                self.name_scratch.clear();
-                self.name_scratch
-                    .extend_from_slice(self.table.get(index)?.name);
-                &self.name_scratch
+                let (name, kind) = self.table.name(index)?;
+                name.clone_into(&mut self.name_scratch);
+                (self.name_scratch.as_slice(), kind)
             }
         };
-        let value = string(input, &mut self.value_scratch)?;
-        let field = Field {
-            name,
-            value,
-            kind: Kind::of(name, value),
-        };
-        self.table.insert(field);
+        let field = self.values.field((name, name_kind), input)?;
+        self.table.insert(field, name_kind);
         Ok(field)
     }
+}
+
+fn new_name<'a, 'b: 'a>(
+    input: &mut &'b [u8],
+    scratch: &'a mut Vec<u8>,
+) -> Result<(&'a [u8], Kind), DecodeError> {
+    let name = string(input, |coded| huffman::decode(coded, scratch))?;
+    Ok((name, Kind::of_name(name)))
 }
 
 /// RFC 7541 §5.1.
@@ -112,15 +139,16 @@ fn integer(input: &mut &[u8], prefix_bits: u32) -> Result<usize, DecodeError> {
 }
 
 /// RFC 7541 §5.2.
+#[inline]
 fn string<'a, 'b: 'a>(
     input: &mut &'b [u8],
-    scratch: &'a mut Vec<u8>,
+    decode_huffman: impl FnOnce(&[u8]) -> Result<&'a [u8], DecodeError>,
 ) -> Result<&'a [u8], DecodeError> {
     let is_huffman = matches!(input, [0x80..=0xff, ..]);
     let len = integer(input, 7)?;
     let text = input.split_off(..len).ok_or(DecodeError::Truncated)?;
     if is_huffman {
-        huffman::decode(text, scratch)
+        decode_huffman(text)
     } else {
         Ok(text)
     }

@@ -37,14 +37,15 @@ impl Kind {
         }
     }
 
-    pub(super) fn of(name: &[u8], value: &[u8]) -> Self {
-        let kind = Self::of_name(name);
+    /// `name_kind` is that of `name` alone.
+    #[inline]
+    pub(super) fn of(name: &[u8], name_kind: Self, value: &[u8]) -> Self {
         // No early exit, so that the loop is vectorised.
         let has_forbidden_byte = value.iter().fold(false, |found, &byte| {
             found | (byte == 0) | (byte == b'\r') | (byte == b'\n')
         });
         let is_blank = |byte: Option<&u8>| matches!(byte, Some(b' ' | b'\t'));
-        let allowed = match kind {
+        let allowed = match name_kind {
             Self::Method => is_token(value, true),
             // 5G clients leave spaces, quotes and braces in their queries unescaped.
             Self::Path => !value.is_empty(),
@@ -52,7 +53,7 @@ impl Kind {
             _ => !is_blank(value.first()) && !is_blank(value.last()),
         };
         if allowed && !has_forbidden_byte {
-            kind
+            name_kind
         } else {
             Self::Forbidden
         }

@@ -105,8 +105,55 @@ fn peek(input: &[u8], position: usize) -> u64 {
     word << (position % 8)
 }
 
+/// A boundary between two codes.
+#[derive(Clone, Copy, Default)]
+struct Mark {
+    /// Bits of input before it.
+    position: usize,
+    /// Bytes of output before it.
+    written: usize,
+}
+
+/// Decodes strings that begin much like the one before, as the paths of one client do. The
+/// shared beginning is not decoded again.
+#[derive(Default)]
+pub struct PrefixDecoder {
+    input: Vec<u8>,
+    output: Vec<u8>,
+    marks: Vec<Mark>,
+}
+
+impl PrefixDecoder {
+    pub fn decode(&mut self, input: &[u8]) -> Result<&[u8], DecodeError> {
+        let words = input
+            .as_chunks::<4>()
+            .0
+            .iter()
+            .zip(self.input.as_chunks::<4>().0);
+        let shared_bits = 32 * words.take_while(|(new, old)| new == old).count();
+        self.marks.truncate(
+            self.marks
+                .partition_point(|mark| mark.position <= shared_bits),
+        );
+        input.clone_into(&mut self.input);
+        let from = self.marks.last().copied().unwrap_or_default();
+        decode_from(from, input, &mut self.output, |mark| self.marks.push(mark))
+    }
+}
+
 /// Decodes `input` into the front of `scratch`, which grows as needed.
 pub fn decode<'a>(input: &[u8], scratch: &'a mut Vec<u8>) -> Result<&'a [u8], DecodeError> {
+    decode_from(Mark::default(), input, scratch, |_| {})
+}
+
+/// `scratch` already holds the output before `from`. Some later boundaries go to `passed`.
+#[inline]
+fn decode_from<'a>(
+    from: Mark,
+    input: &[u8],
+    scratch: &'a mut Vec<u8>,
+    mut passed: impl FnMut(Mark),
+) -> Result<&'a [u8], DecodeError> {
     let end = input.len() * 8;
     // The shortest code has 5 bits, and a step always stores two bytes.
     let room = end / 5 + 2;
@@ -114,7 +161,10 @@ pub fn decode<'a>(input: &[u8], scratch: &'a mut Vec<u8>) -> Result<&'a [u8], De
         scratch.resize(room, 0);
     }
     let output = scratch.as_mut_slice();
-    let (mut position, mut written) = (0, 0);
+    let Mark {
+        mut position,
+        mut written,
+    } = from;
     loop {
         let mut word = peek(input, position);
         let start = position;
@@ -129,6 +179,7 @@ pub fn decode<'a>(input: &[u8], scratch: &'a mut Vec<u8>) -> Result<&'a [u8], De
             word <<= step.bits;
         }
         if position > start {
+            passed(Mark { position, written });
             continue;
         }
         // No step applies: what is left is padding, which is the start of EOS, or a long code.

@@ -84,6 +84,7 @@ struct Entry {
     position: u64,
     name_len: usize,
     value_len: usize,
+    name_kind: Kind,
     kind: Kind,
 }
 
@@ -129,7 +130,19 @@ impl Table {
         })
     }
 
-    pub fn insert(&mut self, field: Field<'_>) {
+    /// An entry's name, and the kind of that name alone. Checking it anew would let three bytes of
+    /// input cost a scan of thousands.
+    #[inline]
+    pub fn name(&self, index: usize) -> Result<(&[u8], Kind), DecodeError> {
+        let field = self.get(index)?;
+        let age = index.checked_sub(FIRST_DYNAMIC_INDEX);
+        Ok((
+            field.name,
+            age.map_or(field.kind, |age| self.entries[age].name_kind),
+        ))
+    }
+
+    pub fn insert(&mut self, field: Field<'_>, name_kind: Kind) {
         let size = field.name.len() + field.value.len() + ENTRY_OVERHEAD_BYTES;
         self.evict_down_to(self.capacity.saturating_sub(size));
         if size > self.capacity {
@@ -149,6 +162,7 @@ impl Table {
             position,
             name_len,
             value_len,
+            name_kind,
             kind: field.kind,
         });
     }

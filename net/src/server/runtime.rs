@@ -8,6 +8,7 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use io_uring::IoUring;
 use monoio::net::UnixStream;
 use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
 use rustix::event::{EventfdFlags, eventfd};
@@ -29,12 +30,15 @@ impl Runtime {
     pub fn new() -> io::Result<Self> {
         // monoio's probe also honours MONOIO_FORCE_LEGACY_DRIVER.
         if monoio::utils::detect_uring() {
-            match RuntimeBuilder::<IoUringDriver>::new()
-                .with_entries(RING_ENTRIES)
-                .build()
-            {
-                Ok(runtime) => return Ok(Self::Uring(runtime)),
-                Err(error) => tracing::debug!("cannot set up io_uring: {error}"),
+            // From Linux 5.19 on, completions can wait for the next system call and need not interrupt.
+            let mut cooperative = IoUring::builder();
+            cooperative.setup_coop_taskrun();
+            for ring in [cooperative, IoUring::builder()] {
+                let builder = RuntimeBuilder::<IoUringDriver>::new().with_entries(RING_ENTRIES);
+                match builder.uring_builder(ring).build() {
+                    Ok(runtime) => return Ok(Self::Uring(runtime)),
+                    Err(error) => tracing::debug!("cannot set up io_uring: {error}"),
+                }
             }
         }
         RuntimeBuilder::<LegacyDriver>::new()

@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use nudra_net::Limits;
 use nudra_net::client::{Client, ClientConfig, ClientError};
+use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 
 use crate::support::pattern;
+use crate::support::peer::open_windows;
 use crate::support::sockets::*;
 
 /// A client, and how often it has set out to connect.
@@ -124,6 +126,32 @@ async fn silent_peer_times_out_and_its_connection_is_not_reused() {
         ));
     }
     assert_eq!(connects.load(SeqCst), 2);
+}
+
+#[tokio::test]
+async fn connection_to_a_peer_that_does_not_read_is_let_go() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    let client = Client::new(ClientConfig {
+        request_timeout: Duration::from_millis(500),
+        ..patient()
+    });
+    let grant_credit = async {
+        let (mut socket, _) = listener.accept().await.unwrap();
+        socket.write_all(&open_windows()).await.unwrap();
+        socket
+    };
+    let body = pattern(32 << 20);
+    let (outcome, _socket) = tokio::join!(call(&client, &url, &body), grant_credit);
+    assert!(matches!(outcome, Err(ClientError::Timeout(_))));
+    drop(client);
+    let tasks = tokio::runtime::Handle::current().metrics();
+    let ended = async {
+        while tasks.num_alive_tasks() > 0 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::time::timeout(PATIENCE, ended).await.unwrap();
 }
 
 #[tokio::test]

@@ -101,3 +101,37 @@ async fn headers_and_bodies_survive_the_round_trip() {
         }
     }
 }
+
+/// Each path keeps a random beginning of the one before, which the decoder then skips.
+#[tokio::test]
+async fn paths_with_shared_prefixes_decode() {
+    for (seed, mut rng) in seeds(5) {
+        let (near, far) = tokio::io::duplex(1 << 20);
+        let (sender, connection) = h2::client::handshake(near).await.unwrap();
+        tokio::spawn(connection);
+        tokio::spawn(serve(far, rng.fork()));
+        let mut path = String::from("/?");
+        for _ in 0..300 {
+            path.truncate(rng.usize(2..=path.len()));
+            path.extend((0..rng.usize(..80)).map(|_| {
+                rng.choice("aeiost012-/xyzXZ{}[]|~$".as_bytes())
+                    .map(|&byte| char::from(byte))
+                    .unwrap()
+            }));
+            let request = Request::get(format!("http://udr{path}")).body(()).unwrap();
+            let (response, _) = sender
+                .clone()
+                .ready()
+                .await
+                .unwrap()
+                .send_request(request, true)
+                .unwrap();
+            let mut download = response.await.unwrap().into_body();
+            assert_eq!(download.data().await.unwrap().unwrap(), path, "seed {seed}");
+            download
+                .flow_control()
+                .release_capacity(path.len())
+                .unwrap();
+        }
+    }
+}

@@ -196,6 +196,22 @@ fn malformed_request_costs_only_its_stream() {
 }
 
 #[test]
+fn name_of_a_malformed_entry_can_still_be_borrowed() {
+    let mut entry = block(&[("x-name", " padded")]);
+    entry[0] = 0x40;
+    let with = |field: &[u8]| [&request_block("GET", "/mirror", &[]), field].concat();
+    let mut peer = Peer::connected();
+    for (stream, field) in [(1, &entry[..]), (3, &[0xbe])] {
+        assert_eq!(
+            peer.exchange(&[headers(stream, &with(field), true)]),
+            [reset(stream, Reason::ProtocolError)]
+        );
+    }
+    peer.exchange(&[headers(5, &with(&[0x7e, 2, b'o', b'k']), true)]);
+    assert_eq!(peer.reader.fields[0], "x-name: ok");
+}
+
+#[test]
 fn body_must_have_its_declared_length() {
     for body in ["abc", "abcde"] {
         let mut peer = Peer::connected();

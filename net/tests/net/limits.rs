@@ -145,6 +145,17 @@ fn unread_answers_to_control_frames_pause_reading() {
 }
 
 #[test]
+fn large_download_does_not_pause_reading() {
+    let mut peer = Peer::with(Limits {
+        connection_buffer_bytes: 100 * KIB,
+        ..Limits::default()
+    });
+    peer.exchange(&[open_windows()]);
+    peer.server.feed(&get(1, "/bytes=5000000"));
+    assert!(!peer.server.is_backlogged());
+}
+
+#[test]
 fn rapid_resets_hold_nothing() {
     let mut peer = Peer::connected();
     for stream in (1..10_000).step_by(2) {

@@ -9,7 +9,7 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use nudra_net::engine::frame::{Reason, U31_MAX, flag, kind, setting};
+use nudra_net::engine::frame::{Reason, U31_MAX, flag, kind};
 use nudra_net::{Limits, Replies, Requests, Server, ServerConfig, Service, Worker};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 
@@ -18,7 +18,7 @@ use crate::support::peer::*;
 use crate::support::service::ok;
 use crate::support::sockets::*;
 
-const IN_CHILD: &str = "NUDRA_NET_TEST_CHILD";
+const IN_CHILD: &str = "NET_TEST_CHILD";
 
 /// Runs the calling test alone in a child process. In that child it returns `None`.
 fn rerun_in_child() -> Option<Output> {
@@ -37,14 +37,6 @@ fn assert_passed(output: &Output) {
         output.status.success() && !report.contains(" 0 passed"),
         "{report}"
     );
-}
-
-fn open_windows() -> Vec<u8> {
-    [
-        setting(setting::INITIAL_WINDOW_SIZE, U31_MAX),
-        window_update(0, 1 << 30),
-    ]
-    .concat()
 }
 
 #[test]
@@ -216,7 +208,11 @@ fn flooding_client_delays_neither_others_nor_tickets() {
     let flood = frame(kind::DATA, 0, 1, &[]).repeat(10_000);
     flooder.stream.write_all(&flood).unwrap();
     thread::scope(|scope| {
-        scope.spawn(|| while !done.load(SeqCst) && flooder.stream.write_all(&flood).is_ok() {});
+        scope.spawn(|| {
+            while !done.load(SeqCst) {
+                flooder.stream.write_all(&flood).unwrap();
+            }
+        });
         let served = scope.spawn(|| {
             assert_eq!(wire.get(1, "/woken"), "woken");
             wire.send(&[get(3, "/hold")]);

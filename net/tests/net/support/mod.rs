@@ -3,9 +3,9 @@ pub mod peer;
 pub mod service;
 pub mod sockets;
 
-/// Seeds for a property test. `NUDRA_TEST_SEEDS` asks for a longer run.
+/// Seeds for a property test. `NET_TEST_SEEDS` asks for a longer run.
 pub fn seeds(default: u64) -> impl Iterator<Item = (u64, fastrand::Rng)> {
-    let count = std::env::var("NUDRA_TEST_SEEDS").map_or(default, |count| count.parse().unwrap());
+    let count = std::env::var("NET_TEST_SEEDS").map_or(default, |count| count.parse().unwrap());
     (0..count).map(|seed| (seed, fastrand::Rng::with_seed(seed)))
 }
 

@@ -90,6 +90,15 @@ pub fn window_update(stream: u32, increment: u32) -> Vec<u8> {
     frame(kind::WINDOW_UPDATE, 0, stream, &increment.to_be_bytes())
 }
 
+/// Grants so much credit that only TCP holds the other side back.
+pub fn open_windows() -> Vec<u8> {
+    [
+        setting(frame::setting::INITIAL_WINDOW_SIZE, frame::U31_MAX),
+        window_update(0, 1 << 30),
+    ]
+    .concat()
+}
+
 pub fn cancel(stream: u32) -> Vec<u8> {
     frame(
         kind::RST_STREAM,
