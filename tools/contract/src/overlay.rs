@@ -81,7 +81,9 @@ fn mend_operations(files: &mut Files) -> Result<()> {
             json!({"application/json-patch+json": body, "application/merge-patch+json": body});
     }
 
-    // TS 29.598 Annex B.2 sends a map of named expressions.
+    // TS 29.598 Annex B.2 sends a map of named expressions, some with a null filter.
+    let filter = schema(files, RECORDS, "CountExpression/properties/filter")?;
+    *filter = json!({"nullable": true, "allOf": [filter]});
     let one = reference(RECORDS, "CountExpression");
     let map = json!({"type": "object", "additionalProperties": one, "minProperties": 1});
     parameter(
@@ -167,6 +169,10 @@ fn admit_peers(files: &mut Files) -> Result<()> {
 
     // Open5GS puts a dual-stack UE's two static addresses into one item.
     admit_several(schema(files, "TS29503_Nudm_SDM", "IpAddress")?)?;
+
+    // It also lists the default SSC mode among the further ones.
+    let modes = "SscModes/properties/allowedSscModes/maxItems";
+    *schema(files, "TS29503_Nudm_SDM", modes)? = 3.into();
 
     // free5GC up to 1.3.2 sends the PLMN in this parameter.
     let am_data = "/subscription-data/{ueId}/{servingPlmnId}/provisioned-data/am-data";

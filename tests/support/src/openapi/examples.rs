@@ -160,15 +160,22 @@ impl Examples {
     fn string(&mut self, plan: &Plan) -> String {
         let rng = &mut self.rng;
         match (plan.get("pattern").as_str(), plan.get("format").as_str()) {
-            (Some(pattern), _) => spell(
-                rng,
-                &regex_syntax::parse(pattern).expect("3GPP's patterns parse"),
-            ),
+            (Some(pattern), _) => {
+                // An identity lists its usual form first, and then admits anything.
+                let usual = pattern.split_once('|').filter(|_| pattern.contains("|.+"));
+                let pattern = usual.map_or(pattern.into(), |(first, _)| format!("{first})"));
+                spell(
+                    rng,
+                    &regex_syntax::parse(&pattern).expect("3GPP's patterns parse"),
+                )
+            }
             (_, Some("date-time")) => format!("2090-01-{:02}T12:00:00Z", rng.u8(1..=31)),
             (_, Some("uuid")) => format!("{:08x}-0000-4000-8000-00000000cafe", rng.u32(..)),
             (_, Some("byte")) => base64::engine::general_purpose::STANDARD
                 .encode(rng.u32(100_000..1_000_000).to_string()),
-            _ => (0..8).map(|_| rng.lowercase()).collect(),
+            _ => (0..plan.get("maxLength").as_u64().unwrap_or(8).min(8))
+                .map(|_| rng.lowercase())
+                .collect(),
         }
     }
 }
@@ -214,7 +221,9 @@ fn spell(rng: &mut Rng, expression: &Hir) -> String {
         }
         HirKind::Capture(group) => spell(rng, &group.sub),
         HirKind::Concat(parts) => parts.iter().map(|part| spell(rng, part)).collect(),
-        // The first form of an identity is its usual one.
-        HirKind::Alternation(alternatives) => spell(rng, &alternatives[0]),
+        HirKind::Alternation(alternatives) => {
+            let chosen = &alternatives[rng.usize(..alternatives.len())];
+            spell(rng, chosen)
+        }
     }
 }

@@ -1,3 +1,6 @@
+mod interop;
+mod second_opinion;
+
 use serde_json::{Value, json};
 
 use super::*;
@@ -142,7 +145,7 @@ fn parameters_become_json_of_their_types() {
     let records = "/nudsf-dr/v1/a/b/records";
     let plmns = r#"[{"mcc":"001","mnc":"01"},{"mcc":"310","mnc":"260"}]"#;
     let slices = r#"[{"sst":1},{"sst":2,"sd":"00000a"}]"#;
-    let count = r#"{"countType":"TOTAL_COUNT"}"#;
+    let count = r#"{"countType":"TOTAL_COUNT","filter":null}"#;
     let counts = format!(r#"{{"tag":{count},"b":{count}}}"#);
     for (path, name, value, expected) in [
         (
