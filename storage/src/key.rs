@@ -50,6 +50,27 @@ pub(crate) fn prefix_end(prefix: &[u8]) -> KeyBuf {
     end
 }
 
+/// The 16 bytes after a key's space, padded with zeros, as a number that orders like the key.
+#[inline]
+pub(crate) fn head(key: &[u8]) -> u128 {
+    let rest = key.get(1..).unwrap_or_default();
+    let mut head = [0; 16];
+    let len = rest.len().min(head.len());
+    head[..len].copy_from_slice(&rest[..len]);
+    u128::from_be_bytes(head)
+}
+
+/// By the length of a key that its [`head`] holds whole: the bits of the head that it fills.
+pub(crate) const HEAD_MASKS: [u128; 18] = {
+    let mut masks = [0; 18];
+    let mut len = 2;
+    while len < masks.len() {
+        masks[len] = u128::MAX << (8 * (17 - len));
+        len += 1;
+    }
+    masks
+};
+
 /// Orders two keys of one space, without a call to `memcmp` where eight bytes decide.
 #[inline]
 pub(crate) fn compare_in_space(left: &[u8], right: &[u8]) -> Ordering {

@@ -21,6 +21,8 @@ mod log;
 mod overlay;
 mod read;
 mod shard;
+#[cfg(test)]
+mod simulation;
 mod stats;
 mod store;
 mod table;

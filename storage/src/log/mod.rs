@@ -278,6 +278,10 @@ fn fill_with_zeros(file: &dyn DiskFile, file_bytes: u64) -> io::Result<()> {
     const ZEROS: [u8; 4096] = [0; 4096];
     (0..file_bytes).step_by(ZEROS.len()).try_for_each(|offset| {
         let len = ZEROS.len().min((file_bytes - offset) as usize);
+        if offset % FIRST_SEGMENT_BYTES == FIRST_SEGMENT_BYTES / 2 {
+            // A worker may share this core.
+            std::thread::yield_now();
+        }
         file.write(&ZEROS[..len], offset)
     })
 }

@@ -28,13 +28,10 @@ impl Slot {
     }
 }
 
+/// In two halves, since a `u128` would pad the slot to 32 bytes.
 #[inline]
 fn head_of(key: &[u8]) -> [u64; 2] {
-    let rest = key.get(1..).unwrap_or_default();
-    let mut head = [0; 16];
-    let len = rest.len().min(head.len());
-    head[..len].copy_from_slice(&rest[..len]);
-    let head = u128::from_be_bytes(head);
+    let head = crate::key::head(key);
     [(head >> 64) as u64, head as u64]
 }
 

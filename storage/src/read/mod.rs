@@ -60,6 +60,16 @@ impl Snapshot<'_> {
         self.view.as_ref().expect("checked when it was opened")
     }
 
+    /// Calls `found` with the value of each key, in order. The look-ups' cache misses overlap,
+    /// which makes this the cheapest way to read more than a few keys.
+    pub fn get_many<'a, K: AsRef<[u8]>>(
+        &'a self,
+        keys: &[K],
+        found: impl FnMut(Result<Option<&'a [u8]>, ReadError>),
+    ) {
+        self.view().get_many(keys, found);
+    }
+
     /// Brings the entries of `keys` into the processor's cache, overlapping the cache misses.
     pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
         self.view().prefetch(keys);

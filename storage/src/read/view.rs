@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use crate::ReadError;
 use crate::overlay::Overlay;
-use crate::table::{PREFETCH_GROUP, Position, Table};
+use crate::table::{GROUP_KEYS, Position, Table};
+use crate::{ReadError, key};
 
 /// Three layers, each hiding the ones after it. A published view never changes.
 #[derive(Clone)]
@@ -49,12 +49,34 @@ impl View {
         }
     }
 
-    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
-        for group in keys.chunks(PREFETCH_GROUP) {
+    /// Calls `found` with the value of each public key, in order.
+    pub fn get_many<'a, K: AsRef<[u8]>>(
+        &'a self,
+        keys: &[K],
+        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>),
+    ) {
+        for group in keys.chunks(GROUP_KEYS) {
             for overlay in self.overlays() {
                 group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
             }
-            self.table.prefetch(group);
+            let in_table = self.table.get_group(group);
+            for (key, in_table) in group.iter().map(K::as_ref).zip(in_table) {
+                if !key::is_public(key) {
+                    found(Ok(None));
+                    continue;
+                }
+                let change = self.overlays().find_map(|overlay| overlay.get(key));
+                found(change.map_or(in_table, |change| Ok(change.value)));
+            }
+        }
+    }
+
+    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
+        for group in keys.chunks(GROUP_KEYS) {
+            for overlay in self.overlays() {
+                group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
+            }
+            let _ = self.table.get_group(group);
         }
     }
 

@@ -133,7 +133,15 @@ impl Checkpointer {
             .inspect(|_| left -= 1)
             .peekable();
         let chunk_bytes = shard.limits.chunk_bytes;
-        (self.writer).write_chunk(&mut changes, position, chunk_bytes, &*self.disk)?;
+        // The scheduler would let this thread keep a core that it shares with a worker for a whole
+        // tick. So it gives way often, unless that would make writers or a caller wait.
+        let is_urgent = shard.is_checkpoint_urgent();
+        let pause = || {
+            if !is_urgent {
+                std::thread::yield_now();
+            }
+        };
+        (self.writer).write_chunk(&mut changes, position, chunk_bytes, &*self.disk, &pause)?;
         let peeked = usize::from(changes.peek().is_some());
         let table = self.writer.current()?;
         running.written = total - left - peeked;
@@ -158,7 +166,7 @@ impl Checkpointer {
         Ok(is_complete)
     }
 
-    fn tick(&mut self) {
+    pub fn tick(&mut self) {
         let shard = &self.shard;
         shard.inbox.post_tick();
         if shard.stats.lock().writes_failing {
@@ -208,6 +216,7 @@ impl Shard {
     pub fn await_checkpoint(&self, index: u64) -> Result<(), WriteError> {
         self.want_checkpoint(index);
         let mut state = self.state.lock();
+        state.awaited_index = state.awaited_index.max(index);
         while state.checkpointed_index < index {
             if state.stopping {
                 return Err(WriteError::Closed);

@@ -116,6 +116,13 @@ impl Shard {
             });
     }
 
+    /// Whether writers are about to catch up with the checkpoint, or a caller waits for it.
+    pub(super) fn is_checkpoint_urgent(&self) -> bool {
+        let state = self.state.lock();
+        state.awaited_index > state.checkpointed_index
+            || self.exceeds(HEAD_START / 2.0 + (1.0 - HEAD_START) * state.checkpoint_progress)
+    }
+
     /// Fails while checkpoints fail and the overlay is full.
     pub(super) fn check_room(&self) -> Result<(), WriteError> {
         match &self.state.lock().checkpoint_failure {

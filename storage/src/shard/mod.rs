@@ -26,7 +26,8 @@ use crate::{Options, ShardId, ShardStats, WriteError, changes};
 
 /// What all shards' checkpoints together may hold as dirty pages.
 const DIRTY_BYTES: usize = 32 << 20;
-const MAX_CHUNK_BYTES: usize = 8 << 20;
+/// Small enough that the kernel's work on one chunk does not hold up a worker on the same core.
+const MAX_CHUNK_BYTES: usize = 4 << 20;
 const MAX_SEGMENT_BYTES: usize = 8 << 20;
 
 /// One shard's share of the store's bounds.
@@ -81,6 +82,8 @@ pub(crate) struct Shard {
 struct State {
     /// Checkpoints go on until the table is complete up to this index.
     wanted_index: u64,
+    /// A caller is blocked until the table is complete up to this index.
+    awaited_index: u64,
     /// The table is complete, and the log dropped, up to this index.
     checkpointed_index: u64,
     /// How much of the frozen overlay is in the table, from 0 to 1.
@@ -189,7 +192,7 @@ impl Shard {
     }
 
     /// Runs `action` on the log, and keeps the figure of its size current.
-    fn with_log<T>(&self, action: impl FnOnce(&mut Log) -> T) -> T {
+    pub fn with_log<T>(&self, action: impl FnOnce(&mut Log) -> T) -> T {
         let mut log = self.log.lock();
         let result = action(&mut log);
         self.stats.lock().log_bytes = log.file_bytes();

@@ -5,6 +5,7 @@
 //! page instead of crashing on it.
 
 mod audit;
+mod lockstep;
 mod map;
 mod page;
 mod tree;
@@ -17,11 +18,12 @@ use std::path::Path;
 use heed::{RoTxn, WithoutTls};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+pub(crate) use lockstep::GROUP_KEYS;
 use map::FileMap;
 pub(crate) use map::prefetch;
 use page::{Meta, NO_PAGE};
 use tree::Pages;
-pub(crate) use tree::{Cursor, KeyValue, PREFETCH_GROUP};
+pub(crate) use tree::{Cursor, KeyValue};
 pub(crate) use writer::TableWriter;
 
 use crate::ReadError;
@@ -164,15 +166,6 @@ impl Table {
     /// The entries from `from` to the end of its space.
     pub fn cursor(&self, from: &[u8]) -> Result<Cursor<'_>, ReadError> {
         Cursor::new(&self.pages, self.root_for(from), from)
-    }
-
-    /// Brings the entries of up to [`PREFETCH_GROUP`] keys into the processor's cache.
-    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
-        let mut lookups = [(NO_PAGE, &[][..]); PREFETCH_GROUP];
-        for (lookup, key) in lookups.iter_mut().zip(keys) {
-            *lookup = (self.root_for(key.as_ref()), key.as_ref());
-        }
-        self.pages.prefetch(&mut lookups[..keys.len()]);
     }
 
     pub fn file_bytes(&self) -> u64 {

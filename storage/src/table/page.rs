@@ -1,6 +1,6 @@
 //! LMDB's pages (data version 1), read with every bound checked.
 
-use crate::bytes::{u16_at, u32_at, u64_at};
+use crate::bytes::{array_at, u16_at, u32_at, u64_at};
 
 pub(super) const HEADER_BYTES: usize = 16;
 const NODE_HEADER_BYTES: usize = 8;
@@ -93,6 +93,14 @@ impl<'a> Page<'a> {
         let start = node + NODE_HEADER_BYTES;
         self.bytes
             .get(start..start + usize::from(u16_at(self.bytes, node + 6)?))
+    }
+
+    /// The length of the node's key, and the 16 bytes after its first, which may run past its end.
+    #[inline]
+    pub fn key_window(&self, place: usize) -> Option<(usize, u128)> {
+        let node: [u8; NODE_HEADER_BYTES + 17] = array_at(self.bytes, self.node_offset(place)?)?;
+        let window = u128::from_be_bytes(array_at(&node, NODE_HEADER_BYTES + 1)?);
+        Some((u16_at(&node, 6)?.into(), window))
     }
 
     #[inline]

@@ -11,11 +11,6 @@ use crate::key::compare_in_space;
 pub(super) const MAX_DEPTH: usize = 32;
 /// In a page with this few nodes, loading all keys at once beats a chain of cache misses.
 const PREFETCH_ALL_NODES: usize = 32;
-const CACHE_LINE_BYTES: usize = 64;
-/// How much of a value is prefetched; the processor follows a longer one by itself.
-const PREFETCH_VALUE_BYTES: usize = 512;
-/// How many look-ups advance in step.
-pub(crate) const PREFETCH_GROUP: usize = 32;
 
 pub(crate) type KeyValue<'a> = (&'a [u8], &'a [u8]);
 
@@ -36,7 +31,7 @@ pub(super) struct Spot<'a> {
 
 impl Pages {
     #[inline]
-    fn raw_page(&self, number: u64) -> Option<&[u8]> {
+    pub fn raw_page(&self, number: u64) -> Option<&[u8]> {
         let offset = (number as usize).checked_mul(self.page_bytes)?;
         self.map.bytes(offset, self.page_bytes)
     }
@@ -99,48 +94,6 @@ impl Pages {
             number = page.child(child).ok_or(damaged)?;
         }
         Err(ReadError::Damaged { page: number })
-    }
-
-    /// Runs up to [`PREFETCH_GROUP`] look-ups of `(root, key)` in step, one memory access of each
-    /// at a time, so that their cache misses overlap. Damage is left for the real look-up to find.
-    pub fn prefetch(&self, lookups: &mut [(u64, &[u8])]) {
-        let mut pages = [Page::default(); PREFETCH_GROUP];
-        for _ in 0..MAX_DEPTH {
-            let mut unfinished = false;
-            for ((number, _), page) in lookups.iter().zip(&mut pages) {
-                *page = self.page(*number).unwrap_or_default();
-                if page.is_leaf {
-                    prefetch_nodes(page);
-                }
-            }
-            for ((number, key), page) in lookups.iter_mut().zip(&pages) {
-                *number = self.prefetch_below(page, key).unwrap_or(NO_PAGE);
-                unfinished |= *number != NO_PAGE;
-            }
-            if !unfinished {
-                return;
-            }
-        }
-    }
-
-    /// Prefetches the value of `key` in a leaf, or the child of a branch, whose number it returns.
-    #[inline]
-    fn prefetch_below(&self, page: &Page<'_>, key: &[u8]) -> Option<u64> {
-        if page.len == 0 {
-            return None;
-        }
-        let (place, found) = search(page, key)?;
-        if !page.is_leaf {
-            let child = page.child(place - usize::from(!found))?;
-            prefetch(self.raw_page(child)?, 0);
-            return Some(child);
-        }
-        let value = found.then(|| self.value(page, place).ok())??;
-        let len = value.len().min(PREFETCH_VALUE_BYTES) + CACHE_LINE_BYTES - 1;
-        for offset in (0..len).step_by(CACHE_LINE_BYTES) {
-            prefetch(value, offset);
-        }
-        None
     }
 }
 

@@ -21,6 +21,8 @@ use crate::error::is_disk_full;
 const MIN_MAP_BYTES: usize = 64 << 20;
 /// One reader slot pins one version of the table, however many threads read it.
 const MAX_PINNED_VERSIONS: u32 = 1024;
+/// Some tens of microseconds of work.
+const CHANGES_PER_STRETCH: usize = 64;
 
 type Database<'e> = heed::Database<'e, Bytes, Bytes>;
 
@@ -48,7 +50,7 @@ impl TableWriter {
             changes: Vec::new(),
             state: TableState::default(),
         };
-        Self::open(directory)?.commit(&empty, disk)
+        Self::open(directory)?.commit(&empty, disk, &|| {})
     }
 
     pub fn open(directory: &Path) -> io::Result<Self> {
@@ -83,27 +85,29 @@ impl TableWriter {
 
     /// Commits the next of the ascending `changes`, until about `dirty_bytes` of pages are touched.
     /// They hold the log up to `position`, which is recorded as complete with the last of them.
+    /// `pause` is called between short stretches of work.
     pub fn write_chunk<'a>(
         &mut self,
         changes: &mut Peekable<impl Iterator<Item = Change<'a>>>,
         position: Position,
         dirty_bytes: usize,
         disk: &dyn Disk,
+        pause: &dyn Fn(),
     ) -> io::Result<()> {
-        let mut chunk = plan(&*self.current()?, changes, dirty_bytes)?;
+        let mut chunk = plan(&*self.current()?, changes, dirty_bytes, pause)?;
         chunk.state.partial_index = chunk.state.partial_index.max(position.index);
         if changes.peek().is_none() {
             chunk.state.complete = position;
         }
-        self.commit(&chunk, disk)
+        self.commit(&chunk, disk, pause)
     }
 
-    fn commit(&mut self, chunk: &Chunk<'_>, disk: &dyn Disk) -> io::Result<()> {
+    fn commit(&mut self, chunk: &Chunk<'_>, disk: &dyn Disk, pause: &dyn Fn()) -> io::Result<()> {
         self.check_mapped()?;
         self.current = None;
         disk.commit_table(&mut || {
             loop {
-                match self.try_commit(chunk) {
+                match self.try_commit(chunk, pause) {
                     Err(heed::Error::Mdb(MdbError::MapFull)) => self.grow_map()?,
                     result => return result.map_err(|error| self.explain(into_io(error))),
                 }
@@ -111,7 +115,7 @@ impl TableWriter {
         })
     }
 
-    fn try_commit(&self, chunk: &Chunk<'_>) -> heed::Result<()> {
+    fn try_commit(&self, chunk: &Chunk<'_>, pause: &dyn Fn()) -> heed::Result<()> {
         let transaction = self.env.write_txn()?;
         self.env
             .create_databases_and_commit(transaction, |databases, transaction| {
@@ -119,7 +123,10 @@ impl TableWriter {
                 for changes in chunk.changes.chunk_by(same_space) {
                     let name = database_name(changes[0].0.key[0]);
                     let database = databases.create_database(transaction, Some(&name))?;
-                    write_space(database, transaction, changes)?;
+                    for stretch in changes.chunks(CHANGES_PER_STRETCH) {
+                        write_space(database, transaction, stretch)?;
+                        pause();
+                    }
                 }
                 let main: Database = databases.create_database(transaction, None)?;
                 main.put(transaction, STATE_KEY, &chunk.state.encode())?;
@@ -160,6 +167,7 @@ fn plan<'a>(
     table: &Table,
     changes: &mut impl Iterator<Item = Change<'a>>,
     dirty_bytes: usize,
+    pause: &dyn Fn(),
 ) -> io::Result<Chunk<'a>> {
     let mut chunk = Chunk {
         changes: Vec::new(),
@@ -192,6 +200,9 @@ fn plan<'a>(
             touched_bytes += change.encoded_len();
         }
         chunk.changes.push((change, spot.is_past_end()));
+        if chunk.changes.len().is_multiple_of(CHANGES_PER_STRETCH) {
+            pause();
+        }
     }
     Ok(chunk)
 }

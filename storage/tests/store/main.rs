@@ -1,4 +1,9 @@
 //! The public API, on real files.
 
+mod backup;
+mod concurrency;
+mod damage;
+mod directory;
+mod jobs;
 mod model;
 mod support;

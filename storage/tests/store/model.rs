@@ -78,7 +78,14 @@ fn transactions_and_snapshots_agree_with_a_map_across_checkpoints_and_restarts()
             drop(done);
             assert!(outcomes.iter().all(|outcome| outcome.is_ok()));
             let (snapshot, model) = (store.snapshot(FIRST).unwrap(), model.lock().unwrap());
-            snapshot.prefetch(&Vec::from_iter((0..40).map(|_| random_key(&mut rng))));
+            let keys = Vec::from_iter((0..70).map(|_| random_key(&mut rng)));
+            let mut found = Vec::new();
+            snapshot.get_many(&keys, |value| found.push(value.unwrap()));
+            assert!(
+                keys.iter()
+                    .map(|key| model.get(key).map(Vec::as_slice))
+                    .eq(found)
+            );
             (0..5).for_each(|_| compare(&snapshot, &model, &mut rng));
         }
         assert!(store.stats(FIRST).checkpoint_time.count() > 2);

@@ -62,3 +62,30 @@ pub fn collect(scan: Scan<'_>) -> Vec<(Vec<u8>, Vec<u8>)> {
         .collect::<Result<_, _>>()
         .unwrap()
 }
+
+/// Copies a data directory. Of an open store that is at rest, this is what a kill would leave.
+pub fn copy_of(dir: &Path) -> tempfile::TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    for file in files_in(dir) {
+        let target = copy.path().join(file.strip_prefix(dir).unwrap());
+        std::fs::create_dir_all(target.parent().unwrap()).unwrap();
+        std::fs::copy(&file, target).unwrap();
+    }
+    copy
+}
+
+/// All files below `dir`, sorted.
+pub fn files_in(dir: &Path) -> Vec<std::path::PathBuf> {
+    let paths = std::fs::read_dir(dir).unwrap().map(|it| it.unwrap().path());
+    let mut files: Vec<_> = paths
+        .flat_map(|path| {
+            if path.is_dir() {
+                files_in(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect();
+    files.sort();
+    files
+}

@@ -1,0 +1,135 @@
+//! Many look-ups at once. Each takes one step of its binary search in turn, with no branch that
+//! depends on the data, so the processor has the cache misses of all of them under way together.
+
+use std::hint::select_unpredictable;
+
+use super::Table;
+use super::map::prefetch;
+use super::page::{NO_PAGE, Page};
+use super::tree::MAX_DEPTH;
+use crate::ReadError;
+use crate::key::{self, HEAD_MASKS};
+
+/// How many look-ups advance in step.
+pub(crate) const GROUP_KEYS: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
+/// How much of a value is prefetched; the processor follows a longer one by itself.
+const PREFETCH_VALUE_BYTES: usize = 512;
+
+type Found<'a> = Result<Option<&'a [u8]>, ReadError>;
+
+#[derive(Clone, Copy, Default)]
+struct Lookup<'a, 'k> {
+    key: &'k [u8],
+    head: u128,
+    next_page: u64,
+    page: Page<'a>,
+    /// The last node that is not above the key lies in `first..first + count`, if there is one.
+    first: usize,
+    count: usize,
+}
+
+impl Table {
+    /// Looks up at most [`GROUP_KEYS`] keys, and starts loading their values.
+    pub fn get_group<K: AsRef<[u8]>>(&self, keys: &[K]) -> [Found<'_>; GROUP_KEYS] {
+        let mut lookups = [Lookup::default(); GROUP_KEYS];
+        let lookups = &mut lookups[..keys.len()];
+        for (lookup, key) in lookups.iter_mut().zip(keys.iter().map(K::as_ref)) {
+            (lookup.key, lookup.head) = (key, key::head(key));
+            lookup.next_page = self.root_for(key);
+        }
+        let mut found = [Ok(None); GROUP_KEYS];
+        if self.descend(lookups, &mut found).is_none() {
+            // Some page is damaged; single look-ups tell which keys that affects.
+            for (found, lookup) in found.iter_mut().zip(lookups) {
+                *found = self.get(lookup.key);
+            }
+        }
+        found
+    }
+
+    fn descend<'a>(
+        &'a self,
+        lookups: &mut [Lookup<'a, '_>],
+        found: &mut [Found<'a>],
+    ) -> Option<()> {
+        for _ in 0..MAX_DEPTH {
+            let mut widest = 0;
+            for lookup in &mut *lookups {
+                (lookup.first, lookup.count) = (0, 0);
+                if lookup.next_page != NO_PAGE {
+                    lookup.page = self.pages.page(lookup.next_page)?;
+                    lookup.count = lookup.page.len;
+                    lookup.prefetch_middle();
+                    widest = widest.max(lookup.count);
+                }
+            }
+            if widest == 0 {
+                return Some(());
+            }
+            for _ in 0..widest.next_power_of_two().ilog2() {
+                lookups.iter_mut().try_for_each(Lookup::halve)?;
+            }
+            for (lookup, found) in lookups.iter_mut().zip(&mut *found) {
+                if lookup.count > 0 {
+                    self.leave_page(lookup, found)?;
+                }
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn leave_page<'a>(&'a self, lookup: &mut Lookup<'a, '_>, found: &mut Found<'a>) -> Option<()> {
+        let Lookup { page, first, .. } = *lookup;
+        if !page.is_leaf {
+            lookup.next_page = page.child(first)?;
+            prefetch(self.pages.raw_page(lookup.next_page)?, 0);
+            return Some(());
+        }
+        lookup.next_page = NO_PAGE;
+        if page.key(first)? == lookup.key {
+            let value = self.pages.value(&page, first).ok()?;
+            let len = value.len().min(PREFETCH_VALUE_BYTES) + CACHE_LINE_BYTES - 1;
+            for offset in (0..len).step_by(CACHE_LINE_BYTES) {
+                prefetch(value, offset);
+            }
+            *found = Ok(Some(value));
+        }
+        Some(())
+    }
+}
+
+impl Lookup<'_, '_> {
+    #[inline]
+    fn halve(&mut self) -> Option<()> {
+        if self.count > 1 {
+            let half = self.count / 2;
+            let middle = self.first + half;
+            self.first = select_unpredictable(self.is_below(middle)?, self.first, middle);
+            self.count -= half;
+            self.prefetch_middle();
+        }
+        Some(())
+    }
+
+    #[inline]
+    fn prefetch_middle(&self) {
+        if let Some(node) = self.page.node_offset(self.first + self.count / 2) {
+            prefetch(self.page.bytes, node + 6);
+            prefetch(self.page.bytes, node + 24);
+        }
+    }
+
+    /// Whether the key sought is below that of the node at `place`.
+    #[inline]
+    fn is_below(&self, place: usize) -> Option<bool> {
+        match self.page.key_window(place) {
+            Some((len, window)) if len < HEAD_MASKS.len() => {
+                let head = window & HEAD_MASKS[len];
+                Some((self.head < head) | ((self.head == head) & (self.key.len() < len)))
+            }
+            _ => Some(self.key < self.page.key(place)?),
+        }
+    }
+}
