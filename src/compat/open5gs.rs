@@ -1,0 +1,164 @@
+//! What the UDM and the PCF of Open5GS expect of their UDR.
+
+use super::{Outcome, after_write, map_body};
+use crate::contract::Method;
+use crate::data::{Commit, Reader};
+use crate::json::{Array, Json, merge_patch, normalize, quote};
+use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Stored, resolve_ue};
+use crate::nudr::{self, Author};
+use crate::sbi::{Answer, Call, Problem, Work};
+
+/// One step of SEQ above a five-bit IND (TS 33.102 annex C).
+const SQN_STEP: u64 = 32;
+const SQN_MODULUS: u64 = 1 << 48;
+const SQN_POINTER: &str = "/sequenceNumber/sqn";
+
+pub(super) fn serve<'s>(mut call: Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
+    use Method::{Delete, Get, Patch, Put};
+    if call.route.variable("servingPlmnId").is_some() {
+        fall_back_to_home_plmn(&mut call, reader)?;
+    }
+    let serve = |call: &Call<'_>| nudr::serve(call, reader);
+    match (nudr::kind_of(call.route.resource), call.method) {
+        (Some(Kind::AuthenticationStatus), Put | Delete) => advancing_sqn(&call, reader),
+        (Some(Kind::AuthenticationSubscription), Patch) if resynchronises(&call) => {
+            advancing_sqn(&call, reader)
+        }
+        (Some(Kind::Amf3gppAccess), Patch) => {
+            let mended = mend_pointers(&call);
+            let body = mended.as_ref().map_or(call.body, String::as_bytes);
+            Ok(after_write(serve(&call.with_body(body))?, |_, outcome| {
+                no_content(outcome)
+            }))
+        }
+        (Some(Kind::Amf3gppAccess | Kind::SmfRegistration), Put | Delete) => {
+            Ok(after_write(serve(&call)?, |_, outcome| no_content(outcome)))
+        }
+        // The PCF needs an answer, and ignores what is in it.
+        (Some(Kind::AmPolicyData), Get) => match serve(&call) {
+            Err(problem) if problem.cause() == "DATA_NOT_FOUND" => {
+                Ok(Answer::json(200, "{}").into())
+            }
+            outcome => outcome,
+        },
+        (None, Get) if call.route.resource.template.ends_with("/provisioned-data") => {
+            Ok(map_body(serve(&call)?, wrap_sm_data))
+        }
+        _ => serve(&call),
+    }
+}
+
+/// The UDM takes 201 for an error. Open5GS's own UDR stores no context, so after a change of UDR
+/// the UDM also patches and deletes some that nudra never saw.
+fn no_content(outcome: Outcome) -> Outcome {
+    match outcome {
+        Ok(answer) => Ok(Answer {
+            headers: Vec::new(),
+            ..answer.without_body(204)
+        }),
+        Err(problem) if problem.cause() == "DATA_NOT_FOUND" => Ok(Answer::empty(204)),
+        refused => refused,
+    }
+}
+
+/// The UDM asks under `000000` before the AMF has registered, and under a visited PLMN.
+fn fall_back_to_home_plmn(call: &mut Call<'_>, reader: &Reader<'_>) -> Result<(), Problem> {
+    let mut supi = call.route.variables[0].clone();
+    resolve_ue(reader, &mut supi)?;
+    let prefix = Address::new(Kind::AmData, &[&supi]).key();
+    let stored = Stored::under(reader.data, reader.shard_of(&supi)?, &prefix)?;
+    let plmns = || stored.iter().map(|stored| stored.address.id());
+    if plmns().any(|plmn| plmn == DEFAULT_PLMN || plmn == call.route.variables[1]) {
+        return Ok(());
+    }
+    let digits = supi.strip_prefix("imsi-").unwrap_or_default();
+    if let Some(home) = plmns()
+        .find(|plmn| digits.starts_with(plmn))
+        .or(plmns().next())
+    {
+        call.route.variables[1] = home.to_owned().into();
+    }
+    Ok(())
+}
+
+fn operations(call: &Call<'_>) -> Option<String> {
+    normalize(call.body, call.node.settings.limits.max_json_depth).ok()
+}
+
+fn resynchronises(call: &Call<'_>) -> bool {
+    let sets_sqn = |operation: Json<'_>| {
+        operation
+            .str_at("path")
+            .is_some_and(|path| path == SQN_POINTER)
+            && operation
+                .str_at("op")
+                .is_some_and(|op| op == "replace" || op == "add")
+    };
+    operations(call).is_some_and(|patch| Json::new(&patch).items().any(sets_sqn))
+}
+
+/// The UDM writes `PurgeFlag` where it means `/purgeFlag`.
+fn mend_pointers(call: &Call<'_>) -> Option<String> {
+    let patch = operations(call).filter(|patch| Json::new(patch).is_array())?;
+    let operations = Json::new(&patch)
+        .items()
+        .map(|operation| match operation.str_at("path") {
+            Some(path) if path == "PurgeFlag" => operation.with("path", &quote("/purgeFlag")),
+            _ => operation.text().into(),
+        });
+    Some(operations.collect::<Array>().finish())
+}
+
+/// The UDM leaves the SQN to the UDR, which advances it in the commit of the request.
+fn advancing_sqn<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
+    let work = nudr::serve(call, reader)?;
+    let mut supi = call.route.variables[0].clone();
+    resolve_ue(reader, &mut supi)?;
+    let address = Address::new(Kind::AuthenticationSubscription, &[&supi]).into_owned();
+    let author = Author::of(call.node, call.request);
+    let is_patch = call.method == Method::Patch;
+    Ok(after_write(work, move |commit, outcome| {
+        let mut answer = if is_patch {
+            outcome?
+        } else {
+            no_content(outcome)?
+        };
+        let version = advance_sqn(commit, &author, &address)?;
+        if is_patch {
+            answer.validators = version.map(Into::into);
+        }
+        Ok(answer)
+    }))
+}
+
+fn advance_sqn(
+    commit: &mut Commit<'_, '_>,
+    author: &Author,
+    address: &Address<'_>,
+) -> Result<Option<crate::data::Version>, Problem> {
+    let Some(old) = Document::get(commit.data, commit.read(), address)?.map(Document::into_owned)
+    else {
+        return Ok(None);
+    };
+    let sqn = old.json().pointer(SQN_POINTER).and_then(Json::as_str);
+    let sqn = sqn
+        .and_then(|sqn| u64::from_str_radix(&sqn, 16).ok())
+        .unwrap_or(0);
+    let step = format!(
+        r#"{{"sequenceNumber":{{"sqn":"{:012x}"}}}}"#,
+        (sqn + SQN_STEP) % SQN_MODULUS
+    );
+    let text = merge_patch(old.json(), Json::new(&step));
+    nudr::store(commit, author, address, Some(&old), &text, &old.note).map(Some)
+}
+
+/// In this view, the UDM drops an `smData` that is an array.
+fn wrap_sm_data(data_sets: &str) -> Option<String> {
+    let data_sets = Json::new(data_sets);
+    let slices = data_sets.get("smData").filter(|slices| slices.is_array())?;
+    let wrapped = format!(
+        r#"{{"SessionManagementSubscriptionDataList":{}}}"#,
+        slices.text()
+    );
+    Some(data_sets.replacing(slices, &wrapped))
+}

@@ -1,0 +1,64 @@
+//! What every thread of one nudra process shares.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::OnceLock;
+use std::thread::JoinHandle;
+
+use arc_swap::ArcSwapOption;
+
+use crate::data::Data;
+use crate::metrics::Metrics;
+use crate::notify::CallbackPolicy;
+use crate::sbi::Pool;
+use crate::settings::Settings;
+
+pub struct Node {
+    pub data: Data,
+    pub settings: Settings,
+    pub metrics: Metrics,
+    pub pool: Pool,
+    pub callback_policy: CallbackPolicy,
+    /// The Cache-Control header of Nudr's cacheable resources.
+    pub cache_control: String,
+    /// Where the implicitly subscribed UDM hears of provisioning (TS 29.504 §5.2.2.6.1).
+    pub implicit_udm: ArcSwapOption<String>,
+    api_root: OnceLock<String>,
+}
+
+impl Node {
+    /// The node lives as long as the process, so that requests share no reference count.
+    pub fn start(data: Data, settings: Settings) -> std::io::Result<&'static Self> {
+        Ok(Box::leak(Box::new(Self {
+            data,
+            metrics: Metrics::new(!settings.no_metrics),
+            pool: Pool::start()?,
+            callback_policy: CallbackPolicy::new(&settings.notify),
+            cache_control: format!("max-age={}", settings.nudr.cache_max_age),
+            implicit_udm: ArcSwapOption::from_pointee(settings.nudr.implicit_udm.clone()),
+            api_root: OnceLock::new(),
+            settings,
+        })))
+    }
+
+    /// The `{apiRoot}` for URIs that are made outside a request; empty while nothing is served.
+    pub fn api_root(&self) -> &str {
+        self.api_root.get().map_or("", |root| root)
+    }
+
+    pub fn set_api_root(&self, api_root: String) {
+        self.api_root.get_or_init(|| api_root);
+    }
+}
+
+/// Starts a thread without which the process must not live on: half alive, it would pass its
+/// health checks.
+pub fn spawn_vital(
+    name: &str,
+    run: impl FnOnce() + Send + 'static,
+) -> std::io::Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name.into()).spawn(|| {
+        if catch_unwind(AssertUnwindSafe(run)).is_err() {
+            std::process::abort();
+        }
+    })
+}

@@ -1,0 +1,149 @@
+//! The slice and DNN filters of subscription and policy `sm-data`.
+
+use std::borrow::Cow;
+
+use super::{Narrowed, Narrowing, filter_map_entries, is_dnn};
+use crate::contract::Query;
+use crate::data::DataError;
+use crate::json::{Array, Json, merge_patch};
+use crate::nudr::model::slice::Snssai;
+use crate::sbi::Validators;
+
+const INDIVIDUAL: &str = "individualSmSubsData";
+const WILDCARD_DNN: &str = "*";
+
+impl Narrowing<'_> {
+    /// sm-data is an array of slices, or an object that also names shared ones
+    /// (TS 29.503 `SmSubsData`).
+    pub(super) fn sm_data<'t>(
+        &self,
+        text: Cow<'t, str>,
+        validators: &mut Validators,
+    ) -> Result<Narrowed<'t>, DataError> {
+        let document = Json::new(&text);
+        let is_filtered = self
+            .query
+            .get("single-nssai")
+            .or(self.query.get("dnn"))
+            .is_some();
+        if !is_filtered && (document.is_array() || self.keeps_shared_ids) {
+            return Ok(Some(text));
+        }
+        if document.is_array() {
+            return Ok(select_slices(self.query, document.items()).map(Into::into));
+        }
+        let slices = self.with_shared_slices(document, validators)?;
+        let selected = select_slices(self.query, slices.iter().map(|slice| Json::new(slice)));
+        if !self.keeps_shared_ids || selected.is_none() {
+            return Ok(selected.map(Into::into));
+        }
+        Ok(Some(
+            match select_slices(self.query, document.items_at(INDIVIDUAL)) {
+                Some(individual) => document.with(INDIVIDUAL, &individual).into(),
+                None => document.without(INDIVIDUAL).into(),
+            },
+        ))
+    }
+
+    /// Individual data takes precedence over the shared data of the same slice.
+    fn with_shared_slices(
+        &self,
+        document: Json<'_>,
+        validators: &mut Validators,
+    ) -> Result<Vec<String>, DataError> {
+        let mut slices = Vec::new();
+        for id in document.items_at("sharedSmSubsDataIds") {
+            slices.extend(self.shared(id, "sharedSmSubsData", validators)?);
+        }
+        for individual in document.items_at(INDIVIDUAL) {
+            let snssai = individual.get("singleNssai").and_then(Snssai::of);
+            let shared = slices.iter_mut().find(|shared| {
+                let both = snssai.as_ref().zip(Json::new(shared).get("singleNssai"));
+                both.is_some_and(|(snssai, shared)| snssai.is(shared))
+            });
+            match shared {
+                Some(shared) => *shared = merge_patch(Json::new(shared), individual),
+                None => slices.push(individual.text().into()),
+            }
+        }
+        Ok(slices)
+    }
+}
+
+/// TS 29.505 §5.2.5.3.1.
+fn select_slices<'a>(query: &Query, slices: impl Iterator<Item = Json<'a>>) -> Option<String> {
+    let (snssai, dnn) = (
+        query.get("single-nssai").and_then(Snssai::of),
+        query.text("dnn"),
+    );
+    let mut selected = Array::new();
+    for slice in slices {
+        let is_selected = |snssai: &Snssai<'_>| {
+            slice
+                .get("singleNssai")
+                .is_some_and(|stored| snssai.selects(stored))
+        };
+        if !snssai.as_ref().is_none_or(is_selected) {
+            continue;
+        }
+        let narrowed = match &dnn {
+            Some(dnn) => with_only_dnn(slice, dnn),
+            None => Some(slice.text().into()),
+        };
+        if let Some(narrowed) = narrowed {
+            selected.raw(&narrowed);
+        }
+    }
+    (!selected.is_empty()).then(|| selected.finish())
+}
+
+fn with_only_dnn<'a>(slice: Json<'a>, dnn: &str) -> Narrowed<'a> {
+    let configurations = slice.get("dnnConfigurations")?;
+    let only = |wanted: &str| {
+        filter_map_entries(configurations, |key, value| {
+            key.eq_ignore_ascii_case(wanted)
+                .then(|| value.text().into())
+        })
+    };
+    let kept = only(dnn).or_else(|| only(WILDCARD_DNN))?;
+    Some(slice.replacing(configurations, &kept).into())
+}
+
+/// TS 29.519 §5.2.5. Slices are compared by their `snssai`, since cores spell the map's keys
+/// each in their own way.
+pub(super) fn sm_policy_data<'t>(query: &Query, text: Cow<'t, str>) -> Narrowed<'t> {
+    let (snssai, dnn) = (query.get("snssai").and_then(Snssai::of), query.text("dnn"));
+    let sessions = query.get("multi-pdu-sess-info");
+    if snssai.is_none() && dnn.is_none() && sessions.is_none() {
+        return Some(text);
+    }
+    let document = Json::new(&text);
+    let slices = document.get("smPolicySnssaiData")?;
+    let kept = filter_map_entries(slices, |_, slice| {
+        let stored = slice.get("snssai")?;
+        if !snssai.as_ref().is_none_or(|snssai| snssai.is(stored)) {
+            return None;
+        }
+        if dnn.is_none() && sessions.is_none() {
+            return Some(slice.text().into());
+        }
+        let dnns = slice.get("smPolicyDnnData")?;
+        let kept = filter_map_entries(dnns, |key, data| {
+            let name = data.str_at("dnn").unwrap_or(key.into());
+            let is_session = |session: Json<'_>| {
+                session
+                    .get("snssai")
+                    .and_then(Snssai::of)
+                    .is_some_and(|it| it.is(stored))
+                    && session.get("dnn").is_some_and(|asked| is_dnn(asked, &name))
+            };
+            let is_kept = dnn
+                .as_ref()
+                .is_none_or(|dnn| dnn.eq_ignore_ascii_case(&name))
+                && sessions.is_none_or(|sessions| sessions.items().any(is_session));
+            is_kept.then(|| data.text().into())
+        })?;
+        Some(slice.replacing(dnns, &kept).into())
+    })?;
+    Some(document.replacing(slices, &kept).into())
+}

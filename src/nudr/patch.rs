@@ -1,0 +1,224 @@
+//! A PATCH body: its format, what it may touch, and its result.
+
+use super::change::Author;
+use super::draft::{Draft, INTERNAL_GROUP_ID};
+use super::model::Kind;
+use crate::contract::{Method, Schema, contract};
+use crate::json::{Json, apply_patch, merge_patch, normalize};
+use crate::node::Node;
+use crate::sbi::{Incoming, JSON, JSON_PATCH, MERGE_PATCH, Origin, Problem};
+
+pub(super) enum Patch {
+    /// RFC 6902.
+    Operations(String),
+    /// RFC 7396.
+    Merge(String),
+}
+
+/// The type of the body that 3GPP defines for a PATCH of this kind, and its media type.
+fn defined_body(kind: Kind) -> Option<(&'static str, Option<Schema>)> {
+    let body = kind.resource()?.operation(Method::Patch)?.bodies.first()?;
+    let is_json_patch = body.media_type == JSON_PATCH || kind == Kind::AiotDeviceProfile;
+    Some((
+        if is_json_patch {
+            JSON_PATCH
+        } else {
+            MERGE_PATCH
+        },
+        body.schema,
+    ))
+}
+
+impl Patch {
+    pub fn read(
+        node: &Node,
+        request: &Incoming<'_>,
+        body: &[u8],
+        kind: Kind,
+    ) -> Result<Self, Problem> {
+        let max_depth = node.settings.limits.max_json_depth;
+        let defined = defined_body(kind).filter(|_| request.origin == Origin::Sbi);
+        // For the first three, the OpenAPI files give a media type that does not fit the body.
+        let media_type = match (kind, defined) {
+            (Kind::EcsAddress | Kind::Non3gppDevice, Some(_)) => request
+                .media_type(&[MERGE_PATCH, JSON])
+                .map(|_| MERGE_PATCH)?,
+            (Kind::AiotDeviceProfile, Some(_)) => request
+                .media_type(&[JSON_PATCH, MERGE_PATCH])
+                .map(|_| JSON_PATCH)?,
+            (_, Some((media_type, _))) => request.media_type(&[media_type])?,
+            (_, None) => request.media_type(&[JSON_PATCH, MERGE_PATCH])?,
+        };
+        if media_type == MERGE_PATCH {
+            return Self::merge(kind, normalize(body, max_depth)?, request.origin);
+        }
+        let mut operations = match defined.and_then(|(_, schema)| schema) {
+            Some(schema) => schema.check(body, max_depth)?,
+            None => normalize(body, max_depth)?,
+        };
+        if kind == Kind::AiotDeviceProfile && Json::new(&operations).is_object() {
+            operations = format!("[{operations}]");
+        }
+        if kind == Kind::AuthenticationSubscription && request.origin == Origin::Sbi {
+            allow_only_sequence_number(Json::new(&operations))?;
+        }
+        Ok(Self::Operations(operations))
+    }
+
+    fn merge(kind: Kind, mut patch: String, origin: Origin) -> Result<Self, Problem> {
+        if origin == Origin::Sbi && !Json::new(&patch).is_object() {
+            return Err(Problem::new(
+                400,
+                "INVALID_MSG_FORMAT",
+                "the patch must be a JSON object",
+            ));
+        }
+        if kind == Kind::ServiceParameters {
+            // The patch type spells two attributes unlike the document.
+            for (written, stored) in [
+                ("paramForProSeU2URelUE", "paramForProSeU2URelUe"),
+                ("urspInfluence", "urspGuidance"),
+            ] {
+                if let Some(value) = Json::new(&patch).get(written) {
+                    patch =
+                        Json::new(&Json::new(&patch).without(written)).with(stored, value.text());
+                }
+            }
+        }
+        Ok(Self::Merge(patch))
+    }
+
+    /// The patched document, which fits the schema.
+    pub fn apply(&self, author: &Author, kind: Kind, old: Json<'_>) -> Result<String, Problem> {
+        let settings = &author.node.settings;
+        let text = match self {
+            Self::Operations(patch) => apply_patch(old, Json::new(patch), &settings.patch_rules())?,
+            Self::Merge(patch) => merge_patch(old, Json::new(patch)),
+        };
+        if text.len() > settings.limits.max_body_bytes {
+            let detail = "the patched document would be larger than the limit for a body";
+            return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
+        }
+        if author.origin == Origin::Sbi {
+            self.check_protected(kind, old, Json::new(&text))?;
+        }
+        let checked = match kind.schema() {
+            Some(schema) => schema.validate(&text).map_err(Problem::from),
+            None => Draft::check_body(author.node, kind, text.as_bytes()).map(drop),
+        };
+        checked.map_err(|problem| problem.recast(422, "UNPROCESSABLE_REQUEST"))?;
+        Ok(text)
+    }
+
+    fn check_protected(&self, kind: Kind, old: Json<'_>, new: Json<'_>) -> Result<(), Problem> {
+        let allocated = match kind {
+            Kind::VnGroup | Kind::MbsGroup => Some(INTERNAL_GROUP_ID),
+            Kind::AiotDeviceProfile => Some("aiotDevPermId"),
+            _ => kind.id_attribute(),
+        };
+        let changed = allocated.filter(|name| differ(old.get(name), new.get(name)));
+        let mut pointers: Vec<_> = changed.map(|name| format!("/{name}")).into_iter().collect();
+        if let (Self::Merge(_), Some((_, Some(patch))), Some(document)) =
+            (self, defined_body(kind), kind.schema())
+        {
+            let types = Types { document, patch };
+            types.find_unpatchable("", Some(old), new, &mut pointers);
+        }
+        pointers.retain(|pointer| {
+            !(kind == Kind::ServiceParameters && pointer == "/paramForProSeU2URelUe")
+        });
+        refuse(pointers)
+    }
+}
+
+pub(super) fn differ(old: Option<Json<'_>>, new: Option<Json<'_>>) -> bool {
+    match (old, new) {
+        (Some(old), Some(new)) => !old.same_value(new),
+        (old, new) => old.is_some() != new.is_some(),
+    }
+}
+
+/// A document's type and its `…Patch` type, which leaves out what a consumer may not change.
+struct Types {
+    document: Schema,
+    patch: Schema,
+}
+
+impl Types {
+    fn find_unpatchable(
+        &self,
+        at: &str,
+        old: Option<Json<'_>>,
+        new: Json<'_>,
+        found: &mut Vec<String>,
+    ) {
+        for name in self.document.member_names() {
+            let (old, new) = (old.and_then(|old| old.get(name)), new.get(name));
+            if !differ(old, new) {
+                continue;
+            }
+            let at = format!("{at}/{name}");
+            if self.patch.member(name).is_none() {
+                found.push(at);
+            } else if let Some(types) = Self::of_entries(name) {
+                let entries = new.into_iter().flat_map(Json::members);
+                for (key, entry) in entries {
+                    let at = format!("{at}/{}", key.replace('~', "~0").replace('/', "~1"));
+                    types.find_unpatchable(&at, old.and_then(|old| old.get(&key)), entry, found);
+                }
+            }
+        }
+    }
+
+    /// Policy sm-data has `…Patch` types for the entries of two of its maps as well.
+    fn of_entries(map: &str) -> Option<Self> {
+        let (document, patch) = match map {
+            "smPolicySnssaiData" => ("SmPolicySnssaiData", "SmPolicySnssaiDataPatch"),
+            "smPolicyDnnData" => ("SmPolicyDnnData", "SmPolicyDnnDataPatch"),
+            _ => return None,
+        };
+        Some(Self {
+            document: contract().schema(document)?,
+            patch: contract().schema(patch)?,
+        })
+    }
+}
+
+/// TS 29.505 §5.2.1. `from` counts too, or a patch could move or copy a key.
+fn allow_only_sequence_number(operations: Json<'_>) -> Result<(), Problem> {
+    let is_allowed = |pointer: &str| {
+        let below = pointer.strip_prefix("/sequenceNumber");
+        below.is_some_and(|below| below.is_empty() || below.starts_with('/'))
+    };
+    let pointers = operations.items().flat_map(|operation| {
+        // A `from` that the operation does not use means nothing (RFC 6902 §4).
+        let has_source = operation
+            .str_at("op")
+            .is_some_and(|op| op == "move" || op == "copy");
+        [
+            operation.str_at("path"),
+            has_source.then(|| operation.str_at("from")).flatten(),
+        ]
+    });
+    refuse(
+        pointers
+            .flatten()
+            .filter(|pointer| !is_allowed(pointer))
+            .map(Into::into)
+            .collect(),
+    )
+}
+
+/// TS 29.505 §5.2.2.3.2.
+fn refuse(pointers: Vec<String>) -> Result<(), Problem> {
+    const REPORTED_MAX: usize = 16;
+    if pointers.is_empty() {
+        return Ok(());
+    }
+    let detail = "the patch touches attributes that a consumer may not change";
+    let problem = Problem::new(403, "MODIFICATION_NOT_ALLOWED", detail);
+    let reported = pointers.into_iter().take(REPORTED_MAX);
+    Err(reported.fold(problem, |problem, pointer| {
+        problem.with_param(pointer, "may not be changed")
+    }))
+}

@@ -1,0 +1,177 @@
+//! Taking a subscription in: its checks, its id and its expiry.
+
+use super::interest;
+use super::monitored::Monitored;
+use super::subscription::{callback_attribute, expiry_of, monitors_uris};
+use crate::data::{Commit, Reader, Version};
+use crate::json::{Json, quote};
+use crate::node::Node;
+use crate::nudr::change::{self, Author};
+use crate::nudr::features;
+use crate::nudr::model::{Kind, Note, Stored, is_gpsi, resolve_ue, supis_of};
+use crate::nudr::read::unknown_gpsi;
+use crate::sbi::{Origin, Problem};
+
+/// Every monitored URI is read again for each change that the subscription may cover.
+const MONITORED_URIS_MAX: usize = 1024;
+/// A granted expiry is up to a tenth of the lifetime early, and never more than an hour.
+const SPREAD_DIVISOR: u64 = 10;
+const SPREAD_MICROS_MAX: u64 = 3_600_000_000;
+
+/// Checks a subscription, and returns it as it is stored, with its note.
+pub fn admit(
+    author: &Author,
+    reader: &Reader<'_>,
+    kind: Kind,
+    mut text: String,
+    api_root: &str,
+) -> Result<(String, Note), Problem> {
+    // Reports belong in the response only.
+    for report in ["report", "immReports", "amInfluEntries"] {
+        text = Json::new(&text).without(report);
+    }
+    let subscription = Json::new(&text);
+    let callback = callback_attribute(kind);
+    let policy = &author.node.callback_policy;
+    policy
+        .check_uri(&subscription.str_at(callback).unwrap_or_default())
+        .map_err(|reason| {
+            Problem::invalid("MANDATORY_IE_INCORRECT", &format!("/{callback}"), &reason)
+        })?;
+    let mut filters = subscription
+        .items_at("dataFilters")
+        .filter(|_| kind == Kind::ApplicationSubscription);
+    if let Some(index) = filters.position(|filter| interest::kind_of(filter).is_none()) {
+        let pointer = format!("/dataFilters/{index}/dataInd");
+        return Err(Problem::invalid(
+            "MANDATORY_IE_INCORRECT",
+            &pointer,
+            "names no collection",
+        ));
+    }
+    drop(filters);
+    let mut note = Note::default();
+    if monitors_uris(kind) {
+        let monitored = check_monitored(kind, subscription)?;
+        let own_ue = subscription.str_at("ueId");
+        let ues = monitored
+            .iter()
+            .filter_map(Monitored::supi)
+            .chain(own_ue.as_deref());
+        for gpsi in ues.filter(|ue| is_gpsi(ue)) {
+            match supis_of(reader, gpsi)?.into_iter().next() {
+                Some(supi) => drop(note.supis.insert(gpsi.into(), supi)),
+                // Exposure data may be kept under a GPSI, and an export may outlive one.
+                None if kind == Kind::ExposureSubscription || author.origin == Origin::Admin => {}
+                None => return Err(unknown_gpsi()),
+            }
+        }
+    } else {
+        note.api_root = api_root.into();
+    }
+    Ok((
+        features::answer_offer(kind, subscription).unwrap_or(text),
+        note,
+    ))
+}
+
+fn check_monitored(kind: Kind, subscription: Json<'_>) -> Result<Vec<Monitored>, Problem> {
+    let uris = subscription.items_at("monitoredResourceUris").enumerate();
+    uris.map(|(index, uri)| {
+        let pointer = format!("/monitoredResourceUris/{index}");
+        if index == MONITORED_URIS_MAX {
+            let reason = format!("is past the limit of {MONITORED_URIS_MAX} monitored URIs");
+            return Err(Problem::invalid(
+                "MANDATORY_IE_INCORRECT",
+                &pointer,
+                &reason,
+            ));
+        }
+        let monitored = uri.as_str().and_then(|uri| Monitored::parse(&uri));
+        let supported =
+            monitored.filter(|it| it.data_set() == kind.data_set() && it.scopes().next().is_some());
+        supported.ok_or_else(|| {
+            let reason = "names no resource of this data set that can be monitored";
+            Problem::invalid("UNSUPPORTED_MONITORED_URI", &pointer, reason)
+                .recast(501, "UNSUPPORTED_MONITORED_URI")
+        })
+    })
+    .collect()
+}
+
+/// A random id. That of a subscription for one UE falls on the UE's shard, so that it is stored,
+/// watched and replaced within one commit.
+pub fn allocate_id(
+    reader: &Reader<'_>,
+    kind: Kind,
+    subscription: Json<'_>,
+) -> Result<String, Problem> {
+    let first_uri = subscription
+        .items_at("monitoredResourceUris")
+        .find_map(Json::as_str);
+    let first_ue =
+        first_uri.and_then(|uri| Some(Monitored::parse(&uri)?.supi()?.to_owned().into()));
+    let mut ue = subscription
+        .str_at("ueId")
+        .or(first_ue)
+        .filter(|_| kind.is_subscription());
+    if let Some(ue) = &mut ue {
+        resolve_ue(reader, ue)?;
+    }
+    let home = ue.map(|ue| reader.data.shard_of(&ue));
+    let mut number = uuid::Uuid::new_v4().as_u128();
+    loop {
+        let id = format!("{number:032x}");
+        if home.is_none_or(|home| reader.data.shard_of(&id) == home) {
+            return Ok(id);
+        }
+        number = number.wrapping_add(1);
+    }
+}
+
+/// The subscription with the expiry that is granted, if that is not the one it has. Expiries are
+/// no later than asked, and spread so that they do not come together (TS 29.504 §5.2.2.6.2).
+pub fn grant_expiry(
+    author: &Author,
+    now: Version,
+    new: Json<'_>,
+    old: Option<Json<'_>>,
+) -> Result<Option<String>, Problem> {
+    let asked = expiry_of(new);
+    if author.origin == Origin::Admin || old.is_some_and(|old| expiry_of(old) == asked) {
+        return Ok(None);
+    }
+    if asked.is_some_and(|asked| asked <= now) {
+        return Err(Problem::invalid(
+            "OPTIONAL_IE_INCORRECT",
+            "/expiry",
+            "is in the past",
+        ));
+    }
+    let longest = author.node.settings.nudr.subscription_max_lifetime;
+    let longest = longest.map(|seconds| Version(now.0 + seconds as u64 * 1_000_000));
+    let Some(latest) = asked.into_iter().chain(longest).min() else {
+        return Ok(None);
+    };
+    let spread = ((latest.0 - now.0) / SPREAD_DIVISOR).min(SPREAD_MICROS_MAX);
+    let granted = Version((latest.0 - fastrand::u64(..=spread)) / 1000 * 1000);
+    Ok(Some(new.with("expiry", &quote(&granted.to_rfc3339()))))
+}
+
+/// Removes the subscription under `key`, whose expiry has come.
+pub fn expire_subscription(
+    node: &'static Node,
+    commit: &mut Commit<'_, '_>,
+    key: &[u8],
+) -> Result<(), Problem> {
+    let Some(stored) = commit.read().get(key)? else {
+        return Ok(());
+    };
+    let stored = Stored::decode(commit.data, key, stored)?.into_owned();
+    change::remove(
+        commit,
+        &Author::operator(node),
+        &stored.address,
+        &stored.document,
+    )
+}

@@ -1,0 +1,62 @@
+//! ApplicationDataChangeNotif and TrafficInfluDataNotif of TS 29.519.
+
+use super::{Use, with_notification_id};
+use crate::json::{Json, Object};
+use crate::node::Node;
+use crate::nudr::change::Change;
+use crate::nudr::features;
+use crate::nudr::model::{Kind, terms_of};
+use crate::nudr::subscriptions::Subscription;
+use crate::nudr::subscriptions::interest::{APPLICATION_DATA, interests};
+
+/// A subscription hears of a document that met its filters before the change, or does after it.
+pub(super) fn item(
+    node: &Node,
+    subscription: &Subscription<'_>,
+    change: Change<'_>,
+    purpose: Use,
+) -> Option<String> {
+    let address = change.address;
+    let interests = interests(subscription.kind(), subscription.body);
+    let mut versions = change
+        .old
+        .into_iter()
+        .chain(change.new)
+        .map(|it| terms_of(address, it));
+    versions.find(|terms| {
+        interests
+            .iter()
+            .any(|it| it.kind == address.kind && it.criteria.are_met_by(terms))
+    })?;
+    let is_enhanced = subscription.has_feature(features::ENHANCED_INFLUENCE_NOTIFICATION);
+    if address.kind == Kind::Influence && !is_enhanced && purpose == Use::Notification {
+        return Some(change.new?.text().into());
+    }
+    let api_root = match &*subscription.note.api_root {
+        "" => node.api_root(),
+        used => used,
+    };
+    let mut item = Object::new();
+    item.string("resUri", &format!("{api_root}{}", address.path()));
+    let member = APPLICATION_DATA
+        .iter()
+        .find(|(_, kind, _)| *kind == address.kind);
+    let member = member.map_or("trafficInfluData", |(.., member)| member);
+    if address.kind == Kind::Pfd {
+        item.raw(member, &pfd_change(address.id(), change.new));
+    } else if let Some(data) = change.new {
+        item.raw(member, data.text());
+    }
+    Some(with_notification_id(subscription, item))
+}
+
+/// PfdChangeNotification of TS 29.551.
+fn pfd_change(application_id: &str, new: Option<Json<'_>>) -> String {
+    let mut change = Object::new();
+    change.string("applicationId", application_id);
+    match new.and_then(|new| new.get("pfds")) {
+        Some(pfds) => change.raw("pfds", pfds.text()),
+        None => change.raw("removalFlag", "true"),
+    };
+    change.finish()
+}

@@ -1,0 +1,146 @@
+//! Turns a change into the notifications that each family of subscriptions defines.
+
+mod application;
+mod group_id_map;
+mod policy;
+mod subscription_data;
+
+pub use subscription_data::{notify_withdrawal, serving_plmn};
+
+use super::subscription::{Subscription, expiry_of};
+use super::watch::watchers;
+use crate::data::Commit;
+use crate::json::{Array, Json, Object};
+use crate::node::Node;
+use crate::notify::Notification;
+use crate::nudr::change::{Author, Change};
+use crate::nudr::model::Kind;
+use crate::nudr::patch::differ;
+use crate::sbi::{JSON, Problem};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Use {
+    Notification,
+    Report,
+}
+
+/// Stores, in the commit that makes the change, a notification for each subscription to it.
+pub(in crate::nudr) fn notify(
+    commit: &mut Commit<'_, '_>,
+    author: &Author,
+    change: Change<'_>,
+) -> Result<(), Problem> {
+    subscription_data::notify_implicit_udm(commit, author, change)?;
+    let watchers = watchers(commit, change)?;
+    // The same value may have been written with its members in another order.
+    if watchers.is_empty() || !differ(change.old, change.new) {
+        return Ok(());
+    }
+    for stored in watchers
+        .iter()
+        .filter(|stored| !author.mutes(stored.address.id()))
+    {
+        let subscription = Subscription::new(&stored.address, &stored.document)?;
+        if expiry_of(subscription.body).is_some_and(|expiry| expiry <= commit.now()) {
+            continue;
+        }
+        let bodies = match subscription.kind() {
+            Kind::DataSubscription => Vec::from_iter(subscription_data::body(
+                author.node,
+                commit,
+                &subscription,
+                change,
+            )?),
+            Kind::GroupIdMapSubscription => group_id_map::bodies(&subscription, change),
+            _ => {
+                let items: Array = items(author.node, &subscription, change, Use::Notification)
+                    .into_iter()
+                    .collect();
+                Vec::from_iter((!items.is_empty()).then(|| items.finish()))
+            }
+        };
+        for body in bodies {
+            post(
+                commit,
+                &subscription.callback(),
+                &stored.address.key(),
+                change.address.owner(),
+                &body,
+            );
+        }
+    }
+    Ok(())
+}
+
+fn post(commit: &mut Commit<'_, '_>, uri: &str, subscription: &[u8], owner: &str, body: &str) {
+    commit.notify(&Notification {
+        uri,
+        subscription,
+        owner,
+        headers: &[("content-type", JSON), ("user-agent", "UDR")],
+        body: body.as_bytes(),
+    });
+}
+
+/// The array items for one change, in the four families whose notifications are arrays.
+pub(in crate::nudr) fn items(
+    node: &Node,
+    subscription: &Subscription<'_>,
+    change: Change<'_>,
+    purpose: Use,
+) -> Vec<String> {
+    let items = match subscription.kind() {
+        Kind::PolicySubscription => policy::items(subscription, change),
+        Kind::ExposureSubscription => exposure_item(subscription, change).into_iter().collect(),
+        _ => {
+            return application::item(node, subscription, change, purpose)
+                .into_iter()
+                .collect();
+        }
+    };
+    items
+        .into_iter()
+        .map(|item| with_notification_id(subscription, item))
+        .collect()
+}
+
+fn with_notification_id(subscription: &Subscription<'_>, mut item: Object) -> String {
+    if let Some(id) = subscription.body.get("notifId") {
+        item.raw("notifId", id.text());
+    }
+    item.finish()
+}
+
+fn array_of(item: &str) -> String {
+    format!("[{item}]")
+}
+
+/// TS 29.519 §7.6.
+fn exposure_item(subscription: &Subscription<'_>, change: Change<'_>) -> Option<Object> {
+    let address = change.address;
+    let monitored = subscription
+        .monitored()
+        .find(|monitored| monitored.covers(address))?;
+    let mut item = Object::new();
+    item.string("ueId", monitored.ue_id(address)?);
+    match (address.kind, change.new) {
+        (_, None) => item.raw(
+            "delResources",
+            &array_of(&crate::json::quote(&monitored.uri_of(address))),
+        ),
+        (Kind::SessionExposure, Some(session)) => item.raw(
+            "pduSessionManagementData",
+            &array_of(&with_session_id(session, address.id())),
+        ),
+        (_, Some(data)) => item.raw("accessAndMobilityData", data.text()),
+    };
+    Some(item)
+}
+
+/// Nothing else in the notification says which session it is about.
+fn with_session_id(session: Json<'_>, id: &str) -> String {
+    match session.get("pduSessionId") {
+        Some(_) => session.text().into(),
+        None => session.with("pduSessionId", id),
+    }
+}

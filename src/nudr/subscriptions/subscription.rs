@@ -1,0 +1,102 @@
+//! A stored subscription, read the same way whichever family it is of.
+
+use std::borrow::Cow;
+
+use super::interest;
+use super::monitored::Monitored;
+use crate::data::{DataError, Version};
+use crate::json::Json;
+use crate::nudr::features::SUPPORTED;
+use crate::nudr::model::{Address, Attribute, Document, Kind, Note, Term};
+
+pub struct Subscription<'s> {
+    pub address: &'s Address<'s>,
+    pub document: &'s Document<'s>,
+    pub body: Json<'s>,
+    pub note: Note,
+}
+
+/// The attribute that holds the callback URI.
+pub fn callback_attribute(kind: Kind) -> &'static str {
+    match kind {
+        Kind::DataSubscription => "callbackReference",
+        _ => "notificationUri",
+    }
+}
+
+pub fn expiry_of(subscription: Json<'_>) -> Option<Version> {
+    Version::from_rfc3339(&subscription.str_at("expiry")?)
+}
+
+/// Only these families say what they monitor by URI; the others have filters.
+pub fn monitors_uris(kind: Kind) -> bool {
+    matches!(
+        kind,
+        Kind::DataSubscription | Kind::PolicySubscription | Kind::ExposureSubscription
+    )
+}
+
+impl<'s> Subscription<'s> {
+    pub fn new(address: &'s Address<'s>, document: &'s Document<'s>) -> Result<Self, DataError> {
+        Ok(Self {
+            address,
+            document,
+            body: document.json(),
+            note: document.note()?,
+        })
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.address.kind
+    }
+
+    pub fn callback(&self) -> Cow<'s, str> {
+        self.body
+            .str_at(callback_attribute(self.kind()))
+            .unwrap_or_default()
+    }
+
+    /// Notifications use only the features negotiated here (TS 29.504 §5.2.2.6.2).
+    pub fn has_feature(&self, feature: u32) -> bool {
+        let mask = self.body.str_at("supportedFeatures");
+        mask.is_some_and(|mask| SUPPORTED.negotiate(&mask).has(feature))
+    }
+
+    pub fn parse_uri(&self, uri: Json<'_>) -> Option<Monitored> {
+        Some(Monitored::parse(&uri.as_str()?)?.with_supis(&self.note))
+    }
+
+    pub fn monitored(&self) -> impl Iterator<Item = Monitored> {
+        let uris = self.body.items_at("monitoredResourceUris");
+        uris.filter(|_| monitors_uris(self.kind()))
+            .filter_map(|uri| self.parse_uri(uri))
+    }
+
+    /// The SUPI for its `ueId`.
+    pub fn own_ue(&self) -> Option<String> {
+        Some(self.note.supi(&self.body.str_at("ueId")?).into())
+    }
+
+    /// What queries over subscriptions find it by.
+    pub fn terms(&self) -> Vec<Term> {
+        let mut terms = interest::terms(self.kind(), self.body);
+        let own_ue = self.own_ue();
+        for monitored in self.monitored() {
+            if let (None, Some(supi)) = (&own_ue, monitored.supi()) {
+                terms.push(Term::new(Attribute::Supi, supi));
+            }
+            if self.kind() == Kind::PolicySubscription {
+                terms.push(Term::new(
+                    Attribute::MonitoredPath,
+                    &monitored.canonical_path(),
+                ));
+            }
+        }
+        let consumer = self.body.pointer("/sdmSubscription/nfInstanceId");
+        match own_ue {
+            Some(supi) => terms.push(Term::new(Attribute::Supi, &supi)),
+            None => terms.extend(Term::each(Attribute::NfInstance, consumer)),
+        }
+        terms
+    }
+}

@@ -1,0 +1,127 @@
+//! The index by which a write finds the subscriptions that may want to hear of it.
+//!
+//! An entry is `WATCH | topic | subscription key`. Its value is the set of kinds that the
+//! subscription covers there, followed by a copy of the subscription if that is stored on another
+//! shard: a commit reads only its own shard.
+
+use std::collections::BTreeMap;
+
+use nudra_storage::ShardId;
+
+use super::interest::interests;
+use super::subscription::{Subscription, expiry_of};
+use crate::data::{Commit, Data, DataError, IndexEntry, Key, Placement, Space};
+use crate::nudr::change::{Change, value_of};
+use crate::nudr::model::{DataSet, Kind, Stored, Term, terms_of};
+
+/// The documents of one owner. It is watched on that owner's shard.
+fn owner_topic(owner: &str) -> Key {
+    Key::new(Space::WATCH).byte(1).identity(owner)
+}
+
+/// All the documents of a kind. It is watched on every shard, as are terms.
+fn kind_topic(kind: Kind) -> Key {
+    Key::new(Space::WATCH).byte(2).byte(kind as u8)
+}
+
+fn term_topic(kind: Kind, term: &Term) -> Key {
+    term.append_to(Key::new(Space::WATCH).byte(3), kind)
+}
+
+impl Subscription<'_> {
+    /// Its watches and its deadline.
+    pub fn index_entries(&self, data: &Data) -> Vec<IndexEntry> {
+        let (key, home) = (self.address.key(), self.address.shard(data));
+        let copy = value_of(self.document).encode();
+        let watches = self
+            .topics(data)
+            .into_iter()
+            .map(|((shard, topic), kinds)| IndexEntry {
+                placement: Placement::On(shard),
+                key: topic.bytes(&key),
+                value: [
+                    &kinds.to_le_bytes()[..],
+                    if shard == home { &[] } else { &copy },
+                ]
+                .concat(),
+            });
+        let deadline = expiry_of(self.body).map(|expiry| IndexEntry::deadline(expiry, &key));
+        watches.chain(deadline).collect()
+    }
+
+    fn topics(&self, data: &Data) -> BTreeMap<(ShardId, Key), u128> {
+        let mut topics = BTreeMap::new();
+        let mut watch = |owner: Option<&str>, topic: Key, kind: Kind| {
+            let only = owner.map(|owner| data.shard_of(owner));
+            for shard in data
+                .store
+                .shards()
+                .filter(|shard| only.is_none_or(|only| only == *shard))
+            {
+                *topics.entry((shard, topic.clone())).or_default() |= kind.bit();
+            }
+        };
+        for monitored in self.monitored() {
+            for scope in monitored.scopes() {
+                match scope.variables.first() {
+                    Some(owner) => watch(Some(owner), owner_topic(owner), scope.kind),
+                    None => watch(None, kind_topic(scope.kind), scope.kind),
+                }
+            }
+        }
+        for interest in interests(self.kind(), self.body) {
+            let kind = interest.kind;
+            match interest.criteria.0.first() {
+                Some(terms) => terms
+                    .iter()
+                    .for_each(|term| watch(None, term_topic(kind, term), kind)),
+                None => watch(None, kind_topic(kind), kind),
+            }
+        }
+        if let (Kind::GroupIdMapSubscription, Some(nf_type)) =
+            (self.kind(), self.body.str_at("nfType"))
+        {
+            watch(Some(&nf_type), owner_topic(&nf_type), Kind::NfGroup);
+        }
+        topics
+    }
+}
+
+/// The subscriptions whose watches a change touches, each once.
+pub fn watchers(
+    commit: &Commit<'_, '_>,
+    change: Change<'_>,
+) -> Result<Vec<Stored<'static>>, DataError> {
+    let (address, shard) = (change.address, commit.read());
+    let mut found = BTreeMap::new();
+    let mut look_under = |topic: Key| {
+        for entry in shard.prefix(&topic) {
+            let (key, value) = entry?;
+            let key = &key[topic.len()..];
+            let (kinds, copy) = value
+                .split_first_chunk()
+                .ok_or(DataError::Damaged("watch"))?;
+            if u128::from_le_bytes(*kinds) & address.kind.bit() == 0 || found.contains_key(key) {
+                continue;
+            }
+            let stored = if copy.is_empty() {
+                shard.get(key)?
+            } else {
+                Some(copy)
+            };
+            let stored = stored.ok_or(DataError::Damaged("watch"))?;
+            found.insert(key, Stored::decode(commit.data, key, stored)?.into_owned());
+        }
+        Ok::<_, DataError>(())
+    };
+    look_under(kind_topic(address.kind))?;
+    if address.kind.data_set() == DataSet::Application {
+        let documents = change.old.into_iter().chain(change.new);
+        for term in documents.flat_map(|document| terms_of(address, document)) {
+            look_under(term_topic(address.kind, &term))?;
+        }
+    } else {
+        look_under(owner_topic(address.owner()))?;
+    }
+    Ok(found.into_values().collect())
+}

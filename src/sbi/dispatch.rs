@@ -1,0 +1,102 @@
+//! Route, check, hand to the API: the same steps for the SBI and the admin listener.
+
+use super::pool::contain_panic;
+use super::{Call, Incoming, Origin, Problem, Work, uri};
+use crate::contract::{Api, Method, Operation, Query, Route, RouteError, contract};
+use crate::data::Reader;
+use crate::node::Node;
+use crate::{nudr, nudsf};
+
+/// Returns the operation that the request named, if any, and what answers it.
+pub fn dispatch<'s>(
+    node: &'static Node,
+    request: &Incoming<'_>,
+    reader: &'s Reader<'_>,
+) -> (Option<&'static Operation>, Work<'s>) {
+    let mut operation = None;
+    let outcome = contain_panic(|| {
+        let target = str::from_utf8(request.target).map_err(|_| RouteError::BadEncoding)?;
+        let (path, query) = uri::split_query(target);
+        if request.origin == Origin::Admin && nudr::is_nf_group_path(path) {
+            return nudr::serve_nf_groups(node, request, path, reader);
+        }
+        let route = contract().route(path)?;
+        let method = permitted_method(request, &route)?;
+        operation = route.resource.operation(method);
+        let call = Call {
+            node,
+            request,
+            method,
+            route,
+            operation,
+            query: Query::default(),
+            body: request.body,
+        };
+        serve(call, query, reader)
+    });
+    let work = outcome.unwrap_or_else(|problem| problem.into_answer().into());
+    (operation, work)
+}
+
+fn permitted_method(request: &Incoming<'_>, route: &Route<'_>) -> Result<Method, Problem> {
+    let permits = |method: &Method| {
+        route.resource.operation(*method).is_some()
+            || request.origin == Origin::Admin && nudr::admin_may(*method, route.resource)
+    };
+    Method::parse(request.method)
+        .filter(permits)
+        .ok_or_else(|| {
+            let methods = [
+                Method::Get,
+                Method::Put,
+                Method::Post,
+                Method::Patch,
+                Method::Delete,
+            ];
+            Problem::method_not_allowed(methods.into_iter().filter(permits).map(Method::as_str))
+        })
+}
+
+fn serve<'s>(mut call: Call<'_>, query: &str, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
+    let settings = &call.node.settings;
+    match call.route.resource.api {
+        Api::DataRepository | Api::GroupIdMap => {
+            nudr::check_variables(&call.route, call.origin())?;
+            let dialect = settings.compat.filter(|_| call.origin() == Origin::Sbi);
+            let query = dialect.map_or(query.into(), |dialect| dialect.mend_query(query));
+            call.query = nudr::parse_query(&call, &query)?;
+            match dialect {
+                Some(dialect) => dialect.serve(call, reader),
+                None => nudr::serve(&call, reader),
+            }
+        }
+        Api::UdsfRecords | Api::UdsfTimers => {
+            call.route.check_variables()?;
+            if let Some(operation) = call.operation {
+                call.query = operation.parse_query(query, settings.limits.max_json_depth)?;
+            }
+            nudsf::serve(&call, reader)
+        }
+    }
+}
+
+impl From<RouteError> for Problem {
+    fn from(error: RouteError) -> Self {
+        match error {
+            RouteError::UnknownApi => Self::new(
+                400,
+                "INVALID_API",
+                "the APIs here are /nudr-dr/v2, /nudr-group-id-map/v1, /nudsf-dr/v1 and /nudsf-timer/v1",
+            ),
+            RouteError::UnknownResource => Self::not_found(
+                "RESOURCE_URI_STRUCTURE_NOT_FOUND",
+                "the API has no resource with such a path",
+            ),
+            RouteError::BadEncoding => Self::new(
+                400,
+                "INVALID_MSG_FORMAT",
+                "the URI is not percent-encoded UTF-8",
+            ),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Errors as `application/problem+json` (TS 29.571 §5.2.4.1), and the one place that gives each
+//! internal error its status.
+
+use std::fmt;
+
+use nudra_storage::{ReadError, WriteError};
+
+use super::Answer;
+use crate::contract::Invalid;
+use crate::data::DataError;
+use crate::json::{Array, JsonError, Object, PatchError, PatchErrorKind};
+
+const PROBLEM_JSON: &str = "application/problem+json";
+const RETRY_AFTER_SECONDS: &str = "1";
+
+/// A refusal. Its texts name attributes and never repeat their values, which may be keys.
+#[derive(Clone, Debug)]
+pub struct Problem(Box<Details>);
+
+#[derive(Clone, Debug)]
+struct Details {
+    status: u16,
+    cause: &'static str,
+    detail: String,
+    invalid_params: Vec<(String, String)>,
+    headers: Vec<(&'static str, String)>,
+}
+
+impl Problem {
+    /// `cause` is empty where 3GPP defines none for the status.
+    pub fn new(status: u16, cause: &'static str, detail: impl Into<String>) -> Self {
+        Self(Box::new(Details {
+            status,
+            cause,
+            detail: detail.into(),
+            invalid_params: Vec::new(),
+            headers: Vec::new(),
+        }))
+    }
+
+    /// A 400 about one attribute (a JSON Pointer) or one parameter (`query NAME`).
+    pub fn invalid(cause: &'static str, param: &str, reason: &str) -> Self {
+        Self::new(400, cause, format!("{param}: {reason}")).with_param(param, reason)
+    }
+
+    pub fn not_found(cause: &'static str, detail: impl Into<String>) -> Self {
+        Self::new(404, cause, detail)
+    }
+
+    /// Nothing was done, and the request may be sent again.
+    pub fn congestion(detail: impl Into<String>) -> Self {
+        Self::new(503, "NF_CONGESTION", detail).with_header("retry-after", RETRY_AFTER_SECONDS)
+    }
+
+    pub fn system_failure(detail: impl Into<String>) -> Self {
+        Self::new(500, "SYSTEM_FAILURE", detail)
+    }
+
+    pub fn method_not_allowed<'m>(allowed: impl IntoIterator<Item = &'m str>) -> Self {
+        let allowed = allowed.into_iter().collect::<Vec<_>>().join(", ");
+        Self::new(
+            405,
+            "METHOD_NOT_ALLOWED",
+            format!("this resource takes {allowed}"),
+        )
+        .with_header("allow", allowed)
+    }
+
+    pub fn unsupported_media_type(accepted: &[&str]) -> Self {
+        let reason = format!("must be {}", accepted.join(" or "));
+        Self::new(
+            415,
+            "UNSUPPORTED_MEDIA_TYPE",
+            format!("Content-Type {reason}"),
+        )
+        .with_param("header Content-Type", reason)
+    }
+
+    pub fn with_param(mut self, param: impl Into<String>, reason: impl Into<String>) -> Self {
+        self.0.invalid_params.push((param.into(), reason.into()));
+        self
+    }
+
+    pub fn with_header(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.0.headers.push((name, value.into()));
+        self
+    }
+
+    /// The same details under another status and cause.
+    pub fn recast(mut self, status: u16, cause: &'static str) -> Self {
+        (self.0.status, self.0.cause) = (status, cause);
+        self
+    }
+
+    pub fn status(&self) -> u16 {
+        self.0.status
+    }
+
+    pub fn cause(&self) -> &'static str {
+        self.0.cause
+    }
+
+    pub fn into_answer(self) -> Answer<'static> {
+        let details = *self.0;
+        let mut body = Object::new();
+        let status = http::StatusCode::from_u16(details.status).ok();
+        if let Some(title) = status.and_then(|status| status.canonical_reason()) {
+            body.string("title", title);
+        }
+        body.raw("status", itoa::Buffer::new().format(details.status));
+        body.string("detail", &details.detail);
+        if !details.cause.is_empty() {
+            body.string("cause", details.cause);
+        }
+        if !details.invalid_params.is_empty() {
+            let params = details.invalid_params.iter().map(|(param, reason)| {
+                let mut entry = Object::new();
+                entry.string("param", param).string("reason", reason);
+                entry.finish()
+            });
+            body.raw("invalidParams", &params.collect::<Array>().finish());
+        }
+        let mut answer = Answer::bytes(details.status, PROBLEM_JSON, body.finish().into_bytes());
+        answer.headers = details.headers;
+        answer
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0.detail)
+    }
+}
+
+impl std::error::Error for Problem {}
+
+impl From<Invalid> for Problem {
+    fn from(invalid: Invalid) -> Self {
+        let mut problem = Self::new(400, invalid.cause, invalid.detail);
+        problem.0.invalid_params = invalid.params;
+        problem
+    }
+}
+
+impl From<JsonError> for Problem {
+    fn from(error: JsonError) -> Self {
+        Self::new(400, "INVALID_MSG_FORMAT", error.to_string())
+    }
+}
+
+impl From<PatchError> for Problem {
+    fn from(error: PatchError) -> Self {
+        let (status, cause) = match error.kind {
+            PatchErrorKind::Malformed => (400, "MANDATORY_IE_INCORRECT"),
+            PatchErrorKind::Unprocessable => (422, "UNPROCESSABLE_REQUEST"),
+            PatchErrorKind::TooLarge => (413, "PAYLOAD_TOO_LARGE"),
+        };
+        Self::new(status, cause, error.to_string()).with_param(error.pointer, error.reason)
+    }
+}
+
+impl From<DataError> for Problem {
+    fn from(error: DataError) -> Self {
+        tracing::error!(%error, "a request failed on stored data");
+        Self::system_failure(error.to_string())
+    }
+}
+
+impl From<ReadError> for Problem {
+    fn from(error: ReadError) -> Self {
+        DataError::from(error).into()
+    }
+}
+
+impl From<WriteError> for Problem {
+    fn from(error: WriteError) -> Self {
+        let detail = error.to_string();
+        match error {
+            WriteError::Busy | WriteError::Closed | WriteError::Unavailable => {
+                Self::congestion(detail)
+            }
+            WriteError::OutcomeUnknown => Self::new(504, "TIMED_OUT_REQUEST", detail),
+            WriteError::DiskFull => Self::new(500, "INSUFFICIENT_RESOURCES", detail),
+            WriteError::KeyTooLong { .. } => Self::new(414, "URI_TOO_LONG", detail),
+            _ => Self::system_failure(detail),
+        }
+    }
+}
