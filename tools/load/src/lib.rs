@@ -18,7 +18,7 @@ mod text;
 
 pub use flow::{Flow, Header, Step};
 pub use keys::Keys;
-pub use plan::{Limit, Pace, Plan};
+pub use plan::{Limit, Pace, Plan, parse_seconds};
 pub use report::{Report, Tally};
 pub use target::Target;
 pub use text::{Draw, Text};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Parser;
 use nudra_load::scenario::{Population, Scenario};
-use nudra_load::{Header, Keys, Limit, Pace, Plan, Report, Target};
+use nudra_load::{Header, Keys, Limit, Pace, Plan, Report, Target, parse_seconds};
 
 /// Puts HTTP/2 load on a UDR or UDSF, checks the answers, and reports rate and latency.
 ///
@@ -77,16 +77,6 @@ struct Options {
     json: bool,
     #[command(flatten)]
     population: Population,
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text
-        .parse()
-        .ok()
-        .filter(|seconds| (0.001..=1e7).contains(seconds));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or("expected a positive number of seconds")
 }
 
 fn parse_header(text: &str) -> Result<Header, &'static str> {

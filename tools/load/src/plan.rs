@@ -67,8 +67,13 @@ impl Plan {
             threads: 1,
             spin: false,
             timeout: Duration::from_secs(30),
-            seed: first_serial(),
+            seed: Self::new_seed(),
         }
+    }
+
+    /// A seed that no earlier run had.
+    pub fn new_seed() -> u64 {
+        first_serial()
     }
 
     /// Fails if the run cannot begin. What goes wrong later is in the report.
@@ -126,4 +131,15 @@ pub(crate) fn first_serial() -> u64 {
     SystemTime::UNIX_EPOCH
         .elapsed()
         .map_or(0, |since| since.as_micros() as u64)
+}
+
+/// Reads a length of time from the command line.
+pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.001..=1e7).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("expected a positive number of seconds")
 }

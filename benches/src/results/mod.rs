@@ -1,0 +1,110 @@
+//! The table of results, as Markdown and as JSON, and the chart.
+
+pub mod chart;
+mod line;
+
+use std::fmt::{self, Display};
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+pub use line::{Bound, Line, Series, median, three_digits};
+
+pub struct Outcome {
+    pub row: &'static str,
+    /// Or why the row has no result.
+    pub lines: Result<Vec<Line>, String>,
+    /// Without the preparation of data.
+    pub time: Duration,
+}
+
+impl Outcome {
+    fn cells(line: &Line) -> [String; 5] {
+        let sides: Vec<String> = line.sides.iter().map(Series::to_string).collect();
+        [
+            line.what.clone(),
+            sides.join("; "),
+            line.result.spread(),
+            line.verdict(line.must),
+            line.verdict(line.aim),
+        ]
+    }
+
+    fn to_json(&self) -> Value {
+        json!({
+            "row": self.row,
+            "seconds": self.time.as_secs_f64(),
+            "error": self.lines.as_ref().err(),
+            "lines": self.lines.iter().flatten().map(Line::to_json).collect::<Vec<_>>(),
+        })
+    }
+}
+
+/// For following a run.
+impl Display for Outcome {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for line in self.lines.iter().flatten() {
+            let cells = Self::cells(line)
+                .into_iter()
+                .filter(|cell| !cell.is_empty());
+            writeln!(out, "  {}", cells.collect::<Vec<_>>().join(" | "))?;
+        }
+        match &self.lines {
+            Ok(_) => write!(out, "  took {:.0?}", self.time),
+            Err(error) => write!(out, "  failed: {error}"),
+        }
+    }
+}
+
+pub struct Results {
+    setting: String,
+    pub outcomes: Vec<Outcome>,
+}
+
+impl Results {
+    pub fn new(setting: String) -> Self {
+        Self {
+            setting,
+            outcomes: Vec::new(),
+        }
+    }
+
+    pub fn all_hold(&self) -> bool {
+        let holds = |outcome: &Outcome| {
+            outcome
+                .lines
+                .as_ref()
+                .is_ok_and(|lines| !lines.iter().any(Line::misses_must))
+        };
+        self.outcomes.iter().all(holds)
+    }
+
+    pub fn markdown(&self) -> String {
+        let mut text = format!(
+            "{}\n\n| row | what | medians | result (range of rounds) | must | aim |\n|---|---|---|---|---|---|\n",
+            self.setting
+        );
+        for Outcome { row, lines, .. } in &self.outcomes {
+            for line in lines.iter().flatten() {
+                text += &format!("| `{row}` | {} |\n", Outcome::cells(line).join(" | "));
+            }
+            if let Err(error) = lines {
+                let cause = error.lines().next().unwrap_or_default().replace('|', "/");
+                text += &format!("| `{row}` | **failed**: {cause} | | | | |\n");
+            }
+        }
+        text
+    }
+
+    pub fn save(&self, out: &Path) -> Result<()> {
+        let rows: Vec<Value> = self.outcomes.iter().map(Outcome::to_json).collect();
+        fs::write(
+            out.join("results.json"),
+            format!("{:#}\n", json!({"setting": self.setting, "rows": rows})),
+        )?;
+        Ok(fs::write(out.join("results.md"), self.markdown())?)
+    }
+}

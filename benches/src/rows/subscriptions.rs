@@ -1,0 +1,155 @@
+//! What subscriptions cost the writes, and whether notifications keep up with them.
+
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Result, ensure};
+use nudra_load::{Pace, Plan, Step};
+
+use super::reads::{plain_get, serve};
+use super::writes::sqn_patches;
+use super::{Lines, count};
+use crate::Rig;
+use crate::results::Bound::{AtLeast, AtMost};
+use crate::results::{Line, Series, median};
+use crate::servers::consumer::Consumer;
+use crate::servers::nudra::Serve;
+
+/// For what is never to be called. The name cannot resolve (RFC 6761 §6.4).
+pub const UNUSED_CALLBACK: &str = "http://consumer.invalid/$key";
+
+fn subscribe(rig: &Rig, monitored_path: &str, callback: &str) -> Step {
+    let body = format!(
+        r#"{{"ueId":"{}","callbackReference":"{callback}","monitoredResourceUris":["{monitored_path}"]}}"#,
+        rig.population.supi(),
+    );
+    Step::new(
+        "subscribe",
+        "POST",
+        "/nudr-dr/v2/subscription-data/subs-to-notify",
+        &[201],
+    )
+    .body("application/json", body)
+}
+
+/// Each subscriber has a subscription, to another of its documents than the one written.
+pub fn unrelated(rig: &Rig) -> Lines {
+    let size = rig.options.size;
+    let step = subscribe(
+        rig,
+        &rig.population.provisioned_data("/am-data"),
+        UNUSED_CALLBACK,
+    );
+    let subscribed = rig.filled("subscriptions", Some(&rig.subscribers(size)?), step, size)?;
+    let sides = [
+        Serve::new(rig, &subscribed.dir).start()?,
+        serve(rig)?.start()?,
+    ];
+    sides
+        .iter()
+        .try_for_each(|nudra| nudra.warm_up(&plain_get(rig, nudra)))?;
+    let [with, without] =
+        rig.alternate(|side| sides[side].measure_writes(&sqn_patches(rig, &sides[side])))?;
+    sides.into_iter().try_for_each(|nudra| nudra.stop())?;
+    let label = format!("{} subscriptions", count(size));
+    Ok(vec![
+        Line::ratio(
+            "SQN patch, CPU",
+            Series::cpu(&label, &with),
+            Series::cpu("none", &without),
+        )
+        .must(AtMost(1.2)),
+        Line::ratio(
+            "SQN patch, top rate",
+            Series::rate(&label, &with),
+            Series::rate("none", &without),
+        ),
+    ])
+}
+
+struct Delivery {
+    write_rate: f64,
+    /// Notifications a second that arrived while the writes were due.
+    timely_rate: f64,
+    delivered_percent: f64,
+    backlog: f64,
+    catch_up_ms: f64,
+}
+
+/// Every write notifies. The top rate is that of writes that notify nobody.
+pub fn notifications(rig: &Rig) -> Lines {
+    let (watched, time) = (rig.options.size / 10, rig.options.write_seconds);
+    let data = rig.copy_of(&rig.subscribers(rig.options.size)?)?;
+    let consumer = Consumer::start()?;
+    let nudra = Serve::new(rig, data.path()).start()?;
+    nudra.warm_up(&plain_get(rig, &nudra))?;
+    let [top] = rig.alternate(|_| Ok(nudra.measure_writes(&sqn_patches(rig, &nudra))?.rate))?;
+    let rate = median(&top) / 2.0;
+    rig.preparing(|| {
+        nudra.fill(
+            subscribe(rig, &rig.population.auth_path(), &consumer.callback),
+            watched,
+        )
+    })?;
+    nudra.process.settle()?;
+    let plan = Plan {
+        pace: Pace::Fixed(rate),
+        streams: 256,
+        ..nudra.writes(rig.population.sqn_patch(), watched, time)
+    };
+    let [rounds] = rig.alternate(|_| -> Result<_> {
+        let start = SystemTime::now();
+        let sample = nudra.measure(&plan)?;
+        let (end, writes) = (Instant::now(), sample.report.requests() as usize);
+        let backlog = nudra.gauge("nudra_notification_backlog")?;
+        let arrivals = consumer.collect(writes);
+        let catch_up_ms = end.elapsed().as_secs_f64() * 1e3;
+        ensure!(
+            !arrivals.is_empty(),
+            "no notification arrived: {}",
+            nudra.process.log_tail()
+        );
+        nudra.process.settle()?;
+        let timely = arrivals
+            .iter()
+            .filter(|arrival| arrival.time <= start + time)
+            .count();
+        Ok(Delivery {
+            write_rate: sample.rate,
+            timely_rate: timely as f64 / time.as_secs_f64(),
+            delivered_percent: 100.0 * arrivals.len() as f64 / writes as f64,
+            backlog,
+            catch_up_ms,
+        })
+    })?;
+    let series = |label, unit, figure: fn(&Delivery) -> f64| {
+        Series::new(label, unit, rounds.iter().map(figure))
+    };
+    let half = Series::new("half the top write rate", "/s", rounds.iter().map(|_| rate));
+    Ok(vec![
+        // The two hundredths allow for what is in flight when the time is up.
+        Line::ratio(
+            "notifications delivered during the writes",
+            series("delivered", "/s", |round| round.timely_rate),
+            half.clone(),
+        )
+        .must(AtLeast(0.98)),
+        Line::ratio(
+            "writes completed",
+            series("written", "/s", |round| round.write_rate),
+            half,
+        ),
+        Line::figure(
+            "notifications delivered in the end",
+            series("", "%", |round| round.delivered_percent),
+        )
+        .must(AtLeast(100.0)),
+        Line::figure(
+            "backlog after the last write",
+            series("", "", |round| round.backlog),
+        ),
+        Line::figure(
+            "time to deliver that",
+            series("", "ms", |round| round.catch_up_ms),
+        ),
+    ])
+}
