@@ -9,12 +9,13 @@ use arc_swap::ArcSwapOption;
 use crate::data::Data;
 use crate::metrics::Metrics;
 use crate::notify::CallbackPolicy;
-use crate::sbi::Pool;
+use crate::sbi::{Gate, Pool};
 use crate::settings::Settings;
 
 pub struct Node {
     pub data: Data,
     pub settings: Settings,
+    pub gate: Gate,
     pub metrics: Metrics,
     pub pool: Pool,
     pub callback_policy: CallbackPolicy,
@@ -26,10 +27,20 @@ pub struct Node {
 }
 
 impl Node {
-    /// The node lives as long as the process, so that requests share no reference count.
+    /// A node without an SBI, for the commands that work on a data directory.
     pub fn start(data: Data, settings: Settings) -> std::io::Result<&'static Self> {
+        Self::start_behind(Gate::default(), data, settings)
+    }
+
+    /// The node lives as long as the process, so that requests share no reference count.
+    pub fn start_behind(
+        gate: Gate,
+        data: Data,
+        settings: Settings,
+    ) -> std::io::Result<&'static Self> {
         Ok(Box::leak(Box::new(Self {
             data,
+            gate,
             metrics: Metrics::new(!settings.no_metrics),
             pool: Pool::start()?,
             callback_policy: CallbackPolicy::new(&settings.notify),

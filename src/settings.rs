@@ -10,6 +10,7 @@ use crate::json::PatchRules;
 use crate::notify::NotifySettings;
 use crate::nudr::NudrSettings;
 use crate::nudsf::UdsfSettings;
+use crate::sbi::{NrfSettings, OAuthSettings, OverloadSettings, PartitionSettings, TlsSettings};
 
 #[derive(Args, Clone, Debug)]
 pub struct Settings {
@@ -25,6 +26,16 @@ pub struct Settings {
     pub udsf: UdsfSettings,
     #[command(flatten)]
     pub notify: NotifySettings,
+    #[command(flatten)]
+    pub nrf: NrfSettings,
+    #[command(flatten)]
+    pub partition: PartitionSettings,
+    #[command(flatten)]
+    pub tls: TlsSettings,
+    #[command(flatten)]
+    pub oauth: OAuthSettings,
+    #[command(flatten)]
+    pub overload: OverloadSettings,
     #[command(flatten)]
     pub limits: LimitSettings,
 }

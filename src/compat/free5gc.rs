@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use serde_json::Value;
+
 use super::{Dialect, after_write, map_body};
 use crate::contract::Method;
 use crate::data::Reader;
@@ -31,6 +33,24 @@ pub(super) fn mend_query(query: &str) -> Cow<'_, str> {
         .collect::<Vec<_>>()
         .join("&")
         .into()
+}
+
+/// The NFs read only `nfServices`, and take an `fqdn`, or else `apiPrefix`, for the whole URL.
+pub(super) fn mend_profile(profile: &mut Value, api_root: &str) {
+    let Some(profile) = profile.as_object_mut() else {
+        return;
+    };
+    profile.remove("nfServiceList");
+    profile.remove("fqdn");
+    let services = profile.get_mut("nfServices").and_then(Value::as_array_mut);
+    for service in services
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_object_mut)
+    {
+        service.remove("fqdn");
+        service.insert("apiPrefix".into(), api_root.into());
+    }
 }
 
 pub(super) fn serve<'s>(

@@ -36,6 +36,13 @@ impl Dialect {
         }
     }
 
+    /// Adapts an NFProfile for the NRF. `api_root` is where its services are reached.
+    pub fn mend_profile(self, profile: &mut serde_json::Value, api_root: &str) {
+        if self != Self::Open5gs {
+            free5gc::mend_profile(profile, api_root);
+        }
+    }
+
     /// free5GC's PCF takes the id of influence data from the `resUri` of each listed item.
     pub fn needs_res_uri(self, kind: Kind) -> bool {
         self != Self::Open5gs && kind == Kind::Influence

@@ -9,6 +9,7 @@ use super::Validators;
 pub const JSON: &str = "application/json";
 pub const JSON_PATCH: &str = "application/json-patch+json";
 pub const MERGE_PATCH: &str = "application/merge-patch+json";
+pub const PROBLEM_JSON: &str = "application/problem+json";
 
 #[derive(Clone, Debug)]
 pub struct Answer<'a> {

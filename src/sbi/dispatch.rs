@@ -1,7 +1,8 @@
-//! Route, check, hand to the API: the same steps for the SBI and the admin listener.
+//! Route, admit, check, hand to the API. The admin listener skips only the admission.
 
+use super::gate::Verdict;
 use super::pool::contain_panic;
-use super::{Call, Incoming, Origin, Problem, Work, uri};
+use super::{Call, Incoming, Origin, Problem, Work, restoration, uri};
 use crate::contract::{Api, Method, Operation, Query, Route, RouteError, contract};
 use crate::data::Reader;
 use crate::node::Node;
@@ -20,6 +21,9 @@ pub fn dispatch<'s>(
         if request.origin == Origin::Admin && nudr::is_nf_group_path(path) {
             return nudr::serve_nf_groups(node, request, path, reader);
         }
+        if request.origin == Origin::Admin && path == restoration::ADMIN_PATH {
+            return restoration::announce(node, request);
+        }
         let route = contract().route(path)?;
         let method = permitted_method(request, &route)?;
         operation = route.resource.operation(method);
@@ -32,7 +36,10 @@ pub fn dispatch<'s>(
             query: Query::default(),
             body: request.body,
         };
-        serve(call, query, reader)
+        match operation.filter(|_| request.origin == Origin::Sbi) {
+            Some(operation) => serve_if_admitted(call, operation, query, reader),
+            None => serve(call, query, reader),
+        }
     });
     let work = outcome.unwrap_or_else(|problem| problem.into_answer().into());
     (operation, work)
@@ -55,6 +62,24 @@ fn permitted_method(request: &Incoming<'_>, route: &Route<'_>) -> Result<Method,
             ];
             Problem::method_not_allowed(methods.into_iter().filter(permits).map(Method::as_str))
         })
+}
+
+#[inline]
+fn serve_if_admitted<'s>(
+    call: Call<'_>,
+    operation: &Operation,
+    query: &str,
+    reader: &'s Reader<'_>,
+) -> Result<Work<'s>, Problem> {
+    let node = call.node;
+    let urgency = match node.gate.admit(&call, operation)? {
+        Verdict::Admitted(urgency) => urgency,
+        Verdict::TurnedAway(answer) => return Ok(answer.into()),
+    };
+    match serve(call, query, reader) {
+        Ok(Work::Pending(pending)) => Ok(node.gate.overload.admit(node, pending, urgency)),
+        outcome => outcome,
+    }
 }
 
 fn serve<'s>(mut call: Call<'_>, query: &str, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {

@@ -8,7 +8,6 @@ use super::Problem;
 
 /// Most jobs wait for a disk sync, so there are more threads than cores to spare.
 const THREADS: usize = 16;
-const QUEUED_JOBS_MAX: usize = 4096;
 
 /// Is given `Err` instead of being run when there is no room for it.
 type Task = Box<dyn FnOnce(Result<(), Problem>) + Send>;
@@ -18,9 +17,11 @@ pub struct Pool {
 }
 
 impl Pool {
+    pub(super) const QUEUED_JOBS_MAX: usize = 4096;
+
     /// Call it from a thread that is not pinned: the pool's threads inherit its cores.
     pub fn start() -> std::io::Result<Self> {
-        let (tasks, queue) = bounded::<Task>(QUEUED_JOBS_MAX);
+        let (tasks, queue) = bounded::<Task>(Self::QUEUED_JOBS_MAX);
         for index in 0..THREADS {
             let queue = queue.clone();
             std::thread::Builder::new()

@@ -5,12 +5,11 @@ use std::fmt;
 
 use nudra_storage::{ReadError, WriteError};
 
-use super::Answer;
+use super::{Answer, PROBLEM_JSON};
 use crate::contract::Invalid;
 use crate::data::DataError;
 use crate::json::{Array, JsonError, Object, PatchError, PatchErrorKind};
 
-const PROBLEM_JSON: &str = "application/problem+json";
 const RETRY_AFTER_SECONDS: &str = "1";
 
 /// A refusal. Its texts name attributes and never repeat their values, which may be keys.

@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{
+    AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode,
+};
 
 /// What a path segment must escape (RFC 3986 §3.3), and the sub-delimiters too.
 const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
@@ -27,4 +29,37 @@ pub fn split_query(target: &str) -> (&str, &str) {
         Some(mark) => (&target[..mark], &target[mark + 1..]),
         None => (target, ""),
     }
+}
+
+/// Escapes what some clients send raw in a path or a query, though a URI cannot hold it.
+pub fn encode_target(target: &str) -> Cow<'_, str> {
+    const ILLEGAL: &AsciiSet = &CONTROLS
+        .add(b' ')
+        .add(b'"')
+        .add(b'{')
+        .add(b'}')
+        .add(b'[')
+        .add(b']');
+    utf8_percent_encode(target, ILLEGAL).into()
+}
+
+/// Reads a flag's absolute `http` or `https` URI.
+pub fn parse_absolute(text: &str) -> Result<String, &'static str> {
+    let uri = text.parse::<http::Uri>().ok();
+    let is_absolute = uri.is_some_and(|uri| {
+        let has_bad_port = uri.port_u16().is_none()
+            && (uri.authority()).is_some_and(|authority| authority.as_str() != authority.host());
+        matches!(uri.scheme_str(), Some("http" | "https"))
+            && uri.host().is_some_and(|host| !host.is_empty())
+            && !has_bad_port
+    });
+    (is_absolute.then(|| text.into())).ok_or("expected a URL such as http://192.0.2.1:7777")
+}
+
+/// Reads a flag's `{apiRoot}` (TS 29.501 §4.4.1), to which a path can be appended.
+pub fn parse_api_root(text: &str) -> Result<String, &'static str> {
+    if text.contains(['?', '#']) {
+        return Err("expected a URL without a query or a fragment");
+    }
+    parse_absolute(text.trim_end_matches('/'))
 }

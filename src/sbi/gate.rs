@@ -1,0 +1,91 @@
+//! What a request on the SBI must pass before its query and its body are looked at.
+
+use std::path::Path;
+
+use super::identity::Identity;
+use super::nf_types::check_nf_type;
+use super::oauth::Authorizer;
+use super::overload::{Overload, Urgency};
+use super::restoration::note_consumer;
+use super::{Answer, Call, Headers, Problem, partition};
+use crate::contract::Operation;
+use crate::settings::Settings;
+
+#[derive(Default)]
+pub struct Gate {
+    pub identity: Identity,
+    pub authorizer: Option<Authorizer>,
+    pub overload: Overload,
+}
+
+/// The headers that the gate reads, found in one pass.
+#[derive(Default)]
+pub(super) struct GateHeaders<'r> {
+    pub authorization: Option<&'r [u8]>,
+    pub priority: Option<&'r [u8]>,
+    pub max_response_time: Option<&'r [u8]>,
+    pub sender_timestamp: Option<&'r [u8]>,
+    pub peer_info: Option<&'r [u8]>,
+}
+
+impl<'r> GateHeaders<'r> {
+    fn of(headers: &Headers<'r>) -> Self {
+        let mut found = Self::default();
+        for (name, value) in headers.fields() {
+            let slot = match name.strip_prefix(b"3gpp-sbi-") {
+                None if *name == b"authorization" => &mut found.authorization,
+                Some(b"message-priority") => &mut found.priority,
+                Some(b"max-rsp-time") => &mut found.max_response_time,
+                Some(b"sender-timestamp") => &mut found.sender_timestamp,
+                Some(b"nf-peer-info") => &mut found.peer_info,
+                _ => continue,
+            };
+            slot.get_or_insert(value);
+        }
+        found
+    }
+}
+
+pub(super) enum Verdict {
+    Admitted(Urgency),
+    /// Shed or redirected.
+    TurnedAway(Answer<'static>),
+}
+
+impl Gate {
+    /// `write_queue` is the number of writes that one shard holds.
+    pub fn new(settings: &Settings, data_dir: &Path, write_queue: usize) -> anyhow::Result<Self> {
+        let identity = Identity::load(&settings.nrf, data_dir)?;
+        Ok(Self {
+            authorizer: Authorizer::load(&settings.oauth, &identity)?,
+            overload: Overload::new(&settings.overload, &identity, write_queue),
+            identity,
+        })
+    }
+
+    #[inline]
+    pub(super) fn admit(&self, call: &Call<'_>, operation: &Operation) -> Result<Verdict, Problem> {
+        let settings = &call.node.settings;
+        let headers = GateHeaders::of(&call.request.headers);
+        let urgency = Urgency::of(&headers, &settings.overload)?;
+        if let Some(refusal) = self.overload.shed_early(call, urgency) {
+            return Ok(Verdict::TurnedAway(refusal));
+        }
+        let subject = match &self.authorizer {
+            Some(authorizer) => authorizer.check(headers.authorization, call, operation)?,
+            None => None,
+        };
+        if !settings.oauth.allow_nf.is_empty() {
+            check_nf_type(&settings.oauth.allow_nf, call, subject)?;
+        }
+        if !settings.partition.partition_peer.is_empty()
+            && let Some(redirect) = partition::redirect(&settings.partition, call)
+        {
+            return Ok(Verdict::TurnedAway(redirect));
+        }
+        if let Some(peer_info) = headers.peer_info {
+            note_consumer(call.node, call.route.resource.api, peer_info);
+        }
+        Ok(Verdict::Admitted(urgency))
+    }
+}

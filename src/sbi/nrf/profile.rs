@@ -1,0 +1,86 @@
+//! The NFProfile of the UDR and that of the UDSF (TS 29.510 §6.1.6.2.2).
+
+use std::net::IpAddr;
+
+use serde_json::{Map, Value, json};
+
+use super::address::Address;
+use crate::contract::Api;
+use crate::node::Node;
+use crate::sbi::identity::NfType;
+
+/// What is proposed, and used if the NRF names no interval of its own.
+pub(super) const HEARTBEAT_SECONDS: u64 = 10;
+const DATA_SETS: [&str; 4] = ["SUBSCRIPTION", "POLICY", "EXPOSURE", "APPLICATION"];
+
+pub(super) fn profile(node: &Node, nf_type: NfType, address: &Address) -> Value {
+    let identity = &node.gate.identity;
+    let mut profile = json!({
+        "nfInstanceId": identity.instance_id(nf_type),
+        "nfType": nf_type.as_str(),
+        "nfStatus": "REGISTERED",
+        "heartBeatTimer": HEARTBEAT_SECONDS,
+        "priority": 0,
+        "capacity": 100,
+        "load": node.gate.overload.report().load_percent,
+    });
+    match address.ip() {
+        Some(IpAddr::V4(ip)) => profile["ipv4Addresses"] = json!([ip]),
+        Some(IpAddr::V6(ip)) => profile["ipv6Addresses"] = json!([ip]),
+        None => profile["fqdn"] = json!(address.host),
+    }
+    if let Some(set) = identity.set_id(nf_type) {
+        profile["nfSetIdList"] = json!([set]);
+    }
+    if !node.settings.overload.no_load_headers {
+        (profile["lcHSupportInd"], profile["olcHSupportInd"]) = (true.into(), true.into());
+    }
+    let mut info = node.settings.partition.describe("groupId");
+    match nf_type {
+        NfType::Udr => {
+            info.insert("supportedDataSets".into(), json!(DATA_SETS));
+            profile["udrInfo"] = info.into();
+        }
+        NfType::Udsf => {
+            info.remove("gpsiRanges");
+            profile["udsfInfo"] = info.into();
+        }
+    }
+    let apis = Api::ALL.into_iter();
+    let services: Map<_, _> = (apis.filter(|api| NfType::serving(*api) == nf_type))
+        .map(|api| (api.service_name().into(), service(node, api, address)))
+        .collect();
+    // The array is deprecated, but it is all that an NRF of Release 15 reads.
+    profile["nfServices"] = services.values().cloned().collect();
+    profile["nfServiceList"] = services.into();
+    if let Some(dialect) = node.settings.compat {
+        dialect.mend_profile(&mut profile, &address.api_root());
+    }
+    profile
+}
+
+fn service(node: &Node, api: Api, address: &Address) -> Value {
+    let versions: &[_] = match api {
+        Api::DataRepository => &[("v2", "2.4.1"), ("v1", "1.0.0")],
+        Api::GroupIdMap => &[("v1", "1.2.1")],
+        Api::UdsfRecords => &[("v1", "1.3.0")],
+        Api::UdsfTimers => &[("v1", "1.2.0")],
+    };
+    let versions = (versions.iter())
+        .map(|(in_uri, full)| json!({"apiVersionInUri": in_uri, "apiFullVersion": full}));
+    let mut service = json!({
+        "serviceInstanceId": api.service_name(),
+        "serviceName": api.service_name(),
+        "versions": versions.collect::<Value>(),
+        "scheme": address.scheme,
+        "nfServiceStatus": "REGISTERED",
+        "ipEndPoints": [{"transport": "TCP", "port": address.port}],
+        "oauth2Required": node.gate.authorizer.is_some(),
+    });
+    match address.ip() {
+        Some(IpAddr::V4(ip)) => service["ipEndPoints"][0]["ipv4Address"] = json!(ip),
+        Some(IpAddr::V6(ip)) => service["ipEndPoints"][0]["ipv6Address"] = json!(ip),
+        None => service["fqdn"] = json!(address.host),
+    }
+    service
+}

@@ -1,0 +1,227 @@
+//! DataRestorationNotification (TS 29.504 §5.2.2.9).
+//!
+//! An event is stored first, as the NRF may be away. Once the consumers' URIs are found, one
+//! commit turns it into notifications, which are delivered at least once.
+
+mod consumers;
+mod notice;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use nudra_storage::{Read, ShardId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub(super) use self::consumers::note_consumer;
+use self::notice::Notice;
+use super::nrf::{Nrf, NrfError, default_callback};
+use super::{Answer, Incoming, JSON, Problem, Work};
+use crate::data::{Commit, DataError, Key, Space, Value};
+use crate::node::Node;
+use crate::notify::Notification;
+
+/// Where the operator announces a restoration, on the admin listener.
+pub const ADMIN_PATH: &str = "/data-restoration";
+/// What `nudra restore` leaves in the data directory.
+const RESTORED_FILE: &str = "restored";
+const FACT: &str = "restoration-events";
+const EVENTS_MAX: usize = 64;
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const CONSUMER_TYPES: [&str; 3] = ["UDM", "PCF", "NEF"];
+/// Facts about the whole data set lie on the shard of the empty owner.
+const OWNER: &str = "";
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Event {
+    notification: serde_json::Value,
+    /// The list of consumers went back in time with the data, so it may lack some.
+    from_backup: bool,
+}
+
+/// The admin call. Its body, if any, holds members of the notification.
+pub(super) fn announce(node: &'static Node, call: &Incoming<'_>) -> Result<Work<'static>, Problem> {
+    if call.method != "POST" {
+        return Err(Problem::method_not_allowed(["POST"]));
+    }
+    if !can_notify(node) {
+        let detail = "nobody can be told without --nrf or --restoration-callback";
+        return Err(Problem::new(409, "", detail));
+    }
+    let event = Event::new(node, Notice::parse(call.body)?, false);
+    Ok(Work::write(facts_shard(node), move |commit| {
+        event.store(node, commit).map(|()| Answer::empty(202))
+    }))
+}
+
+fn can_notify(node: &Node) -> bool {
+    node.settings.nrf.nrf.is_some() || !node.settings.nrf.restoration_callback.is_empty()
+}
+
+impl Event {
+    fn new(node: &Node, notice: Notice, from_backup: bool) -> Self {
+        Self {
+            notification: notice.complete(&node.settings.partition),
+            from_backup,
+        }
+    }
+
+    fn store(&self, node: &Node, commit: &mut Commit<'_, '_>) -> Result<(), Problem> {
+        let mut events = stored_events(node, commit.read())?;
+        if events.len() >= EVENTS_MAX {
+            return Err(Problem::congestion(
+                "earlier restorations still wait for the NRF",
+            ));
+        }
+        events.push(self.clone());
+        write_fact(commit, FACT, &events);
+        Ok(())
+    }
+}
+
+/// Announces a start from restored data, then every event that is stored.
+pub(super) async fn run(node: &'static Node, nrf: Option<Arc<Nrf>>) {
+    if !can_notify(node) {
+        return;
+    }
+    let (mut has_looked_for_restore, mut has_warned) = (false, false);
+    loop {
+        let step = async {
+            if !has_looked_for_restore {
+                store_restore(node).await?;
+                has_looked_for_restore = true;
+            }
+            notify_first_event(node, nrf.as_deref()).await
+        };
+        match step.await {
+            Ok(()) => has_warned = false,
+            Err(error) if !std::mem::replace(&mut has_warned, true) => {
+                tracing::warn!("cannot announce the data restoration yet: {error:#}");
+            }
+            Err(_) => {}
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+async fn store_restore(node: &'static Node) -> anyhow::Result<()> {
+    let path = node.data.store.dir().join(RESTORED_FILE);
+    if !path.exists() {
+        return Ok(());
+    }
+    let event = Event::new(node, Notice::default(), true);
+    write(node, move |commit| event.store(node, commit)).await?;
+    if let Err(error) = std::fs::remove_file(&path) {
+        let path = path.display();
+        tracing::warn!("the next start will announce the restoration again: {path}: {error}");
+    }
+    Ok(())
+}
+
+async fn notify_first_event(node: &'static Node, nrf: Option<&Nrf>) -> anyhow::Result<()> {
+    let shard = facts_shard(node);
+    if !node.data.store.is_leader(shard) {
+        return Ok(());
+    }
+    let (event, known) = {
+        let snapshot = node.data.store.snapshot(shard)?;
+        let Some(event) = stored_events(node, &snapshot)?.into_iter().next() else {
+            return Ok(());
+        };
+        (event, consumers::known_consumers(node, &snapshot)?)
+    };
+    let mut uris = BTreeSet::from_iter(node.settings.nrf.restoration_callback.clone());
+    if let Some(nrf) = nrf {
+        let everyone = event.from_backup || known.is_empty();
+        uris.extend(callbacks(nrf, known, everyone).await.context("the NRF")?);
+    }
+    let (count, body) = (uris.len(), event.notification.to_string());
+    write(node, move |commit| {
+        let mut events = stored_events(node, commit.read())?;
+        events.retain(|stored| *stored != event);
+        write_fact(commit, FACT, &events);
+        for uri in &uris {
+            commit.notify(&Notification {
+                uri,
+                subscription: uri.as_bytes(),
+                owner: OWNER,
+                headers: &[
+                    ("content-type", JSON),
+                    (
+                        "3gpp-sbi-callback",
+                        "Nudr_DataRepository_DataRestorationNotification",
+                    ),
+                ],
+                body: body.as_bytes(),
+            });
+        }
+        Ok(())
+    })
+    .await?;
+    tracing::info!("announced the data restoration to {count} consumers");
+    Ok(())
+}
+
+/// The URIs of the `known` consumers, and if `everyone` is set, of all that could be one.
+async fn callbacks(
+    nrf: &Nrf,
+    known: Vec<uuid::Uuid>,
+    everyone: bool,
+) -> Result<Vec<String>, NrfError> {
+    let mut missing = BTreeSet::from_iter(known);
+    let mut profiles = Vec::new();
+    for nf_type in CONSUMER_TYPES {
+        for profile in nrf.discover(nf_type).await? {
+            let id = profile["nfInstanceId"]
+                .as_str()
+                .and_then(|id| id.parse().ok());
+            if id.is_some_and(|id| missing.remove(&id)) || everyone {
+                profiles.push(profile);
+            }
+        }
+    }
+    for id in missing {
+        profiles.push(nrf.profile_of(id).await?);
+    }
+    let uri_of = |profile| default_callback(profile, "DATA_RESTORATION_NOTIFICATION");
+    Ok(profiles.iter().filter_map(uri_of).map(Into::into).collect())
+}
+
+async fn write(
+    node: &'static Node,
+    job: impl FnMut(&mut Commit<'_, '_>) -> Result<(), Problem> + Send + 'static,
+) -> anyhow::Result<()> {
+    let (done, outcome) = tokio::sync::oneshot::channel();
+    (node.data).submit(facts_shard(node), job, |result| drop(done.send(result)));
+    Ok(outcome.await??)
+}
+
+fn stored_events(node: &Node, shard: &dyn Read) -> Result<Vec<Event>, DataError> {
+    read_fact(node, shard, FACT)
+}
+
+fn facts_shard(node: &Node) -> ShardId {
+    node.data.shard_of(OWNER)
+}
+
+/// A fact is a JSON array, and empty if it is not stored.
+fn read_fact<T: DeserializeOwned>(
+    node: &Node,
+    shard: &dyn Read,
+    name: &str,
+) -> Result<Vec<T>, DataError> {
+    let key = Key::new(Space::DATA_SET).text(name);
+    let Some(stored) = shard.get(&key)? else {
+        return Ok(Vec::new());
+    };
+    serde_json::from_slice(&Value::decode(&node.data, &key, stored)?.body)
+        .map_err(|_| DataError::Damaged("fact about data restoration"))
+}
+
+fn write_fact(commit: &mut Commit<'_, '_>, name: &str, items: &[impl Serialize]) {
+    let text = serde_json::json!(items).to_string();
+    let value = Value::new(commit.now(), text.as_bytes()).encode();
+    commit.put(&Key::new(Space::DATA_SET).text(name), &value);
+}
