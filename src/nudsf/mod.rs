@@ -1,25 +1,111 @@
-//! The UDSF (TS 29.598).
+//! The UDSF (TS 29.598): records, timers, subscriptions and meta schemas.
+//!
+//! Each of the four is one stored [entry](layout::Entry), placed by its id. A handler decides what
+//! becomes of the entry; [`write`] commits that together with its [`index`] entries and its
+//! notifications. A [`search`] asks the index of every shard.
 
-use clap::Args;
+mod document;
+mod index;
+mod layout;
+pub mod multipart;
+mod record;
+mod request;
+mod schema;
+mod search;
+mod settings;
+mod steps;
+mod subscription;
+mod timer;
+mod transfer;
+mod write;
 
-use crate::data::{Commit, Reader, Version};
+pub use index::place;
+pub use layout::{is_derived, is_transient};
+pub use search::{Counts, Filter, FilterError, FilterLimits};
+pub use settings::{StorageName, UdsfSettings};
+pub use transfer::{Import, export, import};
+
+use self::layout::{Entry, Kind};
+use self::request::Request;
+use crate::contract::Method::{Delete, Get, Patch, Put};
+use crate::data::{Commit, DataError, Reader, Version};
 use crate::node::Node;
-use crate::sbi::{Call, Problem, Work};
+use crate::sbi::{Call, Features, Problem, Work};
 
-#[derive(Args, Clone, Debug)]
-#[command(next_help_heading = "UDSF")]
-pub struct UdsfSettings {}
+/// AdvancedQuery, MetaSchema, CombinedSearchRetrieve, BulkOperations and AdvancedCounting.
+pub const FEATURES: Features = Features::of(&[1, 2, 3, 4, 5]);
 
-pub fn serve<'s>(_call: &Call<'_>, _reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
-    Err(Problem::new(501, "", "the UDSF is not served"))
+pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
+    let request = &Request::new(call, reader)?;
+    let template = call.route.resource.template.as_str();
+    let resource = template.strip_prefix("/{realmId}/{storageId}/");
+    match (resource.unwrap_or_default(), call.method) {
+        ("records/{recordId}", Get) => record::get(request),
+        ("records/{recordId}", Put) => record::put(request),
+        ("records/{recordId}", Patch) => record::patch(request),
+        ("records/{recordId}", Delete) => record::delete(request),
+        ("records/{recordId}/meta", Get) => record::get_meta(request),
+        ("records/{recordId}/meta", Patch) => record::patch_meta(request),
+        ("records/{recordId}/blocks", Get) => record::get_blocks(request),
+        ("records/{recordId}/blocks/{blockId}", Get) => record::get_block(request),
+        ("records/{recordId}/blocks/{blockId}", Put) => record::put_block(request),
+        ("records/{recordId}/blocks/{blockId}", Delete) => record::delete_block(request),
+        ("records", Get) => search::records(request),
+        ("records", Delete) => search::delete(request, Kind::Record),
+        ("timers/{timerId}", Get) => request.get_document(Kind::Timer),
+        ("timers/{timerId}", Put) => timer::put(request),
+        ("timers/{timerId}", Patch) => timer::patch(request),
+        ("timers/{timerId}", Delete) => timer::delete(request),
+        ("timers", Get) => search::timers(request),
+        ("timers", Delete) => search::delete(request, Kind::Timer),
+        ("subs-to-notify/{subscriptionId}", Get) => request.get_document(Kind::Subscription),
+        ("subs-to-notify/{subscriptionId}", Put) => subscription::put(request),
+        ("subs-to-notify/{subscriptionId}", Patch) => subscription::patch(request),
+        ("subs-to-notify/{subscriptionId}", Delete) => subscription::delete(request),
+        ("subs-to-notify", Get) => subscription::list(request),
+        ("meta-schemas/{schemaId}", Get) => request.get_document(Kind::Schema),
+        ("meta-schemas/{schemaId}", Put) => schema::put(request),
+        ("meta-schemas/{schemaId}", Delete) => schema::delete(request),
+        _ => Err(Problem::system_failure("the operation has no handler")),
+    }
 }
 
 /// Acts on the value under `target`, whose deadline entry has come due and has been removed.
 pub fn on_deadline(
-    _node: &'static Node,
-    _commit: &mut Commit<'_, '_>,
-    _target: &[u8],
-    _due: Version,
+    node: &Node,
+    commit: &mut Commit<'_, '_>,
+    target: &[u8],
+    due: Version,
 ) -> Result<(), Problem> {
-    Ok(())
+    match expire(node, commit, target, due) {
+        // Failing would hold back every later deadline of the shard.
+        Err(error @ DataError::Damaged(_)) => {
+            tracing::error!(%error, "a deadline was passed over");
+            Ok(())
+        }
+        outcome => Ok(outcome?),
+    }
+}
+
+fn expire(
+    node: &Node,
+    commit: &mut Commit<'_, '_>,
+    target: &[u8],
+    due: Version,
+) -> Result<(), DataError> {
+    let Some(stored) = commit.read().get(target)? else {
+        return Ok(());
+    };
+    let (address, entry) = Entry::decode_addressed(commit.data, target, stored)?;
+    let (address, entry) = (address.into_owned(), entry.into_owned());
+    if index::deadline(address.kind, &entry)? != Some(due) {
+        return Ok(());
+    }
+    let next = match address.kind {
+        Kind::Record => record::expire(node, commit, &address, &entry)?,
+        Kind::Timer => timer::fire(commit, &address, &entry)?,
+        Kind::Subscription => subscription::expire(commit, &address, &entry)?,
+        Kind::Schema => return Ok(()),
+    };
+    write::replace(node, commit, &address, Some(&entry), next).map(drop)
 }

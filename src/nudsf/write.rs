@@ -1,0 +1,186 @@
+//! The one way in which an entry changes: with its index entries and its notifications, and
+//! within the rules of its meta schema.
+
+use std::sync::Arc;
+
+use super::layout::{Address, Entry, Kind};
+use super::request::cacheable;
+use super::schema::{Claim, Verdict};
+use super::{index, schema, steps, subscription};
+use crate::data::{Commit, DataError, Version};
+use crate::json::Json;
+use crate::node::Node;
+use crate::sbi::{Answer, Problem};
+
+/// How often a write starts over because a rival took its reservation.
+const ATTEMPTS_MAX: usize = 16;
+
+/// What a handler decides on.
+pub struct Edit<'e> {
+    pub node: &'static Node,
+    pub address: &'e Address<'e>,
+    pub old: Option<&'e Entry<'e>>,
+    pub now: Version,
+}
+
+pub enum Decision {
+    Put(Entry<'static>, Answer<'static>),
+    Delete(Answer<'static>),
+    /// Nothing changes, and the answer is more than a [`Problem`] can say.
+    Refuse(Answer<'static>),
+}
+
+impl<'e> Edit<'e> {
+    pub fn existing(&self) -> Result<&'e Entry<'e>, Problem> {
+        self.old.ok_or_else(|| self.address.kind.not_found())
+    }
+
+    /// Adds the meta of the stored record, if there is one, to a problem (§6.1.6.4.2).
+    pub fn extend(&self, problem: Problem) -> Answer<'static> {
+        let record = self.old.filter(|_| self.address.kind == Kind::Record);
+        match record.and_then(|record| record.document(Kind::Record).ok()) {
+            Some(meta) => extended(problem, [("meta", meta)]),
+            None => problem.into_answer(),
+        }
+    }
+}
+
+/// An `ExtendedProblemDetails`.
+pub fn extended<'j>(
+    problem: Problem,
+    members: impl IntoIterator<Item = (&'j str, Json<'j>)>,
+) -> Answer<'static> {
+    let mut answer = problem.into_answer();
+    let mut details = String::from_utf8_lossy(&answer.body).into_owned();
+    for (name, value) in members {
+        details = Json::new(&details).with(name, value.text());
+    }
+    answer.body = details.into_bytes().into();
+    answer
+}
+
+enum Step {
+    Answered(Answer<'static>),
+    /// Unique keys are reserved here, and the other shards have yet to be asked about them.
+    Reserved(Claim),
+}
+
+/// Commits what `decide` makes of the entry at `address`. That takes one commit, unless the
+/// entry gains a unique key; `decide` is then asked again once the key is known to be free.
+pub async fn run(
+    node: &'static Node,
+    address: Address<'static>,
+    decide: impl Fn(&Edit) -> Result<Decision, Problem> + Send + Sync + 'static,
+) -> Result<Answer<'static>, Problem> {
+    let shard = address.shard(&node.data);
+    let write = Arc::new((address, decide));
+    let mut claim: Option<Claim> = None;
+    let mut outcome = Err(None);
+    for _ in 0..ATTEMPTS_MAX {
+        let (write, held) = (Arc::clone(&write), claim.clone());
+        let step = steps::commit(node, shard, move |commit| {
+            attempt(node, commit, &write.0, &write.1, held.as_ref())
+        });
+        let asked = match step.await {
+            Ok(Step::Answered(answer)) => return Ok(answer),
+            Ok(Step::Reserved(reserved)) => {
+                claim.insert(reserved).ask_other_shards(node, shard).await
+            }
+            Err(problem) => Err(problem),
+        };
+        if let Err(problem) = asked {
+            outcome = Err(Some(problem));
+            break;
+        }
+    }
+    if let Some(claim) = claim {
+        // If this fails too, the next write of the same key removes the reservation.
+        let release = move |commit: &mut Commit<'_, '_>| {
+            claim.release(commit);
+            Ok(())
+        };
+        steps::commit(node, shard, release).await.ok();
+    }
+    outcome.map_err(|problem| {
+        problem.unwrap_or_else(|| Problem::congestion("other writes contend for a unique key"))
+    })
+}
+
+fn attempt(
+    node: &'static Node,
+    commit: &mut Commit<'_, '_>,
+    address: &Address,
+    decide: &impl Fn(&Edit) -> Result<Decision, Problem>,
+    held: Option<&Claim>,
+) -> Result<Step, Problem> {
+    let old = address
+        .read(commit.data, commit.read())?
+        .map(Entry::into_owned);
+    let edit = Edit {
+        node,
+        address,
+        old: old.as_ref(),
+        now: commit.now(),
+    };
+    let mut decision = decide(&edit)?;
+    if let Decision::Put(new, _) = &decision {
+        match schema::enforce(commit, &edit, new, held)? {
+            Verdict::Allowed => {}
+            Verdict::Taken(problem) => decision = Decision::Refuse(edit.extend(problem)),
+            Verdict::Reserved(claim) => return Ok(Step::Reserved(claim)),
+        }
+    }
+    if let Some(held) = held {
+        held.release(commit);
+    }
+    Ok(Step::Answered(carry_out(commit, &edit, decision)?))
+}
+
+/// Writes what was decided, and gives the answer its validators.
+pub fn carry_out(
+    commit: &mut Commit<'_, '_>,
+    edit: &Edit,
+    decision: Decision,
+) -> Result<Answer<'static>, DataError> {
+    Ok(match decision {
+        Decision::Put(new, answer) => {
+            let version = replace(edit.node, commit, edit.address, edit.old, Some(new))?;
+            cacheable(edit.node, answer, version)
+        }
+        Decision::Delete(answer) => {
+            answer.with_validators(replace(edit.node, commit, edit.address, edit.old, None)?)
+        }
+        Decision::Refuse(answer) => answer,
+    })
+}
+
+/// Puts `new` in the place of `old`. Returns the version of what was written, or else deleted.
+pub fn replace(
+    node: &Node,
+    commit: &mut Commit<'_, '_>,
+    address: &Address,
+    old: Option<&Entry>,
+    mut new: Option<Entry>,
+) -> Result<Version, DataError> {
+    let old_version = old.map(|old| old.version);
+    match &mut new {
+        Some(new) => {
+            new.version = commit.next_version(old_version);
+            commit.put(&address.key(), &new.encode(&address.id));
+        }
+        None => commit.delete(&address.key()),
+    }
+    let new = new.as_ref();
+    let data = commit.data;
+    let entries = |entry: Option<&Entry>| {
+        entry.map_or(Ok(Vec::new()), |entry| index::entries(data, address, entry))
+    };
+    commit.reindex(entries(old)?, entries(new)?);
+    if address.kind == Kind::Record {
+        subscription::notify_watchers(node, commit, address, old, new)?;
+    }
+    Ok(new
+        .map(|new| new.version)
+        .or(old_version)
+        .unwrap_or_default())
+}

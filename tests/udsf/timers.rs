@@ -1,0 +1,210 @@
+use nudra_testkit::{Listener, eventually};
+
+use super::*;
+
+fn timers_found(sbi: &Client, method: &str, query: &str) -> Vec<String> {
+    match sbi.request(method, format!("{TIMERS}?{query}")).send() {
+        response if response.status == 204 => Vec::new(),
+        response => sorted(&response.expect(200).json()["timerIds"]),
+    }
+}
+
+fn move_to(time: &str) -> Value {
+    json!([{"op": "replace", "path": "/expires", "value": time}])
+}
+
+#[test]
+fn a_timer_is_started_read_patched_and_stopped() {
+    let server = start();
+    let (sbi, path) = (server.sbi(), timer("t"));
+    let past = "2001-01-01T00:00:00Z";
+    sbi.put(&path, &json!({"expires": past}))
+        .expect_problem(403, "EXPIRES_VALUE_NOT_ALLOWED");
+    sbi.put(&path, &json!({}))
+        .expect_problem(400, "MANDATORY_IE_MISSING");
+    let still = json!({"expires": FAR_FUTURE, "periodicRepetition": 0});
+    sbi.put(&path, &still)
+        .expect(400)
+        .expect_invalid_param("/periodicRepetition");
+    sbi.get(&path).expect_problem(404, "TIMER_NOT_FOUND");
+    sbi.patch(&path, &move_to(FAR_FUTURE))
+        .expect_problem(404, "TIMER_NOT_FOUND");
+
+    let mut body = json!({"expires": FAR_FUTURE, "metaTags": {"t": ["v"]}});
+    assert_eq!(
+        sbi.put(&path, &json!({"timerId": "t", "expires": FAR_FUTURE}))
+            .expect(201)
+            .location(),
+        path
+    );
+    assert_eq!(sbi.get(&path).json(), json!({"expires": FAR_FUTURE}));
+    sbi.put(&path, &body).expect(204);
+    sbi.patch(&path, &move_to(past))
+        .expect_problem(403, "EXPIRES_VALUE_NOT_ALLOWED");
+    sbi.patch(&path, &json!([{"op": "remove", "path": "/expires"}]))
+        .expect(400);
+    sbi.patch(
+        &path,
+        &json!([{"op": "add", "path": "/deleteAfter", "value": 5}]),
+    )
+    .expect(204);
+    let report = sbi
+        .patch(&path, &json!([{"op": "remove", "path": "/none"}]))
+        .expect(200)
+        .json();
+    assert_eq!(report["report"][0]["path"], "/none");
+    body["deleteAfter"] = json!(5);
+    assert_eq!(sbi.get(&path).expect(200).json(), body);
+    sbi.delete(&path).expect(204);
+    sbi.delete(&path).expect_problem(404, "TIMER_NOT_FOUND");
+}
+
+#[test]
+fn a_timer_fires_once_not_early_and_is_gone() {
+    let (server, consumer) = (start(), Listener::start());
+    let sbi = server.sbi();
+    let id = "timer/".repeat(200);
+    let (expires, _) = send_in_time(300, |time| {
+        sbi.put(timer(&id), &json!({"expires": time, "callbackReference": consumer.uri("/t"), "metaTags": {"t": ["v"]}}))
+    });
+    let fired = consumer.next();
+    assert!(fired.at >= time_of(&expires));
+    assert_eq!(fired.header("content-type"), Some("application/json"));
+    assert_eq!(
+        fired.json(),
+        json!({"timerId": id, "expires": expires, "metaTags": {"t": ["v"]}})
+    );
+    sbi.get(timer(&id)).expect_problem(404, "TIMER_NOT_FOUND");
+    consumer.expect_silence(Duration::from_millis(200));
+}
+
+#[test]
+fn stopped_and_postponed_timers_do_not_fire() {
+    let (server, consumer) = (start(), Listener::start());
+    let sbi = server.sbi();
+    let mut in_time = Vec::new();
+    for id in ["stopped", "postponed"] {
+        let body = |time: &str| json!({"expires": time, "callbackReference": consumer.uri("/t")});
+        send_in_time(700, |time| sbi.put(timer(id), &body(time)));
+        let response = match id {
+            "stopped" => sbi.delete(timer(id)),
+            _ => sbi.patch(timer(id), &move_to(FAR_FUTURE)),
+        };
+        in_time.extend((response.status == 204).then_some(id));
+    }
+    std::thread::sleep(Duration::from_millis(1000));
+    for fired in consumer.received() {
+        assert!(
+            !in_time.contains(&fired.json()["timerId"].as_str().unwrap()),
+            "{fired}"
+        );
+    }
+}
+
+#[test]
+fn expired_timers_linger_and_are_searched_and_stopped_in_bulk() {
+    let (server, consumer) = (start(), Listener::start());
+    let sbi = server.sbi();
+    let put = |id: &str, group: &str, time: &str, linger: u64| {
+        let callback = consumer.uri("/t");
+        sbi.put(timer(id), &json!({"expires": time, "deleteAfter": linger, "metaTags": {"group": [group]}, "callbackReference": callback}))
+    };
+    put("pending", "a", FAR_FUTURE, 0).expect(201);
+    put_tags(&sbi, "record", json!({"group": ["a"]}));
+    send_in_time(100, |time| put("expired-a", "a", time, 3600));
+    send_in_time(100, |time| put("expired-b", "b", time, 3600));
+    let (expires, _) = send_in_time(100, |time| put("brief", "c", time, 1));
+    consumer.wait_for(3);
+    eventually("the brief timer to go", || {
+        sbi.get(timer("brief")).status == 404
+    });
+    assert!(SystemTime::now() >= time_of(&expires) + Duration::from_secs(1));
+
+    let group_a = format!("filter={}", compare("group", "EQ", "a"));
+    assert_eq!(
+        timers_found(&sbi, "GET", &group_a),
+        ["expired-a", "pending"]
+    );
+    assert_eq!(
+        timers_found(&sbi, "GET", "expired-filter=null"),
+        ["expired-a", "expired-b"]
+    );
+    assert_eq!(
+        timers_found(&sbi, "GET", &format!("{group_a}&expired-filter")),
+        ["expired-a"]
+    );
+    sbi.get(TIMERS)
+        .expect_problem(400, "MANDATORY_QUERY_PARAM_MISSING");
+    sbi.delete(TIMERS)
+        .expect_problem(400, "MANDATORY_QUERY_PARAM_MISSING");
+
+    // Only a new time starts an expired timer again.
+    sbi.patch(
+        timer("expired-a"),
+        &json!([{"op": "add", "path": "/metaTags/x", "value": ["y"]}]),
+    )
+    .expect(204);
+    sbi.patch(timer("expired-b"), &move_to(FAR_FUTURE))
+        .expect(204);
+    assert_eq!(
+        timers_found(&sbi, "DELETE", "expired-filter=null"),
+        ["expired-a"]
+    );
+    assert!(timers_found(&sbi, "DELETE", "expired-filter=null").is_empty());
+    assert_eq!(timers_found(&sbi, "DELETE", &group_a), ["pending"]);
+    sbi.get(timer("expired-b")).expect(200);
+    sbi.get(record("record")).expect(200);
+    assert_eq!(consumer.received().len(), 3);
+}
+
+#[test]
+fn a_periodic_timer_repeats_as_often_as_asked() {
+    let (server, consumer) = (start(), Listener::start());
+    let sbi = server.sbi();
+    let (first, _) = send_in_time(100, |time| {
+        let body = json!({"expires": time, "periodicRepetition": 1, "repetitionCount": 2, "callbackReference": consumer.uri("/t")});
+        sbi.put(timer("t"), &body)
+    });
+    for repetition in 0..=2 {
+        let fired = consumer.next();
+        let expires = time_of(&fired.json()["expires"]);
+        let offset = (expires + Duration::from_micros(1))
+            .duration_since(time_of(&first))
+            .unwrap();
+        assert!(
+            fired.at >= expires && offset.as_secs() >= repetition && offset.subsec_millis() == 0
+        );
+        assert_eq!(fired.json()["repetitionCount"], 2 - repetition);
+    }
+    sbi.get(timer("t")).expect(404);
+}
+
+#[test]
+fn many_timers_due_together_all_fire() {
+    let (server, consumer) = (start(), Listener::start());
+    let sbi = server.sbi();
+    let body = json!({"expires": in_milliseconds(2000), "callbackReference": consumer.uri("/t")});
+    let responses = send_all(
+        (0..1200).map(|number| sbi.request("PUT", timer(&number.to_string())).json(&body)),
+    );
+    let started = responses
+        .iter()
+        .filter(|response| response.status == 201)
+        .count();
+    assert!(
+        responses
+            .iter()
+            .all(|response| matches!(response.status, 201 | 403))
+    );
+    let fired = consumer.wait_for(started);
+    assert!(
+        fired
+            .iter()
+            .all(|fired| fired.at >= time_of(&body["expires"]))
+    );
+    let ids: std::collections::BTreeSet<_> = fired
+        .iter()
+        .map(|fired| fired.json()["timerId"].to_string())
+        .collect();
+    assert_eq!(ids.len(), started);
+}
