@@ -1,107 +1,36 @@
-//! The admin listener: health, metrics, and every stored document.
+//! The admin listener: provisioning, bulk transfers, health and metrics, over HTTP/1.1 and HTTP/2.
+//!
+//! It is off the hot path, on a thread of its own. [`listener`] accepts, [`guard`] admits, and
+//! [`routes`] hands each request to its handler.
 
-use std::convert::Infallible;
+mod guard;
+mod listener;
+pub mod provisioning;
+mod query;
+mod routes;
+pub mod stream;
+mod transfer;
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use hyper_util::server::conn::auto;
+use std::path::PathBuf;
 
-use crate::metrics;
-use crate::node::Node;
-use crate::sbi::{Answer, Incoming, Origin, Problem, Work, dispatch};
+use clap::Args;
 
-type Request = http::Request<hyper::body::Incoming>;
+pub use guard::Token;
+pub use listener::{Listener, Running, Tls};
+pub use transfer::OP_HEADER;
 
-/// Serves on the current tokio runtime.
-pub fn start(node: &'static Node, listener: std::net::TcpListener) -> std::io::Result<()> {
-    listener.set_nonblocking(true)?;
-    let listener = tokio::net::TcpListener::from_std(listener)?;
-    tokio::spawn(async move {
-        while let Ok((stream, _)) = listener.accept().await {
-            stream.set_nodelay(true).ok();
-            let service = hyper::service::service_fn(move |request| respond(node, request));
-            tokio::spawn(async move {
-                let builder = auto::Builder::new(TokioExecutor::new());
-                builder
-                    .serve_connection(TokioIo::new(stream), service)
-                    .await
-                    .ok();
-            });
-        }
-    });
-    Ok(())
+use crate::sbi::Problem;
+
+#[derive(Args, Clone, Debug)]
+pub struct AdminSettings {
+    /// File with the bearer token that the admin listener demands
+    #[arg(long, value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
 }
 
-async fn respond(
-    node: &'static Node,
-    request: Request,
-) -> Result<http::Response<Full<Bytes>>, Infallible> {
-    let answer = answer(node, request)
-        .await
-        .unwrap_or_else(|problem| problem.into_answer().into_response());
-    let mut response = http::Response::builder().status(answer.status);
-    for (name, value) in answer.headers {
-        response = response.header(name, value);
-    }
-    Ok(response.body(answer.body.into()).unwrap_or_default())
-}
-
-async fn answer(node: &'static Node, request: Request) -> Result<nudra_net::Response, Problem> {
-    let (head, body) = request.into_parts();
-    match head.uri.path() {
-        "/healthz" | "/readyz" => {
-            return Ok(Answer::bytes(200, "text/plain", &b"ok\n"[..]).into_response());
-        }
-        "/metrics" => {
-            return Ok(Answer::bytes(
-                200,
-                metrics::CONTENT_TYPE,
-                metrics::render(node).into_bytes(),
-            )
-            .into_response());
-        }
-        _ => {}
-    }
-    let body = Limited::new(body, node.settings.limits.max_body_bytes)
-        .collect()
-        .await;
-    let body = body
-        .map_err(|error| Problem::new(413, "PAYLOAD_TOO_LARGE", error.to_string()))?
-        .to_bytes();
-    let (done, finished) = tokio::sync::oneshot::channel();
-    {
-        let host = head.headers.get("host").map(|host| host.as_bytes());
-        let request = Incoming {
-            origin: Origin::Admin,
-            method: head.method.as_str(),
-            target: head
-                .uri
-                .path_and_query()
-                .map_or("/", |target| target.as_str())
-                .as_bytes(),
-            authority: head
-                .uri
-                .authority()
-                .map(|it| it.as_str().as_bytes())
-                .or(host)
-                .unwrap_or_default(),
-            is_tls: false,
-            headers: head
-                .headers
-                .iter()
-                .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
-                .collect(),
-            body: &body,
-        };
-        let reader = node.data.reader();
-        match dispatch(node, &request, &reader).1 {
-            Work::Done(answer) => return Ok(answer.into_response()),
-            Work::Pending(pending) => pending.start(node, move |answer| drop(done.send(answer))),
-        }
-    }
-    finished
-        .await
-        .map(Answer::into_response)
-        .map_err(|_| Problem::system_failure("the request was dropped"))
+fn no_such_path() -> Problem {
+    Problem::not_found(
+        "RESOURCE_URI_STRUCTURE_NOT_FOUND",
+        "there is no such path; /openapi.json lists them",
+    )
 }

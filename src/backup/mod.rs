@@ -1,1 +1,65 @@
-//! Backup, restore and verification of a data directory.
+//! The data directory as a whole: backing it up, restoring, verifying and sealing it.
+//!
+//! A backup holds the stored values as they are, sealed or not, and no index entries. Those are
+//! derived again by [`place`], which is why a restore may choose any shard count.
+
+mod restore;
+mod sealing;
+mod staging;
+mod verify;
+
+use std::io::Write;
+
+use nudra_storage::ShardId;
+use nudra_storage::backup::Writer;
+
+pub use restore::{RESTORED_FILE, restore};
+pub use sealing::{Purpose, open};
+pub use verify::verify;
+
+use crate::data::{Data, DataError, IndexEntry, Space};
+use crate::import::Error;
+use crate::provisioning::profiles::Entry;
+use crate::{notify, nudr};
+
+/// Writes a backup that holds every write acknowledged before the call. Writes go on meanwhile.
+pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
+    let reader = data.reader();
+    let shards: Vec<_> = data
+        .store
+        .shards()
+        .map(|shard| reader.shard(shard))
+        .collect::<Result<_, _>>()?;
+    let mut backup = Writer::new(out)?;
+    if let Some(proof) = sealing::read_proof(data.store.dir())? {
+        backup.entry(&sealing::proof_key(), &proof)?;
+    }
+    for shard in shards {
+        for entry in shard.prefix(&[]) {
+            let (key, stored) = entry.map_err(DataError::from)?;
+            if !is_derived(key) {
+                backup.entry(key, stored)?;
+            }
+        }
+    }
+    backup.finish()?;
+    Ok(())
+}
+
+fn is_derived(key: &[u8]) -> bool {
+    Space::of(key).is_index()
+}
+
+/// The shard on which a value belongs, and the index entries that follow from it.
+fn place(data: &Data, key: &[u8], stored: &[u8]) -> Result<(ShardId, Vec<IndexEntry>), DataError> {
+    let unindexed = |owner: &str| Ok((data.shard_of(owner), Vec::new()));
+    match Space::of(key) {
+        space if space.is_nudr_document() => nudr::place(data, key, stored),
+        Space::PROFILE | Space::SUBSCRIBER_PROFILE => {
+            unindexed(Entry::decode(data, key, stored)?.0.owner())
+        }
+        Space::OUTBOX => unindexed(notify::owner_of_outbox_entry(stored)?),
+        Space::DATA_SET => unindexed(""),
+        _ => Err(DataError::Damaged("key")),
+    }
+}

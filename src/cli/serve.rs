@@ -10,16 +10,17 @@ use anyhow::Context;
 use clap::{Args, ValueEnum};
 use nudra_net::client::{Client, ClientConfig};
 use nudra_net::{Server, ServerConfig};
-use nudra_storage::{MAX_SHARDS, Options, ShardOwner, Store};
+use nudra_storage::{MAX_SHARDS, Options, ShardOwner};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use crate::data::{Data, Keyring};
 use crate::deadlines::Scheduler;
 use crate::node::Node;
+use crate::provisioning::generated;
 use crate::sbi::SbiService;
 use crate::settings::{Settings, in_range, parse_bytes};
-use crate::{admin, notify};
+use crate::{admin, backup, notify};
 
 /// How long requests in flight have to finish after SIGTERM.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
@@ -35,6 +36,11 @@ pub struct ServeArgs {
     /// Where the operator reaches provisioning, health and metrics
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7778")]
     admin: String,
+    #[command(flatten)]
+    admin_settings: admin::AdminSettings,
+    /// Fill an empty data directory with this many made-up subscribers
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=generated::COUNT_MAX))]
+    demo: Option<u64>,
     /// Worker threads [default: one for each core]
     #[arg(long, value_name = "N", value_parser = in_range(1, 512))]
     workers: Option<usize>,
@@ -114,16 +120,24 @@ pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
     let sbi_listener = bind(&arguments.listen, "--listen")?;
     let admin_listener = bind(&arguments.admin, "--admin")?;
     let (sbi_address, admin_address) = (sbi_listener.local_addr()?, admin_listener.local_addr()?);
+    let admin_listener = admin::Listener::new(admin_listener, &arguments.admin_settings, None)?;
     let node = Node::start(data, arguments.settings)?;
     node.set_api_root(format!("http://{sbi_address}"));
     node.callback_policy.protect_admin_listener(admin_address);
 
     let server = start_workers(node, sbi_listener, config, owners)?;
+    let admin = admin_listener.start(node)?;
+    let demo_path = arguments
+        .demo
+        .map_or(Ok(None), |count| generated::demonstrate(node, count))?;
     let scheduler = Scheduler::start(node)?;
     let notifier = notify::Notifier::start(node, Arc::new(callback_client(node)))?;
-    admin::start(node, admin_listener)?;
+    admin.set_ready(true);
     println!("SBI listening on http://{sbi_address}");
     println!("Admin listening on http://{admin_address}");
+    if let Some(path) = demo_path {
+        println!("Try: curl --http2-prior-knowledge http://{sbi_address}{path}");
+    }
 
     runtime.block_on(async {
         tokio::select! {
@@ -132,7 +146,9 @@ pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
         }
     });
     tracing::info!("finishing the requests in flight");
+    admin.set_ready(false);
     server.drain(SHUTDOWN_GRACE);
+    admin.stop();
     scheduler.stop();
     notifier.stop();
     server.stop();
@@ -201,8 +217,7 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
         warm: arguments.tuning.warm,
         ..Options::default()
     };
-    let (store, owners) = Store::open(&arguments.data, options)?;
-    Ok((Data::new(store, keyring), owners))
+    backup::open(&arguments.data, options, keyring, backup::Purpose::Write)
 }
 
 fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {

@@ -1,0 +1,257 @@
+//! Hands each admin request to its handler, and writes the audit line.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, HOST, LOCATION};
+use http::request::Parts;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
+use hyper::body::Incoming;
+use tokio::runtime::Handle;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::task::spawn_blocking;
+
+use super::guard::Guard;
+use super::provisioning;
+use super::stream::{self, BodyReader, StreamedBody};
+use super::transfer::{self, Download};
+use crate::metrics;
+use crate::node::Node;
+use crate::provisioning::credentials::hide_secrets;
+use crate::sbi::{self, Answer, Origin, Problem, Work};
+
+const OPENAPI: &str = include_str!("openapi.json");
+/// Imports, exports and backups at one time. Each holds a thread and some tens of megabytes.
+const TRANSFERS_MAX: usize = 4;
+
+type Body = Either<Full<Bytes>, StreamedBody>;
+type Outcome = Result<Answer<'static>, Problem>;
+
+pub struct Routes {
+    pub node: &'static Node,
+    pub is_ready: AtomicBool,
+    guard: Guard,
+    is_tls: bool,
+    transfers: Arc<Semaphore>,
+}
+
+impl Routes {
+    pub fn new(node: &'static Node, guard: Guard, is_tls: bool) -> Self {
+        let transfers = Arc::new(Semaphore::new(TRANSFERS_MAX));
+        Self {
+            node,
+            is_ready: AtomicBool::new(false),
+            guard,
+            is_tls,
+            transfers,
+        }
+    }
+
+    pub async fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        peer: SocketAddr,
+    ) -> Response<Body> {
+        // A task of its own outlives a client that hangs up, so its change is still audited.
+        let answered = tokio::spawn(async move {
+            let (request, body) = request.into_parts();
+            let response = self
+                .route(&request, body)
+                .await
+                .unwrap_or_else(|problem| respond(problem.into_answer()));
+            audit(&request, &response, peer);
+            response
+        });
+        answered
+            .await
+            .unwrap_or_else(|_| respond(panicked().into_answer()))
+    }
+
+    async fn route(&self, request: &Parts, body: Incoming) -> Result<Response<Body>, Problem> {
+        self.guard.admit(request)?;
+        let node = self.node;
+        let path = request.uri.path();
+        let only = |method| match request.method.as_str() {
+            "HEAD" if method == "GET" => Ok(()),
+            given if given == method => Ok(()),
+            _ => Err(Problem::method_not_allowed([method])),
+        };
+        let answer = match path {
+            "/healthz" => only("GET").map(|()| text("ok\n"))?,
+            "/readyz" => only("GET").and_then(|()| self.readiness())?,
+            "/openapi.json" => only("GET").map(|()| Answer::json(200, OPENAPI))?,
+            "/metrics" => {
+                only("GET")?;
+                blocking(move || {
+                    Ok(Answer::bytes(
+                        200,
+                        metrics::CONTENT_TYPE,
+                        metrics::render(node).into_bytes(),
+                    ))
+                })
+                .await?
+            }
+            "/export" => return only("GET").and_then(|()| self.download(Download::Export)),
+            "/backup" => return only("GET").and_then(|()| self.download(Download::Backup)),
+            "/import" => {
+                only("POST")?;
+                self.import(request.clone(), body).await?
+            }
+            _ if matches!(path.split('/').nth(1), Some("subscribers" | "profiles")) => {
+                let (request, body) = (request.clone(), self.collect(body).await?);
+                blocking(move || {
+                    provisioning::serve(node, request.method.as_str(), target(&request), &body)
+                })
+                .await?
+            }
+            _ if ["/nud", "/nf-groups", sbi::RESTORATION_PATH]
+                .iter()
+                .any(|api| path.starts_with(api)) =>
+            {
+                self.document(request, &self.collect(body).await?).await?
+            }
+            _ => return Err(super::no_such_path()),
+        };
+        Ok(respond(answer))
+    }
+
+    fn readiness(&self) -> Outcome {
+        match self.is_ready.load(Ordering::Relaxed) {
+            true => Ok(text("ready\n")),
+            false => Err(Problem::new(503, "", "nudra is starting or stopping")),
+        }
+    }
+
+    /// The 3GPP paths, served as on the SBI but with the operator's rights.
+    async fn document(&self, request: &Parts, body: &[u8]) -> Outcome {
+        let (done, finished) = oneshot::channel();
+        {
+            let host = request.headers.get(HOST).map(|host| host.as_bytes());
+            let incoming = sbi::Incoming {
+                origin: Origin::Admin,
+                method: request.method.as_str(),
+                target: target(request).as_bytes(),
+                authority: request
+                    .uri
+                    .authority()
+                    .map(|authority| authority.as_str().as_bytes())
+                    .or(host)
+                    .unwrap_or_default(),
+                is_tls: self.is_tls,
+                headers: request
+                    .headers
+                    .iter()
+                    .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
+                    .collect(),
+                body,
+            };
+            let reader = self.node.data.reader();
+            match sbi::dispatch(self.node, &incoming, &reader).1 {
+                Work::Done(answer) => return Ok(answer.into_owned()),
+                Work::Pending(pending) => {
+                    pending.start(self.node, |answer| drop(done.send(answer)))
+                }
+            }
+        }
+        finished.await.map_err(|_| panicked())
+    }
+
+    async fn import(&self, request: Parts, body: Incoming) -> Outcome {
+        let (node, permit) = (self.node, self.transfer_permit()?);
+        let mut body = BodyReader::new(Handle::current(), body);
+        blocking(move || {
+            let _permit = permit;
+            // A client that is still sending would get a reset, and not the refusal.
+            transfer::import(node, &request, &mut body)
+                .inspect_err(|_| drop(io::copy(&mut body, &mut io::sink())))
+        })
+        .await
+    }
+
+    fn download(&self, download: Download) -> Result<Response<Body>, Problem> {
+        let (node, permit) = (self.node, self.transfer_permit()?);
+        let (writer, body) = stream::channel(Handle::current());
+        spawn_blocking(move || {
+            let _permit = permit;
+            download.send(node, writer);
+        });
+        let response = Response::builder().header(CONTENT_TYPE, download.content_type());
+        response.body(Either::Right(body)).map_err(|_| panicked())
+    }
+
+    fn transfer_permit(&self) -> Result<OwnedSemaphorePermit, Problem> {
+        let permit = self.transfers.clone().try_acquire_owned();
+        permit.map_err(|_| {
+            Problem::congestion(format!(
+                "{TRANSFERS_MAX} imports, exports or backups are running already"
+            ))
+        })
+    }
+
+    async fn collect(&self, body: Incoming) -> Result<Bytes, Problem> {
+        let limit = self.node.settings.limits.max_body_bytes;
+        match Limited::new(body, limit).collect().await {
+            Ok(collected) => Ok(collected.to_bytes()),
+            Err(error) if error.is::<LengthLimitError>() => Err(Problem::new(
+                413,
+                "PAYLOAD_TOO_LARGE",
+                format!("the body is larger than {limit} bytes"),
+            )),
+            Err(_) => Err(Problem::new(
+                400,
+                "INVALID_MSG_FORMAT",
+                "the body is cut short",
+            )),
+        }
+    }
+}
+
+/// Logs each change, each copy of all the data and each refusal of access, but never a body.
+fn audit(request: &Parts, response: &Response<Body>, peer: SocketAddr) {
+    let status = response.status().as_u16();
+    if !request.method.is_safe()
+        || matches!(request.uri.path(), "/export" | "/backup")
+        || matches!(status, 401 | 403)
+    {
+        let created = response
+            .headers()
+            .get(LOCATION)
+            .and_then(|location| location.to_str().ok());
+        let (method, path) = (request.method.as_str(), hide_secrets(target(request)));
+        tracing::info!(target: "audit", %peer, method, path, status, created, "admin request");
+    }
+}
+
+async fn blocking(handler: impl FnOnce() -> Outcome + Send + 'static) -> Outcome {
+    spawn_blocking(handler).await.map_err(|_| panicked())?
+}
+
+fn respond(answer: Answer<'_>) -> Response<Body> {
+    let answer = answer.into_response();
+    let head = Response::builder().status(answer.status);
+    let head = answer
+        .headers
+        .into_iter()
+        .fold(head, |head, (name, value)| head.header(name, value));
+    head.body(Either::Left(answer.body.into()))
+        .unwrap_or_else(|_| respond(panicked().into_answer()))
+}
+
+fn target(request: &Parts) -> &str {
+    request
+        .uri
+        .path_and_query()
+        .map_or("/", |target| target.as_str())
+}
+
+fn text(body: &'static str) -> Answer<'static> {
+    Answer::bytes(200, "text/plain", body.as_bytes())
+}
+
+fn panicked() -> Problem {
+    Problem::system_failure("the request hit a fault in nudra")
+}

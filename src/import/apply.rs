@@ -1,0 +1,118 @@
+//! Writes an import that has passed its checks.
+
+use super::Error;
+use super::intake::{Intake, Stage};
+use super::item::{Item, decode_line};
+use super::report::Place;
+use super::review::{Verdict, verdict};
+use super::spool::{Group, Spool};
+use crate::data::Commit;
+use crate::node::Node;
+use crate::nudr::model::Kind;
+use crate::nudr::{Author, Draft, provision};
+use crate::provisioning::bulk;
+use crate::provisioning::edit::{self, Rules};
+use crate::provisioning::profiles::Entry;
+use crate::sbi::Problem;
+
+pub fn write(
+    intake: &mut Intake,
+    rules: Rules,
+    replace_keys: bool,
+    mut progress: impl FnMut(u64, u64),
+) -> Result<(), Error> {
+    let node = intake.node;
+    write_lines(node, &mut intake.others[Stage::Profiles as usize])?;
+    write_lines(node, &mut intake.others[Stage::Common as usize])?;
+
+    let (total, has_faults) = (intake.report.subscribers, intake.report.fault_count > 0);
+    let apply = move |commit: &mut Commit<'_, '_>, group: &Group| {
+        write_subscriber(node, commit, group, &rules)
+    };
+    intake.report.sqns_kept = bulk::write(&node.data, apply, |bulk| {
+        let (mut groups, mut done) = (intake.subscribers.groups()?, 0);
+        while let Some(mut group) = groups.next()? {
+            if has_faults && !matches!(verdict(&node.data, &group, replace_keys)?, Verdict::Sound) {
+                continue;
+            }
+            // Lines by GPSI joined late, and the last line for a path must win.
+            group.values.sort_by_key(|value| Place::split_off(value).0);
+            let bytes = group
+                .values
+                .iter()
+                .map(Vec::len)
+                .sum::<usize>()
+                .max(edit::BYTES);
+            bulk.push(node.data.shard_of(group.name()), group, bytes)?;
+            done += 1;
+            progress(done, total);
+        }
+        Ok::<_, Error>(())
+    })?;
+
+    write_lines(node, &mut intake.others[Stage::Subscriptions as usize])
+}
+
+/// Returns 1 if the subscriber keeps a higher SQN than the file's.
+fn write_subscriber(
+    node: &'static Node,
+    commit: &mut Commit<'_, '_>,
+    group: &Group,
+    rules: &Rules,
+) -> Result<u64, Problem> {
+    let supi = group.name();
+    let mut sqn_kept = false;
+    for value in &group.values {
+        match Item::decode(supi, value).1 {
+            Item::Document(address, text) if address.kind == Kind::AuthenticationSubscription => {
+                sqn_kept |=
+                    edit::put_authentication(node, commit, &address, text, rules.lower_sqn)?;
+            }
+            Item::Document(address, text) => edit::put(node, commit, &address, text)?,
+            Item::Card(card) => sqn_kept |= edit::apply(node, commit, supi, &card, rules)?,
+            Item::Choice(text) => drop(Entry::Choice { supi: supi.into() }.put(commit, text)?),
+            Item::Withdrawn => {}
+        }
+    }
+    Ok(sqn_kept.into())
+}
+
+enum Line {
+    Profile(Entry, String),
+    Nudr(Draft),
+}
+
+fn write_lines(node: &'static Node, lines: &mut Spool) -> Result<(), Error> {
+    let apply = move |commit: &mut Commit<'_, '_>, line: &Line| {
+        match line {
+            Line::Profile(entry, text) => drop(entry.put(commit, text)?),
+            Line::Nudr(draft) => drop(draft.write(commit, &Author::operator(node))?),
+        }
+        Ok(1)
+    };
+    let written = bulk::write(&node.data, apply, |bulk| {
+        let mut paths = lines.groups()?;
+        while let Some(last) = paths
+            .next()?
+            .and_then(|mut same_path| same_path.values.pop())
+        {
+            let (_, path, body) = decode_line(&last);
+            let (shard, line) = match Entry::at(path) {
+                Some(entry) => {
+                    let text = entry.check(body)?;
+                    (
+                        node.data.shard_of(entry.owner()),
+                        Line::Profile(entry, text),
+                    )
+                }
+                None => {
+                    let draft = provision::draft(node, &node.data.reader(), path, body)?;
+                    (draft.address.shard(&node.data), Line::Nudr(draft))
+                }
+            };
+            bulk.push(shard, line, last.len())?;
+        }
+        Ok::<_, Error>(())
+    });
+    written.map(drop)
+}

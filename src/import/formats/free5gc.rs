@@ -1,0 +1,284 @@
+//! Maps free5GC's MongoDB collections, one a file, to documents.
+//!
+//! The collections hold 3GPP's types with their keys added, in the spelling that Go gives unset
+//! members. An `sm-data` array is spread over one document for each slice, anywhere in the file.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use serde_json::{Map, Value, json};
+
+use super::mongo::{self, Member};
+use super::{Place, Report, Sink};
+use crate::import::spool::Spool;
+use crate::nudr::model::{DEFAULT_PLMN, Kind};
+use crate::provisioning::credentials::{Secret, Sqn};
+use crate::provisioning::identity;
+use crate::provisioning::service;
+
+const COLLECTIONS: [(&str, Kind); 15] = [
+    (
+        "subscriptionData.authenticationData.authenticationSubscription",
+        Kind::AuthenticationSubscription,
+    ),
+    (
+        "subscriptionData.authenticationData.authenticationStatus",
+        Kind::AuthenticationStatus,
+    ),
+    ("subscriptionData.provisionedData.amData", Kind::AmData),
+    (
+        "subscriptionData.provisionedData.smfSelectionSubscriptionData",
+        Kind::SmfSelectionData,
+    ),
+    ("subscriptionData.provisionedData.smData", Kind::SmData),
+    ("subscriptionData.provisionedData.smsData", Kind::SmsData),
+    (
+        "subscriptionData.provisionedData.smsMngData",
+        Kind::SmsManagementData,
+    ),
+    (
+        "subscriptionData.provisionedData.traceData",
+        Kind::TraceData,
+    ),
+    (
+        "subscriptionData.contextData.amf3gppAccess",
+        Kind::Amf3gppAccess,
+    ),
+    (
+        "subscriptionData.contextData.amfNon3gppAccess",
+        Kind::AmfNon3gppAccess,
+    ),
+    (
+        "subscriptionData.contextData.smsf3gppAccess",
+        Kind::Smsf3gppAccess,
+    ),
+    (
+        "subscriptionData.contextData.smfRegistrations",
+        Kind::SmfRegistration,
+    ),
+    ("subscriptionData.identityData", Kind::IdentityData),
+    ("policyData.ues.amData", Kind::AmPolicyData),
+    ("policyData.ues.smData", Kind::SmPolicyData),
+];
+
+/// The collection that a file is named after. A database's name may stand in front.
+fn collection(file: &str) -> Option<&str> {
+    let name = file.rsplit('/').next()?;
+    let (stem, extension) = name.rsplit_once('.')?;
+    let name = match &extension.to_ascii_lowercase()[..] {
+        "json" | "jsonl" | "ndjson" => stem,
+        _ => name,
+    };
+    let families = ["subscriptionData.", "policyData.", "applicationData."];
+    Some(&name[families.iter().find_map(|family| name.find(family))?..])
+}
+
+pub fn is_collection(file: &str) -> bool {
+    collection(file).is_some()
+}
+
+pub struct Collections {
+    /// Keyed by SUPI. A value is the place, and then a [`Part`] as JSON.
+    parts: Spool,
+}
+
+/// A document's path, and its body or, with the flag, one item of it.
+type Part = (String, Value, bool);
+
+impl Collections {
+    pub fn new(spool_directory: &Path) -> Self {
+        Self {
+            parts: Spool::new(spool_directory),
+        }
+    }
+
+    pub fn add(
+        &mut self,
+        file: &str,
+        place: Place,
+        object: Map<String, Value>,
+        report: &mut Report,
+    ) -> io::Result<()> {
+        let name = collection(file).unwrap_or(file);
+        let Some(&(_, kind)) = COLLECTIONS.iter().find(|(known, _)| *known == name) else {
+            // The console's own copy holds nothing more.
+            if !name.ends_with("webAuthenticationSubscription") {
+                report.note(&format!("{name} is not imported: leave it in MongoDB"));
+            }
+            return Ok(());
+        };
+        let mut body = Value::Object(object);
+        mongo::make_plain(&mut body);
+        let supi = match Member::root(&body).get("ueId").text(identity::supi) {
+            Ok(supi) => supi,
+            Err(cause) => {
+                report.fault(place, None, &cause);
+                return Ok(());
+            }
+        };
+        let part = part(kind, &supi, body).inspect_err(|cause| report.fault(place, None, cause));
+        self.parts.push(
+            supi.as_bytes(),
+            &[&place.to_bytes()[..], &serde_json::to_vec(&part.ok())?].concat(),
+        )
+    }
+
+    pub fn finish(mut self, sink: &mut impl Sink) -> io::Result<()> {
+        let mut subscribers = self.parts.groups()?;
+        while let Some(subscriber) = subscribers.next()? {
+            let mut arrays: BTreeMap<String, (Place, Vec<Value>)> = BTreeMap::new();
+            for value in &subscriber.values {
+                let (place, part) = Place::split_off(value);
+                match serde_json::from_slice::<Option<Part>>(part)? {
+                    Some((path, item, true)) => {
+                        let (_, items) = arrays.entry(path).or_insert((place, Vec::new()));
+                        items.retain(|earlier| earlier["singleNssai"] != item["singleNssai"]);
+                        items.push(item);
+                    }
+                    Some((path, body, false)) => {
+                        sink.document(place, &path, &serde_json::to_vec(&body)?)?
+                    }
+                    None => sink.withdraw(place, subscriber.name())?,
+                }
+            }
+            for (path, (place, items)) in arrays {
+                sink.document(place, &path, &serde_json::to_vec(&items)?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn part(kind: Kind, supi: &str, mut body: Value) -> Result<Part, String> {
+    drop_unset(&mut body);
+    let plmn = Member::root(&body)
+        .get("servingPlmnId")
+        .optional_text(|plmn| Ok(plmn.to_owned()))?;
+    let plmn = plmn.as_deref().unwrap_or(DEFAULT_PLMN);
+    remove(&mut body, &["_id", "tenantId", "ueId", "servingPlmnId"]);
+    let mut address = service::address(kind, supi, plmn);
+    match kind {
+        Kind::AuthenticationSubscription => modernize_authentication(&mut body)?,
+        Kind::SmfRegistration => {
+            let id: u8 = Member::root(&body).get("pduSessionId").number()?;
+            address.variables.push(id.to_string().into());
+        }
+        Kind::IdentityData => {
+            if let Some(gpsi) = body.get("gpsi").cloned() {
+                body["gpsiList"] = json!([gpsi]);
+                remove(&mut body, &["gpsi"]);
+            }
+            body["supiList"] = json!([supi]);
+        }
+        Kind::SmPolicyData => restore_policy_keys(&mut body),
+        _ => {}
+    }
+    Ok((address.path(), body, kind == Kind::SmData))
+}
+
+fn remove(object: &mut Value, names: &[&str]) {
+    if let Value::Object(members) = object {
+        members.retain(|name, _| !names.contains(&name.as_str()));
+    }
+}
+
+/// Removes what stands for "not set", which 3GPP's schemas mostly forbid.
+fn drop_unset(value: &mut Value) {
+    let is_set = |value: &Value| match value {
+        Value::Null => false,
+        Value::String(text) => !text.is_empty() && text != "msisdn-",
+        Value::Array(items) => !items.is_empty(),
+        Value::Object(members) => !members.is_empty(),
+        _ => true,
+    };
+    match value {
+        Value::Array(items) => {
+            items.iter_mut().for_each(drop_unset);
+            items.retain(is_set);
+        }
+        Value::Object(members) => {
+            members.values_mut().for_each(drop_unset);
+            // An ARP requires these two, and their open enumerations admit the empty string.
+            members.retain(|name, value| {
+                is_set(value) || matches!(&name[..], "preemptCap" | "preemptVuln")
+            });
+        }
+        _ => {}
+    }
+}
+
+/// Checks the keys, and converts the layout that the console wrote before its release 1.4.
+fn modernize_authentication(body: &mut Value) -> Result<(), String> {
+    let root = Member::root(body);
+    let (old_k, old_opc, milenage) = (
+        root.get("permanentKey"),
+        root.get("opc"),
+        root.get("milenage"),
+    );
+    let (old_op, sequence) = (milenage.get("op"), root.get("sequenceNumber"));
+    let k = old_k
+        .get("permanentKeyValue")
+        .given()
+        .unwrap_or(root.get("encPermanentKey"));
+    let k: Secret = k.text(str::parse)?;
+    let opc = old_opc
+        .get("opcValue")
+        .given()
+        .unwrap_or(root.get("encOpcKey"));
+    let opc = match opc.optional_text(str::parse)? {
+        Some(opc) => opc,
+        None => k
+            .choose_opc(None, old_op.get("opValue").optional_text(str::parse)?)
+            .map_err(|cause| opc.fault(&cause))?,
+    };
+    let nested = body["sequenceNumber"].is_object();
+    let sqn = if nested {
+        sequence.get("sqn")
+    } else {
+        sequence
+    }
+    .optional_text(Sqn::from_hex)?;
+
+    remove(body, &["permanentKey", "opc", "milenage"]);
+    body["encPermanentKey"] = k.to_hex().into();
+    body["encOpcKey"] = opc.to_hex().into();
+    if let Some(sqn) = sqn {
+        if !nested {
+            body["sequenceNumber"] = json!({});
+        }
+        body["sequenceNumber"]["sqn"] = sqn.to_string().into();
+    }
+    Ok(())
+}
+
+/// Gives the maps of SM policy data the keys that the PCF looks up.
+fn restore_policy_keys(body: &mut Value) {
+    let Some(slices) = body.get_mut("smPolicySnssaiData") else {
+        return;
+    };
+    // The console writes the SST in decimal.
+    rekey(slices, |slice| {
+        let snssai = &slice["snssai"];
+        Some(format!(
+            "{:02x}{}",
+            snssai["sst"].as_u64()?,
+            snssai["sd"].as_str().unwrap_or_default()
+        ))
+    });
+    for slice in slices.as_object_mut().into_iter().flat_map(Map::values_mut) {
+        // The console writes `_` for `.`.
+        if let Some(dnns) = slice.get_mut("smPolicyDnnData") {
+            rekey(dnns, |data| Some(data["dnn"].as_str()?.to_owned()));
+        }
+    }
+}
+
+fn rekey(map: &mut Value, key_of: impl Fn(&Value) -> Option<String>) {
+    if let Value::Object(members) = map {
+        let entries = std::mem::take(members).into_iter();
+        *members = entries
+            .map(|(key, value)| (key_of(&value).unwrap_or(key), value))
+            .collect();
+    }
+}

@@ -1,0 +1,162 @@
+//! Checks each document of an import, and spools it for the step that writes it.
+
+use std::io;
+
+use super::formats::Sink;
+use super::item::{Item, encode_line};
+use super::report::{Place, Report};
+use super::spool::Spool;
+use crate::node::Node;
+use crate::nudr::model::is_gpsi;
+use crate::nudr::{Draft, provision};
+use crate::provisioning::edit::Edit;
+use crate::provisioning::profiles::Entry;
+use crate::sbi::Problem;
+
+/// The documents that belong to no subscriber, in the order in which they are written.
+#[derive(Clone, Copy)]
+pub enum Stage {
+    Profiles,
+    Common,
+    /// After the subscribers, whom they may name by GPSI, and so that they hear nothing of the import.
+    Subscriptions,
+}
+
+/// Who has the GPSI by which a path names its subscriber.
+#[derive(Clone, Copy)]
+pub enum Holder<'a> {
+    /// Not before all of the import is read.
+    Unknown,
+    InImport(&'a str),
+    InStore,
+}
+
+impl<'a> Holder<'a> {
+    fn supi(self) -> Option<&'a str> {
+        match self {
+            Self::InImport(supi) => Some(supi),
+            _ => None,
+        }
+    }
+}
+
+pub struct Intake {
+    pub node: &'static Node,
+    pub report: Report,
+    /// [`Item`]s by SUPI.
+    pub subscribers: Spool,
+    /// Lines by the GPSI in their path, until it is known whose that is.
+    pub by_gpsi: Spool,
+    /// For each [`Stage`], lines by their path.
+    pub others: [Spool; 3],
+    pub has_cards: bool,
+}
+
+impl Intake {
+    pub fn new(node: &'static Node) -> Self {
+        let spool = || Spool::new(node.data.store.dir());
+        Self {
+            node,
+            report: Report::default(),
+            subscribers: spool(),
+            by_gpsi: spool(),
+            others: std::array::from_fn(|_| spool()),
+            has_cards: false,
+        }
+    }
+
+    /// Takes a document, or reports its fault.
+    pub fn take(
+        &mut self,
+        place: Place,
+        path: &str,
+        body: &[u8],
+        holder: Holder<'_>,
+    ) -> io::Result<()> {
+        match self.check_and_spool(place, path, body, holder) {
+            Ok(spooled) => spooled,
+            Err(refusal) => {
+                self.report
+                    .fault(place, None, &format!("{path}: {refusal}"));
+                let address = provision::locate(path)
+                    .ok()
+                    .filter(|address| address.kind.belongs_to_ue());
+                address.map_or(Ok(()), |address| {
+                    self.withdraw(place, holder.supi().unwrap_or(address.owner()))
+                })
+            }
+        }
+    }
+
+    fn check_and_spool(
+        &mut self,
+        place: Place,
+        path: &str,
+        body: &[u8],
+        holder: Holder<'_>,
+    ) -> Result<io::Result<()>, Problem> {
+        let line = || encode_line(place, path, body);
+        let (stage, key) = match Entry::at(path) {
+            Some(entry @ Entry::Choice { .. }) => {
+                return Ok(self.item(place, entry.owner(), &Item::Choice(&entry.check(body)?)));
+            }
+            Some(entry) => (
+                Stage::Profiles,
+                entry.check(body).map(|_| entry.path().into_bytes())?,
+            ),
+            None => {
+                let mut address = provision::locate(path)?;
+                if address.kind.belongs_to_ue() && is_gpsi(address.owner()) {
+                    match holder {
+                        Holder::Unknown => {
+                            return Ok(self.by_gpsi.push(address.owner().as_bytes(), &line()));
+                        }
+                        Holder::InImport(supi) => address.variables[0] = supi.to_owned().into(),
+                        Holder::InStore => {}
+                    }
+                }
+                let text = Draft::check_body(self.node, address.kind, body)?;
+                let Draft { address, text, .. } =
+                    provision::draft_checked(self.node, &self.node.data.reader(), address, text)?;
+                match address.kind {
+                    kind if kind.belongs_to_ue() => {
+                        return Ok(self.item(
+                            place,
+                            address.owner(),
+                            &Item::Document(address.with_kind(kind), &text),
+                        ));
+                    }
+                    kind if kind.is_subscription() => {
+                        (Stage::Subscriptions, address.key().to_vec())
+                    }
+                    _ => (Stage::Common, address.key().to_vec()),
+                }
+            }
+        };
+        self.report.other_documents += 1;
+        Ok(self.others[stage as usize].push(&key, &line()))
+    }
+
+    fn item(&mut self, place: Place, supi: &str, item: &Item<'_>) -> io::Result<()> {
+        self.subscribers.push(supi.as_bytes(), &item.encode(place))
+    }
+}
+
+impl Sink for Intake {
+    fn document(&mut self, place: Place, path: &str, body: &[u8]) -> io::Result<()> {
+        self.take(place, path, body, Holder::Unknown)
+    }
+
+    fn card(&mut self, place: Place, supi: &str, card: Edit) -> io::Result<()> {
+        self.has_cards = true;
+        self.item(place, supi, &Item::Card(card))
+    }
+
+    fn withdraw(&mut self, place: Place, supi: &str) -> io::Result<()> {
+        self.item(place, supi, &Item::Withdrawn)
+    }
+
+    fn report(&mut self) -> &mut Report {
+        &mut self.report
+    }
+}

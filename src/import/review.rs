@@ -1,0 +1,152 @@
+//! The checks that span lines: whose a GPSI is, and whether a subscriber's keys agree.
+
+use super::Error;
+use super::intake::{Holder, Intake};
+use super::item::{Item, decode_line};
+use super::report::{Place, Report};
+use super::spool::{Group, Spool};
+use crate::data::{Data, DataError};
+use crate::json::Json;
+use crate::nudr::model::{Address, Document, Kind, gpsis_of};
+use crate::provisioning::credentials::Secret;
+use crate::provisioning::edit::keys_of;
+use crate::provisioning::identity::is_supi;
+
+/// Marks a value in the spool by GPSI that is the GPSI's SUPI rather than a line.
+const HOLDER: [u8; Place::BYTES] = [0xFF; Place::BYTES];
+
+/// Gives each line that names its subscriber by a GPSI to the lowest SUPI that has this GPSI in
+/// the import, or else in the store.
+pub fn resolve_gpsis(intake: &mut Intake) -> Result<(), Error> {
+    if intake.by_gpsi.is_empty() {
+        return Ok(());
+    }
+    let mut by_gpsi = std::mem::replace(
+        &mut intake.by_gpsi,
+        Spool::new(intake.node.data.store.dir()),
+    );
+    let mut subscribers = intake.subscribers.groups()?;
+    while let Some(group) = subscribers.next()? {
+        for value in &group.values {
+            if let (_, Item::Document(address, text)) = Item::decode(group.name(), value) {
+                for gpsi in gpsis_of(address.kind, Json::new(text)) {
+                    by_gpsi.push(gpsi.as_bytes(), &[&HOLDER, &group.key[..]].concat())?;
+                }
+            }
+        }
+    }
+    let mut gpsis = by_gpsi.groups()?;
+    while let Some(group) = gpsis.next()? {
+        let holder = group
+            .values
+            .iter()
+            .find_map(|value| value.strip_prefix(&HOLDER));
+        let holder = holder
+            .and_then(|supi| str::from_utf8(supi).ok())
+            .map_or(Holder::InStore, Holder::InImport);
+        for line in group
+            .values
+            .iter()
+            .filter(|value| !value.starts_with(&HOLDER))
+        {
+            let (place, path, body) = decode_line(line);
+            intake.take(place, path, body, holder)?;
+        }
+    }
+    Ok(())
+}
+
+/// Counts the sound subscribers, and reports those whose keys conflict.
+pub fn check_subscribers(intake: &mut Intake, replace_keys: bool) -> Result<(), Error> {
+    let mut subscribers = intake.subscribers.groups()?;
+    while let Some(group) = subscribers.next()? {
+        match verdict(&intake.node.data, &group, replace_keys)? {
+            Verdict::Sound if is_supi(group.name()) => intake.report.subscribers += 1,
+            Verdict::Sound => intake.report.other_documents += group.values.len() as u64,
+            Verdict::Withdrawn => {}
+            Verdict::Conflict { place, earlier } => {
+                report_conflict(&mut intake.report, group.name(), place, earlier)
+            }
+        }
+    }
+    Ok(())
+}
+
+pub enum Verdict {
+    Sound,
+    /// A fault of one of its lines is reported already.
+    Withdrawn,
+    /// The keys at `place` are not those of an earlier line or, without one, of the store.
+    Conflict {
+        place: Place,
+        earlier: Option<Place>,
+    },
+}
+
+pub fn verdict(
+    data: &'static Data,
+    group: &Group,
+    replace_keys: bool,
+) -> Result<Verdict, DataError> {
+    let supi = group.name();
+    let mut first: Option<(Place, [Option<String>; 2])> = None;
+    let (mut is_card, mut is_withdrawn) = (false, false);
+    for value in &group.values {
+        if Item::kind(value).is_some_and(|kind| kind != Kind::AuthenticationSubscription) {
+            continue;
+        }
+        let (place, item) = Item::decode(supi, value);
+        let keys = match item {
+            Item::Document(_, text) => keys_of(Json::new(text)),
+            Item::Card(card) => {
+                is_card = true;
+                [card.k, card.opc].map(|key| key.map(Secret::to_hex))
+            }
+            Item::Withdrawn => {
+                is_withdrawn = true;
+                continue;
+            }
+            Item::Choice(_) => continue,
+        };
+        match &first {
+            Some((earlier, known)) if *known != keys => {
+                return Ok(Verdict::Conflict {
+                    place,
+                    earlier: Some(*earlier),
+                });
+            }
+            Some(_) => {}
+            None => first = Some((place, keys)),
+        }
+    }
+    if is_withdrawn {
+        return Ok(Verdict::Withdrawn);
+    }
+    // A vendor's file says nothing of the store, so an IMSI that is in use there is a mistake.
+    if let Some((place, keys)) = first.filter(|_| is_card && !replace_keys) {
+        let reader = data.reader();
+        let stored = Document::get(
+            data,
+            reader.shard_of(supi)?,
+            &Address::new(Kind::AuthenticationSubscription, &[supi]),
+        )?;
+        if stored.is_some_and(|stored| keys_of(stored.json()) != keys) {
+            return Ok(Verdict::Conflict {
+                place,
+                earlier: None,
+            });
+        }
+    }
+    Ok(Verdict::Sound)
+}
+
+fn report_conflict(report: &mut Report, supi: &str, place: Place, earlier: Option<Place>) {
+    let cause = match earlier {
+        Some(earlier) => format!(
+            "{supi} is a duplicate: line {} has it with other keys",
+            earlier.line
+        ),
+        None => format!("{supi} is stored with other keys; --replace-keys overwrites them"),
+    };
+    report.fault(place, None, &cause);
+}
