@@ -1,0 +1,179 @@
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use nudra_testkit::{
+    Listener, Outcome, Program, Server, ServerBuilder, TempDir, Value, json, temp_dir,
+};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_nudra");
+
+// Test set 1 of TS 35.207.
+pub const K: &str = "465b5ce8b199b49faa5f0a2ee238a6bc";
+pub const OP: &str = "cdc202d5123e20f62b6d676ac72cb318";
+pub const OPC: &str = "cd63cb71954a9f4e48a5994e37a02baf";
+pub const OTHER_K: &str = "00f1e2d3c4b5a6978877665544332211";
+
+/// Bodies by path.
+pub type Documents = BTreeMap<String, Value>;
+
+/// Splits `words` at spaces.
+pub fn nudra(words: &str) -> Program {
+    Program::new(BINARY).args(words.split_whitespace())
+}
+
+pub fn serve() -> ServerBuilder {
+    Server::builder(BINARY)
+}
+
+pub fn live(server: &Server, words: &str) -> Program {
+    nudra(words).arg("--admin").arg(server.admin().origin())
+}
+
+pub fn imsi(number: u64) -> String {
+    format!("00101{number:010}")
+}
+
+pub fn ue(number: u64) -> String {
+    format!("/nudr-dr/v2/subscription-data/imsi-{}", imsi(number))
+}
+
+pub fn authentication(number: u64) -> String {
+    format!(
+        "{}/authentication-data/authentication-subscription",
+        ue(number)
+    )
+}
+
+pub fn provisioned(number: u64, plmn: &str, data_set: &str) -> String {
+    format!("{}/{plmn}/provisioned-data/{data_set}", ue(number))
+}
+
+pub fn line(path: &str, body: &Value) -> String {
+    format!("{}\n", json!({"path": path, "body": body}))
+}
+
+#[track_caller]
+pub fn documents(export: Program) -> Documents {
+    let lines = export.run().expect_success().json_lines().into_iter();
+    lines
+        .map(|line| {
+            (
+                line["path"].as_str().unwrap().to_owned(),
+                line["body"].clone(),
+            )
+        })
+        .collect()
+}
+
+#[track_caller]
+pub fn assert_shows_no_key(text: &str) {
+    for key in [K, OP, OPC, OTHER_K] {
+        assert!(
+            !text.to_lowercase().contains(&key[2..18]),
+            "a key is shown: {text}"
+        );
+    }
+}
+
+/// Every file at or below `path`.
+pub fn files(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries
+            .flat_map(|entry| files(&entry.unwrap().path()))
+            .collect(),
+        Err(_) => vec![path.into()],
+    }
+}
+
+/// A place for files, and a data directory in it that is not made yet.
+pub struct Site(TempDir);
+
+impl Site {
+    pub fn new() -> Self {
+        Self(temp_dir())
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn data(&self) -> PathBuf {
+        self.path("data")
+    }
+
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, content).unwrap();
+        path
+    }
+
+    pub fn offline(&self, words: &str) -> Program {
+        nudra(words).arg("--data").arg(self.data())
+    }
+
+    /// Imports from standard input.
+    pub fn import(&self, flags: &str, content: impl Into<Vec<u8>>) -> Outcome {
+        self.offline(&format!("import - {flags}"))
+            .stdin(content)
+            .run()
+    }
+
+    #[track_caller]
+    pub fn export(&self) -> Documents {
+        documents(self.offline("export"))
+    }
+
+    pub fn serve(&self) -> ServerBuilder {
+        serve().data_dir(self.data())
+    }
+}
+
+/// What an empty directory holds after importing `content`.
+#[track_caller]
+pub fn imported(content: impl Into<Vec<u8>>) -> Documents {
+    let site = Site::new();
+    site.import("--shards 1", content).expect_success();
+    site.export()
+}
+
+pub fn subscribe(server: &Server, consumer: &Listener, monitored: &str) {
+    let subscription = json!({"callbackReference": consumer.uri("/changed"), "monitoredResourceUris": [monitored]});
+    server
+        .sbi()
+        .post(
+            "/nudr-dr/v2/subscription-data/subs-to-notify",
+            &subscription,
+        )
+        .expect(201);
+}
+
+/// Adds one of each family of stored data to a server with generated subscribers.
+pub fn fill_with_every_family(server: &Server, consumer: &Listener) {
+    let admin = server.admin();
+    admin
+        .put(
+            "/profiles/iot",
+            &json!({"slices": [{"sst": 3, "dnns": [{"name": "iot"}]}]}),
+        )
+        .expect(201);
+    admin
+        .merge_patch(
+            format!("/subscribers/{}", imsi(2)),
+            &json!({"profile": "iot"}),
+        )
+        .expect(200);
+    admin
+        .put("/nf-groups/UDM/east", &json!({"routingIndicators": ["12"]}))
+        .expect(201);
+    let pfd = json!({"applicationId": "app", "pfds": [{"pfdId": "1"}]});
+    admin
+        .put("/nudr-dr/v2/application-data/pfds/app", &pfd)
+        .expect(201);
+    subscribe(
+        server,
+        consumer,
+        "/nudr-dr/v2/subscription-data/msisdn-15550000000001/pp-data",
+    );
+}
