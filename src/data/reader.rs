@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use nudra_storage::{Read, ShardId, Snapshot};
 
-use super::{Data, DataError};
+use super::{Data, DataError, Key};
 
 pub struct Reader<'d> {
     pub data: &'static Data,
@@ -27,6 +27,17 @@ impl<'d> Reader<'d> {
         if let Some((_, read)) = self.committing.filter(|(own, _)| *own == shard) {
             return Ok(read);
         }
+        Ok(self.snapshot(shard)?)
+    }
+
+    /// Brings the entries at or near `keys` into the processor's cache, all at once.
+    pub fn prefetch(&self, shard: ShardId, keys: &[Key]) {
+        if let Ok(snapshot) = self.snapshot(shard) {
+            snapshot.prefetch(keys);
+        }
+    }
+
+    fn snapshot(&self, shard: ShardId) -> Result<&Snapshot<'static>, DataError> {
         let slots = || self.data.store.shards().map(|_| OnceCell::new()).collect();
         let slot = &self.snapshots.get_or_init(slots)[shard.index()];
         if let Some(snapshot) = slot.get() {

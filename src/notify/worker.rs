@@ -24,8 +24,11 @@ use crate::sbi::Problem;
 const CONSUMER_QUEUES_MAX: usize = 1024;
 const QUEUES_MAX: usize = 16 * CONSUMER_QUEUES_MAX;
 /// How much of one queue is sent before it is deleted in one commit.
+const BATCH_ENTRIES_FIRST: usize = 16;
 const BATCH_ENTRIES_MAX: usize = 512;
 const BATCH_BYTES_MAX: usize = 1 << 20;
+/// No entry of a batch is begun after this long, so a slow consumer does not hold its memory.
+const BATCH_TIME_MAX: Duration = Duration::from_secs(1);
 /// What is in memory for delivery, for one consumer and for all.
 const CONSUMER_KIB_MAX: usize = 8 << 10;
 const KIB_MAX: usize = 8 * CONSUMER_KIB_MAX;
@@ -226,17 +229,20 @@ impl Worker {
     /// Returns when the queue is empty. Nothing is awaited between that last look and the
     /// task's end, so a later ring finds the queue without a task and starts one.
     async fn serve(&self, consumer: &Consumer, queue: QueueId) {
-        let mut failures = 0;
+        let (mut failures, mut entries_max) = (0, BATCH_ENTRIES_FIRST);
         while self.node.data.store.is_leader(queue.shard) {
-            // After a failure one entry probes the consumer, rather than a whole batch.
-            let entries_max = if failures == 0 { BATCH_ENTRIES_MAX } else { 1 };
             let Some((entries, memory)) = self.load(consumer, queue, entries_max).await else {
                 return;
             };
             let loaded = entries.len();
-            let settled = self.send(consumer, entries).await;
+            let (settled, failed) = self.send(consumer, entries).await;
             drop(memory);
-            let failed = settled.len() < loaded;
+            // Batches grow while the consumer keeps up. After a failure, one entry probes it.
+            entries_max = match failed {
+                true => 1,
+                false if settled.len() < loaded => settled.len().max(1),
+                false => (entries_max * 4).min(BATCH_ENTRIES_MAX),
+            };
             self.delete(queue.shard, settled).await;
             if !failed {
                 failures = 0;
@@ -296,22 +302,27 @@ impl Worker {
     }
 
     /// Sends each owner's entries in order, and different owners' side by side. Returns the keys
-    /// of those that are delivered or given up.
-    async fn send(&self, consumer: &Consumer, mut entries: Vec<Entry>) -> Vec<Key> {
+    /// of those that are delivered or given up, and whether any failed.
+    async fn send(&self, consumer: &Consumer, mut entries: Vec<Entry>) -> (Vec<Key>, bool) {
         entries.sort_by_key(|entry| entry.owner);
+        let (started, failed) = (Instant::now(), Cell::new(false));
         let settled = RefCell::new(Vec::with_capacity(entries.len()));
         let lanes = entries
             .chunk_by(|a, b| a.owner == b.owner)
             .map(async |lane| {
-                for entry in lane {
+                for entry in lane
+                    .iter()
+                    .take_while(|_| started.elapsed() < BATCH_TIME_MAX)
+                {
                     if !self.settle(consumer, entry).await {
+                        failed.set(true);
                         break;
                     }
                     settled.borrow_mut().push(entry.key.clone());
                 }
             });
         join_all(lanes).await;
-        settled.into_inner()
+        (settled.into_inner(), failed.get())
     }
 
     /// False if the entry must be tried again.

@@ -8,14 +8,17 @@ use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
 use super::{Answer, Incoming, JSON, Origin, Problem, Work, dispatch};
-use crate::data::Reader;
+use crate::data::{Key, Reader};
 use crate::metrics::Latency;
 use crate::node::Node;
+use crate::nudr;
 
 pub struct SbiService {
     node: &'static Node,
     reader: Reader<'static>,
     owned_shards: Vec<ShardOwner>,
+    /// For each shard, the keys that the current batch is likely to read.
+    likely_keys: Vec<Vec<Key>>,
 }
 
 impl SbiService {
@@ -28,6 +31,26 @@ impl SbiService {
             node,
             reader: node.data.reader(),
             owned_shards,
+            likely_keys: vec![Vec::new(); node.data.store.shard_count()],
+        }
+    }
+
+    fn prefetch(&mut self, requests: &Requests) {
+        for request in requests.iter() {
+            nudr::likely_keys(
+                &self.node.data,
+                request.method(),
+                request.path(),
+                |shard, key| {
+                    self.likely_keys[shard.index()].push(key);
+                },
+            );
+        }
+        for (shard, keys) in self.node.data.store.shards().zip(&mut self.likely_keys) {
+            if keys.len() > 1 {
+                self.reader.prefetch(shard, keys);
+            }
+            keys.clear();
         }
     }
 }
@@ -37,6 +60,9 @@ impl Service for SbiService {
         let node = self.node;
         let arrival = Instant::now();
         let mut answered = 0;
+        if requests.len() > 1 {
+            self.prefetch(requests);
+        }
         for request in requests.iter() {
             let (operation, work) = match request.refusal() {
                 Some(refusal) => (None, Problem::from(refusal).into_answer().into()),
@@ -61,6 +87,11 @@ impl Service for SbiService {
         self.reader.release();
         // The batch leaves in one write, so all its answers take as long as the last.
         node.metrics.observe(Latency::Immediate, arrival, answered);
+        // Writes start now, while their keys are in the cache, and their sync overlaps the next
+        // connection's batch.
+        if answered < requests.len() as u64 {
+            self.woken();
+        }
     }
 
     fn woken(&mut self) {

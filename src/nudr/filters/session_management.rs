@@ -2,11 +2,13 @@
 
 use std::borrow::Cow;
 
+use ahash::{AHashMap, AHashSet};
+
 use super::{Narrowed, Narrowing, filter_map_entries, is_dnn};
 use crate::contract::Query;
 use crate::data::DataError;
 use crate::json::{Array, Json, merge_patch};
-use crate::nudr::model::slice::Snssai;
+use crate::nudr::model::slice::{self, Snssai};
 use crate::sbi::Validators;
 
 const INDIVIDUAL: &str = "individualSmSubsData";
@@ -51,18 +53,21 @@ impl Narrowing<'_> {
         document: Json<'_>,
         validators: &mut Validators,
     ) -> Result<Vec<String>, DataError> {
-        let mut slices = Vec::new();
-        for id in document.items_at("sharedSmSubsDataIds") {
-            slices.extend(self.shared(id, "sharedSmSubsData", validators)?);
+        let key_of = |slice: Json<'_>| slice.get("singleNssai").and_then(slice::key);
+        let (mut slices, mut positions) = (Vec::new(), AHashMap::new());
+        let mut seen = AHashSet::new();
+        for id in document
+            .items_at("sharedSmSubsDataIds")
+            .filter(|id| seen.insert(id.text()))
+        {
+            if let Some(shared) = self.shared(id, "sharedSmSubsData", validators)? {
+                positions.insert(key_of(Json::new(&shared)), slices.len());
+                slices.push(shared);
+            }
         }
         for individual in document.items_at(INDIVIDUAL) {
-            let snssai = individual.get("singleNssai").and_then(Snssai::of);
-            let shared = slices.iter_mut().find(|shared| {
-                let both = snssai.as_ref().zip(Json::new(shared).get("singleNssai"));
-                both.is_some_and(|(snssai, shared)| snssai.is(shared))
-            });
-            match shared {
-                Some(shared) => *shared = merge_patch(Json::new(shared), individual),
+            match positions.remove(&key_of(individual)) {
+                Some(at) => slices[at] = merge_patch(Json::new(&slices[at]), individual),
                 None => slices.push(individual.text().into()),
             }
         }

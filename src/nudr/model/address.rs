@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::{Kind, Variables, slice};
 use crate::data::{Data, Key, KeyParts, Space};
-use crate::json::{Json, normalize};
+use crate::json::{Json, normalize, quote};
 use crate::sbi::uri::encode_segment;
 
 /// The serving PLMN whose documents answer for every PLMN that has none of its own.
@@ -39,9 +39,14 @@ impl<'a> Address<'a> {
                 }
             }
             (Kind::SlicePolicyData, [snssai]) => {
-                let object = normalize(snssai.as_bytes(), 4).ok();
-                let key = object.and_then(|object| slice::key(Json::new(&object)));
-                *snssai = key.unwrap_or_else(|| snssai.to_ascii_lowercase()).into();
+                let object = match snssai.split_once('-').unwrap_or((snssai, "ffffff")) {
+                    _ if snssai.starts_with('{') => normalize(snssai.as_bytes(), 4).ok(),
+                    (sst, sd) => (sst.parse::<u8>().ok())
+                        .map(|sst| format!(r#"{{"sst":{sst},"sd":{}}}"#, quote(sd))),
+                };
+                if let Some(key) = object.and_then(|object| slice::key(Json::new(&object))) {
+                    *snssai = key.into();
+                }
             }
             (Kind::MbsSessionPolicyData, [id]) if id.starts_with('{') => {
                 if let Ok(mut object) = serde_json::from_str::<serde_json::Value>(id) {

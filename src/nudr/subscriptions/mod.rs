@@ -19,3 +19,4 @@ pub use queries::{
 };
 pub use report::{ImmediateReport, conclude};
 pub use subscription::Subscription;
+pub use watch::owner_topic;

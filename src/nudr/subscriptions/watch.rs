@@ -1,10 +1,10 @@
 //! The index by which a write finds the subscriptions that may want to hear of it.
 //!
-//! An entry is `WATCH | topic | subscription key`. Its value is the set of kinds that the
-//! subscription covers there, followed by a copy of the subscription if that is stored on another
-//! shard: a commit reads only its own shard.
+//! An entry is `WATCH | topic | subscription key`, and its value the set of kinds that the
+//! subscription covers there. A commit reads only its own shard, so every other shard with a watch
+//! also has a copy of the subscription.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use nudra_storage::ShardId;
 
@@ -14,8 +14,12 @@ use crate::data::{Commit, Data, DataError, IndexEntry, Key, Placement, Space};
 use crate::nudr::change::{Change, value_of};
 use crate::nudr::model::{DataSet, Kind, Stored, Term, terms_of};
 
+fn copy_key(subscription: &[u8]) -> Key {
+    Key::new(Space::WATCH).byte(0).bytes(subscription)
+}
+
 /// The documents of one owner. It is watched on that owner's shard.
-fn owner_topic(owner: &str) -> Key {
+pub fn owner_topic(owner: &str) -> Key {
     Key::new(Space::WATCH).byte(1).identity(owner)
 }
 
@@ -29,24 +33,29 @@ fn term_topic(kind: Kind, term: &Term) -> Key {
 }
 
 impl Subscription<'_> {
-    /// Its watches and its deadline.
+    /// Its copies, its watches and its deadline.
     pub fn index_entries(&self, data: &Data) -> Vec<IndexEntry> {
         let (key, home) = (self.address.key(), self.address.shard(data));
-        let copy = value_of(self.document).encode();
-        let watches = self
-            .topics(data)
+        let topics = self.topics(data);
+        let others: BTreeSet<_> = topics
+            .keys()
+            .map(|(shard, _)| *shard)
+            .filter(|shard| *shard != home)
+            .collect();
+        let copies = others.into_iter().map(|shard| IndexEntry {
+            placement: Placement::On(shard),
+            key: copy_key(&key),
+            value: value_of(self.document).encode(),
+        });
+        let watches = topics
             .into_iter()
             .map(|((shard, topic), kinds)| IndexEntry {
                 placement: Placement::On(shard),
                 key: topic.bytes(&key),
-                value: [
-                    &kinds.to_le_bytes()[..],
-                    if shard == home { &[] } else { &copy },
-                ]
-                .concat(),
+                value: kinds.to_le_bytes().into(),
             });
         let deadline = expiry_of(self.body).map(|expiry| IndexEntry::deadline(expiry, &key));
-        watches.chain(deadline).collect()
+        copies.chain(watches).chain(deadline).collect()
     }
 
     fn topics(&self, data: &Data) -> BTreeMap<(ShardId, Key), u128> {
@@ -98,18 +107,15 @@ pub fn watchers(
         for entry in shard.prefix(&topic) {
             let (key, value) = entry?;
             let key = &key[topic.len()..];
-            let (kinds, copy) = value
-                .split_first_chunk()
-                .ok_or(DataError::Damaged("watch"))?;
+            let kinds = value.first_chunk().ok_or(DataError::Damaged("watch"))?;
             if u128::from_le_bytes(*kinds) & address.kind.bit() == 0 || found.contains_key(key) {
                 continue;
             }
-            let stored = if copy.is_empty() {
-                shard.get(key)?
-            } else {
-                Some(copy)
+            // Watches from another shard arrive one by one, and may be ahead of their copy. Until
+            // all are here, the subscription has not been acknowledged.
+            let Some(stored) = shard.get(key)?.or(shard.get(&copy_key(key))?) else {
+                continue;
             };
-            let stored = stored.ok_or(DataError::Damaged("watch"))?;
             found.insert(key, Stored::decode(commit.data, key, stored)?.into_owned());
         }
         Ok::<_, DataError>(())
