@@ -7,7 +7,7 @@ use nudra_net::{Header, Refusal, Replies, Request, Requests, Service, Worker};
 use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
-use super::{Answer, Incoming, JSON, Origin, Problem, Work, dispatch};
+use super::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
 use crate::data::{Key, Reader};
 use crate::metrics::Latency;
 use crate::node::Node;
@@ -70,13 +70,16 @@ impl Service for SbiService {
             };
             match work {
                 Work::Done(answer) => {
-                    send(replies, &request, &answer);
+                    send(node, replies, &request, &answer);
                     node.metrics.count_request(operation, answer.status);
                     answered += 1;
                 }
                 Work::Pending(pending) => {
                     let ticket = replies.defer(&request);
-                    pending.start(node, move |answer| {
+                    let load = reports_load(&request)
+                        .then(|| node.gate.overload.report().headers(request.path()).to_vec());
+                    pending.start(node, move |mut answer| {
+                        answer.headers.extend(load.into_iter().flatten());
                         node.metrics.count_request(operation, answer.status);
                         node.metrics.observe(Latency::Deferred, arrival, 1);
                         ticket.complete(answer.into_response());
@@ -99,6 +102,11 @@ impl Service for SbiService {
     }
 }
 
+/// Once in a batch is enough for a consumer to know the load.
+fn reports_load(request: &Request<'_>) -> bool {
+    request.index() == 0
+}
+
 fn incoming<'r>(request: &Request<'r>) -> Incoming<'r> {
     Incoming {
         origin: Origin::Sbi,
@@ -112,14 +120,15 @@ fn incoming<'r>(request: &Request<'r>) -> Incoming<'r> {
 }
 
 /// Writes an answer into the send buffer without allocating.
-fn send(replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
+fn send(node: &Node, replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
     let validators = answer
         .validators
         .map(|validators| (validators.entity_tag(), validators.last_modified()));
+    let load = (reports_load(request) || answer.status == 503).then(|| node.gate.overload.report());
     let mut headers = SmallVec::<[Header<'_>; 8]>::new();
     match &*answer.content_type {
         "" => {}
-        ours if ours == JSON || ours.starts_with("multipart/") => {
+        ours if ours == JSON || ours == PROBLEM_JSON || ours.starts_with("multipart/") => {
             headers.push(Header::stable("content-type", ours.as_bytes()));
         }
         other => headers.push(Header::new("content-type", other.as_bytes())),
@@ -131,7 +140,8 @@ fn send(replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
         headers.push(Header::new("etag", entity_tag.as_bytes()));
         headers.push(Header::new("last-modified", last_modified.as_bytes()));
     }
-    for (name, value) in &answer.headers {
+    let load = load.iter().flat_map(|load| load.headers(request.path()));
+    for (name, value) in answer.headers.iter().chain(load) {
         headers.push(Header::new(name, value.as_bytes()));
     }
     replies.send(request, answer.status, &headers, &answer.body);
