@@ -20,7 +20,7 @@ pub use verify::verify;
 use crate::data::{Data, DataError, IndexEntry, Space};
 use crate::import::Error;
 use crate::provisioning::profiles::Entry;
-use crate::{notify, nudr};
+use crate::{notify, nudr, nudsf};
 
 /// Writes a backup that holds every write acknowledged before the call. Writes go on meanwhile.
 pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
@@ -37,7 +37,7 @@ pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
     for shard in shards {
         for entry in shard.prefix(&[]) {
             let (key, stored) = entry.map_err(DataError::from)?;
-            if !is_derived(key) {
+            if !is_derived(key) && !nudsf::is_transient(key) {
                 backup.entry(key, stored)?;
             }
         }
@@ -47,7 +47,7 @@ pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
 }
 
 fn is_derived(key: &[u8]) -> bool {
-    Space::of(key).is_index()
+    Space::of(key).is_index() || nudsf::is_derived(key)
 }
 
 /// The shard on which a value belongs, and the index entries that follow from it.
@@ -57,6 +57,9 @@ fn place(data: &Data, key: &[u8], stored: &[u8]) -> Result<(ShardId, Vec<IndexEn
         space if space.is_nudr_document() => nudr::place(data, key, stored),
         Space::PROFILE | Space::SUBSCRIBER_PROFILE => {
             unindexed(Entry::decode(data, key, stored)?.0.owner())
+        }
+        space if space.is_udsf() => {
+            nudsf::place(data, key, stored)?.ok_or(DataError::Damaged("key"))
         }
         Space::OUTBOX => unindexed(notify::owner_of_outbox_entry(stored)?),
         Space::DATA_SET => unindexed(""),

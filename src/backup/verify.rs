@@ -9,6 +9,7 @@ use nudra_storage::{Options, ShardId};
 use super::sealing::{self, Purpose};
 use super::{is_derived, place, staging};
 use crate::data::{Data, DataError, Keyring, Reader, Value};
+use crate::nudsf;
 
 /// How many faults are spelt out. The rest are counted.
 const FAULTS_MAX: usize = 100;
@@ -68,7 +69,7 @@ fn check_values(data: &'static Data, findings: &mut Findings) -> Result<(), Data
             let (key, stored) = entry?;
             if is_derived(key) {
                 findings.index_entries += 1;
-            } else {
+            } else if !nudsf::is_transient(key) {
                 findings.values += 1;
                 let checked =
                     check_value(&reader, shard, key, stored, &mut accounted_for, findings);

@@ -10,10 +10,13 @@ use crate::data::Commit;
 use crate::node::Node;
 use crate::nudr::model::Kind;
 use crate::nudr::{Author, Draft, provision};
+use crate::nudsf;
 use crate::provisioning::bulk;
 use crate::provisioning::edit::{self, Rules};
 use crate::provisioning::profiles::Entry;
 use crate::sbi::Problem;
+
+const UDSF_BATCH_BYTES: usize = 2 << 20;
 
 pub fn write(
     intake: &mut Intake,
@@ -50,7 +53,43 @@ pub fn write(
         Ok::<_, Error>(())
     })?;
 
-    write_lines(node, &mut intake.others[Stage::Subscriptions as usize])
+    write_lines(node, &mut intake.others[Stage::Subscriptions as usize])?;
+    write_udsf(intake)
+}
+
+/// Only here does it show whether a record breaks its meta schema, so this may add faults.
+fn write_udsf(intake: &mut Intake) -> Result<(), Error> {
+    let mut lines = intake.others[Stage::Udsf as usize].groups()?;
+    loop {
+        let (mut origins, mut batch, mut bytes) = (Vec::new(), Vec::new(), 0);
+        while bytes < UDSF_BATCH_BYTES
+            && let Some(line) = lines.next()?
+        {
+            let (place, path, body) = decode_line(&line.values[0]);
+            batch.push(nudsf::Import::parse(
+                intake.node,
+                path,
+                &String::from_utf8_lossy(body),
+            )?);
+            origins.push((place, path.to_owned()));
+            bytes += line.values[0].len();
+        }
+        if batch.is_empty() {
+            return Ok(());
+        }
+        for ((place, path), outcome) in origins.into_iter().zip(nudsf::import(intake.node, batch)) {
+            match outcome {
+                Err(failure) if failure.status() >= 500 => return Err(failure.into()),
+                Err(refusal) => {
+                    intake.report.other_documents -= 1;
+                    intake
+                        .report
+                        .fault(place, None, &format!("{path}: {refusal}"));
+                }
+                Ok(()) => {}
+            }
+        }
+    }
 }
 
 /// Returns 1 if the subscriber keeps a higher SQN than the file's.

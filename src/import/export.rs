@@ -6,6 +6,7 @@ use super::Error;
 use crate::data::{Data, DataError, Key};
 use crate::json::quote;
 use crate::nudr::provision;
+use crate::nudsf;
 use crate::provisioning::profiles::{Entry, SPACES};
 
 /// Reads one snapshot of each shard, so writes go on meanwhile.
@@ -25,7 +26,11 @@ pub fn export(data: &'static Data, out: &mut impl Write) -> Result<(), Error> {
             write_line(out, &entry.path(), &value.body)?;
         }
     }
-    Ok(())
+    drop(reader);
+    let exported = nudsf::export(data, &mut |path, body| {
+        write_line(out, path, body.as_bytes())
+    });
+    Ok(exported.map_err(|error| error.downcast().unwrap_or_else(io::Error::other))?)
 }
 
 /// `body` is minified JSON.

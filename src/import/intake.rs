@@ -9,6 +9,7 @@ use super::spool::Spool;
 use crate::node::Node;
 use crate::nudr::model::is_gpsi;
 use crate::nudr::{Draft, provision};
+use crate::nudsf;
 use crate::provisioning::edit::Edit;
 use crate::provisioning::profiles::Entry;
 use crate::sbi::Problem;
@@ -20,6 +21,7 @@ pub enum Stage {
     Common,
     /// After the subscribers, whom they may name by GPSI, and so that they hear nothing of the import.
     Subscriptions,
+    Udsf,
 }
 
 /// Who has the GPSI by which a path names its subscriber.
@@ -47,8 +49,8 @@ pub struct Intake {
     pub subscribers: Spool,
     /// Lines by the GPSI in their path, until it is known whose that is.
     pub by_gpsi: Spool,
-    /// For each [`Stage`], lines by their path.
-    pub others: [Spool; 3],
+    /// For each [`Stage`], lines by their path; the UDSF's in the order of the file.
+    pub others: [Spool; 4],
     pub has_cards: bool,
 }
 
@@ -104,6 +106,15 @@ impl Intake {
                 Stage::Profiles,
                 entry.check(body).map(|_| entry.path().into_bytes())?,
             ),
+            None if path.starts_with("/nudsf-") => {
+                nudsf::Import::parse(self.node, path, &String::from_utf8_lossy(body))?;
+                // A meta schema must be there before the records that name it.
+                let rank = u8::from(!path.contains("/meta-schemas/"));
+                (
+                    Stage::Udsf,
+                    [&[rank][..], &self.report.other_documents.to_be_bytes()].concat(),
+                )
+            }
             None => {
                 let mut address = provision::locate(path)?;
                 if address.kind.belongs_to_ue() && is_gpsi(address.owner()) {

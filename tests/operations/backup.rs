@@ -49,6 +49,13 @@ fn restore_with_another_shard_count_keeps_data_etags_and_indexes() {
             server.sbi().get(&by_gpsi).etag()
         );
     }
+    let search = restored
+        .sbi()
+        .request("GET", "/nudsf-dr/v1/default/default/records");
+    let found = search
+        .query("filter", json!({"op": "EQ", "tag": "cell", "value": "7"}))
+        .send();
+    assert_eq!(found.expect(200).json()["count"], 1);
     restored
         .admin()
         .put(format!("{}/pp-data", ue(1)), &json!({}))

@@ -37,6 +37,7 @@ fn export_then_import_gives_the_same_data() {
         "/nf-groups/",
         "/subs-to-notify/",
         "/pfds/",
+        "/nudsf-dr/",
     ] {
         assert!(
             expected.keys().any(|path| path.contains(family)),

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use nudra_testkit::multipart::Part;
 use nudra_testkit::{
     Listener, Outcome, Program, Server, ServerBuilder, TempDir, Value, json, temp_dir,
 };
@@ -176,4 +177,14 @@ pub fn fill_with_every_family(server: &Server, consumer: &Listener) {
         consumer,
         "/nudr-dr/v2/subscription-data/msisdn-15550000000001/pp-data",
     );
+    let record = [
+        Part::meta(&json!({"tags": {"cell": ["7"]}})),
+        Part::new("a", "application/octet-stream", [0, 255]),
+    ];
+    server
+        .sbi()
+        .request("PUT", "/nudsf-dr/v1/default/default/records/r")
+        .parts(&record)
+        .send()
+        .expect(201);
 }
