@@ -47,19 +47,32 @@ impl Series {
         json!({"label": self.label, "unit": self.unit, "median": median(&self.values), "rounds": self.values})
     }
 
+    /// The unit to print in, and how many of the series' own units it holds.
+    fn printed_unit(&self) -> (&'static str, f64) {
+        match self.unit {
+            "µs" if median(&self.values) >= 1e3 => ("ms", 1e3),
+            unit => (unit, 1.0),
+        }
+    }
+
+    fn number(&self, value: f64) -> String {
+        three_digits(value / self.printed_unit().1)
+    }
+
     fn quantity(&self, value: f64) -> String {
-        let space = if matches!(self.unit, "" | "×" | "/s" | "%") {
+        let (unit, _) = self.printed_unit();
+        let space = if matches!(unit, "" | "×" | "/s" | "%") {
             ""
         } else {
             " "
         };
-        format!("{}{space}{}", three_digits(value), self.unit)
+        format!("{}{space}{unit}", self.number(value))
     }
 
     /// The median, and the range of the rounds.
     pub fn spread(&self) -> String {
         let extreme = |pick: fn(f64, f64) -> f64| {
-            three_digits(self.values.iter().copied().fold(f64::NAN, pick))
+            self.number(self.values.iter().copied().fold(f64::NAN, pick))
         };
         let median = self.quantity(median(&self.values));
         match self.values.len() {
@@ -274,6 +287,8 @@ mod tests {
                 "0", "0.812", "2", "12.3", "100", "4321", "123K", "2.5M", "-1.5"
             ]
         );
+        let latencies = Series::new("", "µs", [900.0, 16_200.0, 20_000.0]);
+        assert_eq!(latencies.spread(), "16.2 ms (0.9 to 20)");
         assert_eq!(median(&[4.0, 1.0, 2.0, 9.0]), 3.0);
     }
 }

@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use nudra_load::Header;
+use nudra_load::{Header, Step};
 use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use serde_json::json;
@@ -23,7 +23,7 @@ pub fn tls(rig: &Rig) -> Lines {
     let [certificate, key, nrf_key] =
         ["udr.pem", "udr.key", "nrf.pem"].map(|name| folder.path().join(name));
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()])?;
-    let nrf = rcgen::KeyPair::generate()?;
+    let nrf = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     fs::write(&certificate, identity.cert.pem())?;
     fs::write(&key, identity.signing_key.serialize_pem())?;
     fs::write(&nrf_key, nrf.public_key_pem())?;
@@ -35,14 +35,13 @@ pub fn tls(rig: &Rig) -> Lines {
         .tls(&certificate, &key)
         .with(["--oauth-key".as_ref(), nrf_key.as_path()]);
     let nudra = secure.start()?;
-    let refusal = nudra
-        .fetch(&rig.population.auth())
-        .err()
-        .map(|error| error.to_string());
-    ensure!(
-        refusal.is_some_and(|text| text.contains("status 401")),
-        "a request without a token does not get 401"
-    );
+    // Else the row could pass with tokens that nobody checks.
+    nudra.fetch(&Step::new(
+        "no token",
+        "GET",
+        rig.population.auth_path(),
+        &[401],
+    ))?;
     nudra.stop()?;
 
     // Go's client puts a token in the HPACK table. nghttp2 sends all of it every time.

@@ -2,7 +2,7 @@
 
 use crate::{Draw, Text};
 
-/// How much of a wrong answer is quoted.
+/// How much of a problem is quoted.
 const QUOTED_BYTES_MAX: usize = 300;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -119,19 +119,23 @@ impl Step {
         body: &[u8],
         scratch: &mut Vec<u8>,
     ) -> Result<(), String> {
-        let quote = || String::from_utf8_lossy(&body[..body.len().min(QUOTED_BYTES_MAX)]);
         if !self.statuses.contains(&status) {
+            // Only problems are quoted: a successful answer may hold a subscriber's keys.
+            let quoted_bytes = if status >= 400 {
+                body.len().min(QUOTED_BYTES_MAX)
+            } else {
+                0
+            };
+            let quote = String::from_utf8_lossy(&body[..quoted_bytes]);
             return Err(format!(
-                "status {status}, expected {:?}: {}",
-                self.statuses,
-                quote()
+                "status {status}, expected {:?} {quote}",
+                self.statuses
             ));
         }
         if let Some(holds) = &self.holds {
             scratch.clear();
             holds.append_to(scratch, draw);
             if memchr::memmem::find(body, scratch).is_none() {
-                // The body is not quoted: a successful answer may hold a subscriber's keys.
                 let wanted = String::from_utf8_lossy(scratch);
                 return Err(format!("the answer of {} bytes lacks {wanted}", body.len()));
             }

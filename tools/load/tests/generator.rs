@@ -164,9 +164,10 @@ fn threads_share_the_keys_without_gap_or_repeat() {
 fn one_wrong_answer_of_any_kind_voids_the_rate() {
     let server = Server::start(|request| match key_of(request) {
         150 => Reply::Now(404, "USER_NOT_FOUND".into()),
-        250 => Reply::Now(200, "another subscriber".into()),
+        250 => Reply::Now(200, "secret".into()),
         350 => Reply::Reset,
         450 => Reply::Now(503, String::new()),
+        550 => Reply::Now(201, "secret".into()),
         key => Reply::Now(200, format!("{key:010}")),
     });
     for (first, cause) in [
@@ -174,6 +175,7 @@ fn one_wrong_answer_of_any_kind_voids_the_rate() {
         (200, "lacks 0000000250"),
         (300, "reset"),
         (400, "503"),
+        (500, "201"),
     ] {
         let plan = server.plan(get().answer_holds("$key"), 100);
         let report = Plan {
@@ -191,6 +193,7 @@ fn one_wrong_answer_of_any_kind_voids_the_rate() {
             text.contains(cause) && !text.contains("requests/s"),
             "{text}"
         );
+        assert!(!text.contains("secret"), "{text}");
     }
 }
 
