@@ -19,14 +19,13 @@ pub(super) use self::consumers::note_consumer;
 use self::notice::Notice;
 use super::nrf::{Nrf, NrfError, default_callback};
 use super::{Answer, Incoming, JSON, Problem, Work};
+use crate::backup::RESTORED_FILE;
 use crate::data::{Commit, DataError, Key, Space, Value};
 use crate::node::Node;
 use crate::notify::Notification;
 
 /// Where the operator announces a restoration, on the admin listener.
 pub const ADMIN_PATH: &str = "/data-restoration";
-/// What `nudra restore` leaves in the data directory.
-const RESTORED_FILE: &str = "restored";
 const FACT: &str = "restoration-events";
 const EVENTS_MAX: usize = 64;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

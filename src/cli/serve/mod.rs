@@ -1,0 +1,173 @@
+//! `nudra serve`: starts every part in order, and stops them in the reverse order.
+
+mod arguments;
+mod signals;
+
+use std::io::IsTerminal;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::Context;
+use nudra_net::{Server, ServerConfig};
+use nudra_storage::{MAX_SHARDS, Options, ShardOwner};
+use tracing_subscriber::EnvFilter;
+
+pub use self::arguments::ServeArgs;
+use self::arguments::{LogFormat, server_config};
+use self::signals::Signals;
+use crate::data::{Data, Keyring};
+use crate::deadlines::Scheduler;
+use crate::node::Node;
+use crate::provisioning::generated;
+use crate::sbi::{Gate, Membership, SbiService, Tls, callback_transport};
+use crate::settings::Settings;
+use crate::{admin, backup, notify};
+
+/// How long requests in flight have to finish after SIGTERM.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
+
+pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
+    start_logging(&arguments)?;
+    raise_descriptor_limit();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let entered = runtime.enter();
+    let mut signals = Signals::catch()?;
+
+    let settings = &arguments.settings;
+    let tls = Tls::load(&settings.tls)?;
+    let config = server_config(&arguments, &tls);
+    let workers = config.workers;
+    let (data, owners) = open(&arguments, workers)?;
+    let gate = Gate::new(settings, &arguments.data, arguments.tuning.write_queue)?;
+    let sbi_listener = bind(&arguments.listen, "--listen")?;
+    let admin_listener = bind(&arguments.admin, "--admin")?;
+    let (sbi_address, admin_address) = (sbi_listener.local_addr()?, admin_listener.local_addr()?);
+    let admin_tls = tls.server.clone().map(|server| admin::Tls {
+        server,
+        verifies_clients: settings.tls.tls_client_ca.is_some(),
+    });
+    let admin_listener =
+        admin::Listener::new(admin_listener, &arguments.admin_settings, admin_tls)?;
+    warn_if_open(settings, sbi_address);
+    let node = Node::start_behind(gate, data, arguments.settings)?;
+    if let Some(api_root) = Membership::api_root(&node.settings.nrf, &tls, sbi_address) {
+        node.set_api_root(api_root);
+    }
+    node.callback_policy.protect_admin_listener(admin_address);
+
+    let server = start_workers(node, sbi_listener, config, owners)?;
+    let admin = admin_listener.start(node)?;
+    let demo_path = arguments
+        .demo
+        .map_or(Ok(None), |count| generated::demonstrate(node, count))?;
+    let scheduler = Scheduler::start(node)?;
+    let notifier = notify::Notifier::start(node, callback_transport(node, &tls))?;
+    let membership = Membership::join(node, &tls, sbi_address);
+    runtime.spawn(node.gate.overload.watch(node, workers));
+    admin.set_ready(true);
+    let scheme = tls.scheme();
+    println!("SBI listening on {scheme}://{sbi_address}");
+    println!("Admin listening on {scheme}://{admin_address}");
+    if let Some(path) = demo_path {
+        println!("Try: curl --http2-prior-knowledge {scheme}://{sbi_address}{path}");
+    }
+
+    runtime.block_on(signals.wait_for_stop(node, &tls));
+    tracing::info!("finishing the requests in flight");
+    admin.set_ready(false);
+    runtime.block_on(membership.leave());
+    // A look-up of the NRF's name that hangs must not hold up the exit.
+    drop(entered);
+    runtime.shutdown_background();
+    server.drain(SHUTDOWN_GRACE);
+    admin.stop();
+    scheduler.stop();
+    notifier.stop();
+    server.stop();
+    node.data
+        .store
+        .close()
+        .context("the last checkpoint failed; the commit log still holds every write")
+}
+
+fn warn_if_open(settings: &Settings, sbi: SocketAddr) {
+    let authenticates =
+        !settings.oauth.oauth_key.is_empty() || settings.tls.tls_client_ca.is_some();
+    if !authenticates && !sbi.ip().to_canonical().is_loopback() {
+        tracing::warn!(
+            "the SBI on {sbi} demands neither tokens nor client certificates, so anyone who can \
+             reach it can read every permanent key; see --oauth-key and --tls-client-ca"
+        );
+    }
+}
+
+fn start_logging(arguments: &ServeArgs) -> anyhow::Result<()> {
+    let filter = EnvFilter::try_new(&arguments.log_level).context("--log-level")?;
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr);
+    // A log that cannot be written, as on a full disk, must not take the server down.
+    let logs = logs.log_internal_errors(false);
+    match arguments.log_format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+    Ok(())
+}
+
+/// The usual soft limit of 1,024 is below the default number of connections.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )
+    .ok();
+}
+
+fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<ShardOwner>)> {
+    let key_file = arguments.key_file.as_deref();
+    let keyring = key_file
+        .map(|path| Keyring::load(path, &arguments.previous_key_file))
+        .transpose()?;
+    let options = Options {
+        shards: arguments.shards,
+        default_shards: workers.min(MAX_SHARDS),
+        overlay_bytes: arguments.tuning.overlay_bytes,
+        queue_depth: arguments.tuning.write_queue,
+        warm: arguments.tuning.warm,
+        ..Options::default()
+    };
+    backup::open(&arguments.data, options, keyring, backup::Purpose::Write)
+}
+
+fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).with_context(|| format!("cannot listen on {address} ({flag})"))
+}
+
+/// Deals the shards out to the workers.
+fn start_workers(
+    node: &'static Node,
+    listener: TcpListener,
+    config: ServerConfig,
+    owners: Vec<ShardOwner>,
+) -> anyhow::Result<Server> {
+    let (workers, owners) = (config.workers, Mutex::new(owners));
+    let server = Server::start(listener, config, move |worker| {
+        let mut owners = owners.lock().expect("nothing panics under this lock");
+        let own = owners.extract_if(.., |owner| {
+            owner.shard().index() % workers == worker.index()
+        });
+        SbiService::new(node, &worker, own.collect())
+    });
+    let server = server.context("cannot start the workers")?;
+    node.metrics.watch_network(server.stats());
+    Ok(server)
+}
