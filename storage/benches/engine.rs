@@ -1,6 +1,6 @@
 //! The store by itself, on data shaped like subscribers.
 //!
-//! `cargo bench -p nudra-storage -- DIR SUBSCRIBERS STEP...`, where a step is `load`,
+//! `cargo bench -p nudra-storage --bench engine -- DIR SUBSCRIBERS STEP...`, where a step is `load`,
 //! `load-hot`, `get`, `update=SECONDS`, `paced=SECONDS`, `queue`, `settle` or `kill`.
 
 use std::hint::black_box;

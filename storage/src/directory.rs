@@ -4,11 +4,13 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::bytes::{seal_words, u64_at, unseal_words};
 use crate::disk::{self, Disk, RealDisk};
 use crate::error::damage;
-use crate::{OpenError, Options, ShardId, shard};
+use crate::shard::Location;
+use crate::{OpenError, Options, ShardId};
 
 /// The largest shard count.
 pub const MAX_SHARDS: usize = 256;
@@ -85,8 +87,14 @@ impl Directory {
         self.path.join(format!("shard-{:03}", shard.0))
     }
 
-    pub fn log_seed(&self, shard: ShardId) -> u64 {
-        self.id ^ (u64::from(shard.0) << 48)
+    pub fn locate(&self, id: ShardId) -> io::Result<Location> {
+        let path = self.shard_path(id);
+        Ok(Location {
+            id,
+            disk: Arc::new(RealDisk::new(&path)?),
+            path,
+            log_seed: self.id ^ (u64::from(id.0) << 48),
+        })
     }
 
     fn adopt(&mut self, manifest: &[u8]) -> Result<(), OpenError> {
@@ -124,7 +132,7 @@ impl Directory {
                 fs::remove_dir_all(&path)?;
             }
             create_private(&path)?;
-            shard::create(&path, &RealDisk::new(&path)?, self.log_seed(id))?;
+            self.locate(id)?.create()?;
         }
         disk.rename(CREATING, MANIFEST)?;
         disk.sync()
@@ -132,7 +140,7 @@ impl Directory {
 }
 
 /// Makes a directory and its missing parents, durably and for the owner only.
-fn create_private(path: &Path) -> io::Result<()> {
+pub(crate) fn create_private(path: &Path) -> io::Result<()> {
     if path.is_dir() {
         return Ok(());
     }

@@ -14,6 +14,13 @@ pub const MAX_KEY_BYTES: usize = 511;
 /// The space of this crate's own keys.
 pub(crate) const RESERVED_SPACE: u8 = 0xFF;
 
+/// In a cluster: the nodes that are meant to hold the shard.
+pub(crate) const ROSTER: &[u8] = &[RESERVED_SPACE, b'r'];
+
+/// In a cluster: what has been applied. As the highest of all keys, it reaches LMDB only with the
+/// last commit of a checkpoint.
+pub(crate) const APPLIED: &[u8] = &[RESERVED_SPACE, u8::MAX];
+
 /// An owned key, off the heap at the usual lengths.
 pub(crate) type KeyBuf = SmallVec<[u8; 38]>;
 

@@ -3,7 +3,8 @@
 //! A write is a job that its shard's [`ShardOwner`] runs (`write`). The results of many jobs form
 //! one entry of the commit log (`log`). Once that is synced they become visible in the in-memory
 //! `overlay`, and a checkpoint later moves them to LMDB (`table`). `shard` joins these steps, and
-//! `read` merges the layers. `docs/storage.md` has the formats and the commit protocol.
+//! `read` merges the layers. In a cluster, `replication` makes each shard's log a Raft log.
+//! `docs/storage.md` has the formats and the commit protocol.
 
 #[cfg(not(all(target_pointer_width = "64", target_endian = "little")))]
 compile_error!("the data format is defined for 64-bit little-endian machines");
@@ -20,6 +21,8 @@ mod key;
 mod log;
 mod overlay;
 mod read;
+mod replication;
+mod running;
 mod shard;
 #[cfg(test)]
 mod simulation;
@@ -33,6 +36,10 @@ pub use directory::MAX_SHARDS;
 pub use error::{OpenError, ReadError, WriteError};
 pub use key::MAX_KEY_BYTES;
 pub use read::{Intent, Read, Scan, Snapshot};
+pub use replication::{
+    Cluster, ClusterOptions, ClusterStatus, MembershipError, NodeRole, NodeStatus, PeerTls,
+    RaftRole, ShardStatus,
+};
 pub use stats::{Histogram, ShardStats};
 pub use store::{Options, ShardId, Store};
 pub use verify::{ShardReport, verify};

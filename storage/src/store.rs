@@ -1,20 +1,17 @@
-//! The store: all shards of a data directory, and their threads.
+//! The store: all shards of a data directory.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 
 use parking_lot::RwLock;
 
-use crate::directory::Directory;
-use crate::disk::RealDisk;
-use crate::shard::{Limits, Shard};
+use crate::running::Running;
+use crate::shard::Shard;
 use crate::write::new_job;
-use crate::{OpenError, ReadError, ShardOwner, ShardStats, Snapshot, Transaction, WriteError};
-
-/// Stacks count against a cap on heap, and these threads recurse little.
-const THREAD_STACK_BYTES: usize = 512 << 10;
+use crate::{
+    Cluster, ClusterOptions, OpenError, ReadError, ShardOwner, ShardStats, Snapshot, Transaction,
+    WriteError, replication,
+};
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -30,6 +27,9 @@ pub struct Options {
     pub queue_depth: usize,
     /// Whether to read the data into memory at the start.
     pub warm: bool,
+    /// Makes this store one node of a cluster. Without it, a directory that has joined a cluster
+    /// opens only if `create` is false, and then read-only.
+    pub cluster: Option<ClusterOptions>,
 }
 
 impl Default for Options {
@@ -41,6 +41,7 @@ impl Default for Options {
             overlay_bytes: 128 << 20,
             queue_depth: 8192,
             warm: false,
+            cluster: None,
         }
     }
 }
@@ -67,54 +68,20 @@ struct Inner {
     path: PathBuf,
     shards: Vec<Arc<Shard>>,
     queue_depth: usize,
+    cluster: Option<Cluster>,
     /// `None` once closed.
     running: RwLock<Option<Running>>,
-}
-
-struct Running {
-    commit_threads: Vec<JoinHandle<()>>,
-    checkpoint_threads: Vec<JoinHandle<()>>,
-    /// Holds the lock.
-    _directory: Directory,
 }
 
 impl Store {
     /// Opens or makes a data directory and recovers it. Writes work while the owners are driven.
     pub fn open(dir: &Path, options: Options) -> Result<(Store, Vec<ShardOwner>), OpenError> {
-        let directory = Directory::open(dir, &options)?;
-        let limits = Limits::new(&options, directory.shard_count);
-        let (mut shards, mut checkpointers) = (Vec::new(), Vec::new());
-        for id in directory.shards() {
-            let path = directory.shard_path(id);
-            let open = || {
-                let disk = Arc::new(RealDisk::new(&path)?);
-                Shard::open(id, &path, disk, directory.log_seed(id), limits)
-            };
-            let (shard, checkpointer) = open().map_err(OpenError::at(&path))?;
-            if let (true, Some(view)) = (options.warm, &*shard.view.load()) {
-                view.table.warm().map_err(OpenError::at(&path))?;
-            }
-            shards.push(shard);
-            checkpointers.push(checkpointer);
-        }
-
-        let commit_threads = shards
-            .iter()
-            .cloned()
-            .map(|shard| spawn(format!("log-{}", shard.id.0), move || shard.run_commits()));
-        let checkpoint_threads = (checkpointers.into_iter().enumerate())
-            .map(|(id, checkpointer)| spawn(format!("checkpoint-{id}"), || checkpointer.run()));
-        let running = Running {
-            commit_threads: commit_threads.collect(),
-            checkpoint_threads: checkpoint_threads.collect(),
-            _directory: directory,
-        };
-        let mut owners = ShardOwner::for_shards(&shards);
-        finish_intents(&mut owners);
+        let (running, owners) = Running::start(dir, &options)?;
         let inner = Arc::new(Inner {
             path: dir.to_owned(),
-            shards,
+            shards: running.shards.clone(),
             queue_depth: options.queue_depth,
+            cluster: running.cluster(),
             running: RwLock::new(Some(running)),
         });
         Ok((Self { inner }, owners))
@@ -170,10 +137,7 @@ impl Store {
         shard: ShardId,
         job: impl FnMut(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<Result<T, E>, WriteError> {
-        let (answer, answered) = crossbeam_channel::bounded(1);
-        let job = new_job(job, move |outcome| drop(answer.send(outcome)));
-        self.shard(shard).inbox.submit(job, usize::MAX);
-        answered.recv().unwrap_or(Err(WriteError::Panicked))
+        self.shard(shard).inbox.submit_and_wait(job)
     }
 
     /// How many jobs are queued or not yet acknowledged.
@@ -186,22 +150,58 @@ impl Store {
     }
 
     /// Whether this node is the one to act on the shard's timers and queues.
-    pub fn is_leader(&self, _shard: ShardId) -> bool {
-        true
+    pub fn is_leader(&self, shard: ShardId) -> bool {
+        self.cluster().is_none_or(|it| it.is_leader(shard))
+    }
+
+    #[inline]
+    pub fn is_clustered(&self) -> bool {
+        self.inner.cluster.is_some()
+    }
+
+    pub fn cluster(&self) -> Option<&Cluster> {
+        self.inner.cluster.as_ref()
+    }
+
+    /// Calls `done` once this node shows every write that any node had acknowledged before now,
+    /// which makes snapshots opened after that linearizable. Concurrent calls share round trips.
+    ///
+    /// A single node calls `done` at once. A cluster calls it on its own thread: keep it short.
+    pub fn read_barrier(&self, done: impl FnOnce(Result<(), WriteError>) + Send + 'static) {
+        match self.cluster() {
+            Some(cluster) => cluster.read_barrier(self.shards(), Box::new(done)),
+            None => done(Ok(())),
+        }
+    }
+
+    /// Like [`Store::read_barrier`] for one shard, which is cheaper and needs only its leader.
+    pub fn read_barrier_on(
+        &self,
+        shard: ShardId,
+        done: impl FnOnce(Result<(), WriteError>) + Send + 'static,
+    ) {
+        match self.cluster() {
+            Some(cluster) => cluster.read_barrier([shard].into_iter(), Box::new(done)),
+            None => done(Ok(())),
+        }
     }
 
     /// Blocks until everything committed so far is in LMDB and the log that held it is deleted.
+    /// In a cluster the log goes a moment later, once no other node needs it.
     pub fn checkpoint(&self) -> Result<(), WriteError> {
         let running = self.inner.running.read();
-        running.as_ref().ok_or(WriteError::Closed)?;
-        self.inner.checkpoint()
+        running.as_ref().ok_or(WriteError::Closed)?.checkpoint()
     }
 
-    /// Checkpoints, ends the threads and unlocks the directory. Drop the owners first.
+    /// Hands over any lead, checkpoints, ends the threads and unlocks the directory. Drop the
+    /// owners first.
     ///
     /// After an error the store is closed too, and the log still holds every acknowledged write.
     pub fn close(&self) -> Result<(), WriteError> {
-        self.inner.close()
+        // Callbacks run here, so nothing may be locked yet.
+        self.inner.shards.iter().for_each(|it| it.inbox.close());
+        let mut running = self.inner.running.write();
+        running.take().map_or(Ok(()), |mut running| running.stop())
     }
 
     #[inline]
@@ -210,71 +210,12 @@ impl Store {
     }
 }
 
-impl Inner {
-    fn checkpoint(&self) -> Result<(), WriteError> {
-        for shard in &self.shards {
-            shard.want_checkpoint(shard.applied_index());
-        }
-        let outcomes: Vec<_> = self.shards.iter().map(|shard| shard.checkpoint()).collect();
-        outcomes.into_iter().collect()
-    }
-
-    fn close(&self) -> Result<(), WriteError> {
-        // Callbacks run here, so nothing may be locked yet.
-        self.shards.iter().for_each(|shard| shard.inbox.close());
-        let mut guard = self.running.write();
-        let Some(running) = guard.take() else {
-            return Ok(());
-        };
-        self.shards.iter().for_each(|shard| shard.stop_commits());
-        join(running.commit_threads);
-        let checkpointed = self.checkpoint();
-        self.shards.iter().for_each(|it| it.stop_checkpoints());
-        join(running.checkpoint_threads);
-        self.shards.iter().for_each(|shard| shard.view.store(None));
-        checkpointed
-    }
-}
-
 impl Drop for Inner {
     fn drop(&mut self) {
-        if let Err(error) = self.close() {
-            tracing::warn!("the last checkpoint failed, so the log is kept: {error}");
+        // A barrier's callback may hold the last clone, and no thread can wait for its own end.
+        if replication::is_own_thread() {
+            let running = self.running.get_mut().take();
+            std::thread::spawn(|| drop(running));
         }
-    }
-}
-
-/// Applies the intents that a crash left, so that the first snapshots already show whole jobs.
-fn finish_intents(owners: &mut [ShardOwner]) {
-    let (wake, woken) = crossbeam_channel::bounded(1);
-    for owner in owners.iter_mut() {
-        let wake = wake.clone();
-        owner.set_waker(move || {
-            let _ = wake.try_send(());
-        });
-    }
-    while woken.recv().is_ok() {
-        owners.iter_mut().for_each(ShardOwner::poll);
-        if owners.iter().all(ShardOwner::is_idle) {
-            break;
-        }
-    }
-}
-
-/// Starts a thread that the store cannot do without: a panic in it ends the process.
-pub(crate) fn spawn(name: String, body: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
-    let guarded = || {
-        if catch_unwind(AssertUnwindSafe(body)).is_err() {
-            std::process::abort();
-        }
-    };
-    let builder = thread::Builder::new().name(name);
-    let spawned = builder.stack_size(THREAD_STACK_BYTES).spawn(guarded);
-    spawned.expect("the system can start a thread")
-}
-
-fn join(threads: Vec<JoinHandle<()>>) {
-    for thread in threads {
-        let _ = thread.join();
     }
 }

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::directory::Directory;
-use crate::disk::RealDisk;
-use crate::shard::{self, Limits};
+use crate::replication::Identity;
+use crate::shard::{Limits, Role};
 use crate::table::Table;
 use crate::{OpenError, Options, ShardId};
 
@@ -31,6 +31,10 @@ pub fn verify(dir: &Path) -> Result<Vec<ShardReport>, OpenError> {
     };
     let directory = Directory::open(dir, &options)?;
     let limits = Limits::new(&options, directory.shard_count);
+    let role = match Identity::has_joined(dir).map_err(OpenError::at(dir))? {
+        true => Role::OfflineMember,
+        false => Role::Single,
+    };
     let verify_shard = |id| {
         let path = directory.shard_path(id);
         let mut report = ShardReport {
@@ -46,9 +50,7 @@ pub fn verify(dir: &Path) -> Result<Vec<ShardReport>, OpenError> {
                 Err(error) => report.damage.push(error.to_string()),
             }
             let checkpointed = table.state.complete.index;
-            let disk = Arc::new(RealDisk::new(&path)?);
-            let settings = limits.log_settings(disk, directory.log_seed(id));
-            let (_, log) = shard::recover(table, settings, limits)?;
+            let (_, log) = directory.locate(id)?.recover(table, limits, role)?;
             report.log_entries = log.next_index().saturating_sub(checkpointed + 1);
             io::Result::Ok(())
         };

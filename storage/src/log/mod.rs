@@ -66,6 +66,16 @@ impl Log {
         live.chain(self.spares.iter().map(|&(_, size)| size)).sum()
     }
 
+    /// The highest index that must be dropped for the rest to take about `bytes`.
+    pub fn index_beyond(&self, bytes: u64) -> u64 {
+        let mut newer_bytes = 0;
+        let oldest_kept = self.segments.iter().rfind(|segment| {
+            newer_bytes += segment.file_bytes;
+            newer_bytes >= bytes
+        });
+        oldest_kept.map_or(0, |segment| segment.first_index.saturating_sub(1))
+    }
+
     /// Writes `entries`, which continue the log, with one sync.
     pub fn append(&mut self, entries: &[Entry<'_>]) -> Result<(), WriteError> {
         assert!(entries.len() <= MAX_GROUP_ENTRIES);
@@ -105,13 +115,17 @@ impl Log {
         Ok(())
     }
 
+    pub fn fits(&self, bytes: u64) -> bool {
+        let last = self.last_segment();
+        self.appendable.is_some() && last.offset_of(last.next_index()) + bytes <= last.file_bytes
+    }
+
     /// Makes sure that `bytes` can be appended without the file system allocating anything.
     pub fn reserve(&mut self, bytes: u64) -> Result<(), WriteError> {
-        let last = self.last_segment();
-        if self.appendable.is_some() && last.offset_of(last.next_index()) + bytes <= last.file_bytes
-        {
+        if self.fits(bytes) {
             return Ok(());
         }
+        let last = self.last_segment();
         let needed = segment::HEADER_BYTES as u64 + bytes;
         let usual = (last.file_bytes * 2).max(FIRST_SEGMENT_BYTES);
         let usual = usual.min(self.settings.segment_bytes);
@@ -133,7 +147,6 @@ impl Log {
     }
 
     /// Passes the entries in `range` to `visit` until it returns false.
-    #[allow(dead_code)]
     pub fn read(
         &self,
         range: Range<u64>,
@@ -260,7 +273,7 @@ impl Log {
         self.settings.disk.sync().map_err(|error| self.stop(error))
     }
 
-    fn check_running(&self) -> Result<(), WriteError> {
+    pub fn check_running(&self) -> Result<(), WriteError> {
         self.stopped.clone().map_or(Ok(()), Err)
     }
 

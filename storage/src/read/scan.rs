@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use smallvec::SmallVec;
 
 use super::View;
-use crate::ReadError;
 use crate::changes::Change;
 use crate::key::{KeyBuf, compare_in_space};
 use crate::overlay::Run;
 use crate::table::{Cursor, KeyValue};
-use crate::write::{WriteSet, WriteSetRange};
+use crate::write::{RangeRecorder, WriteSet, WriteSetRange};
+use crate::{MAX_KEY_BYTES, ReadError};
 
 /// A scan that steps over fewer deleted keys than this does not report them.
 const MIN_REPORTED_SKIPS: u64 = 64;
@@ -28,6 +28,7 @@ pub struct Scan<'a> {
     heads: SmallVec<[(Change<'a>, Source<'a>); 4]>,
     table: Option<Cursor<'a>>,
     skipped_deletes: u64,
+    recorder: Option<RangeRecorder<'a>>,
 }
 
 enum Source<'a> {
@@ -59,7 +60,17 @@ impl<'a> Scan<'a> {
             heads: SmallVec::new(),
             table: None,
             skipped_deletes: 0,
+            recorder: None,
         }
+    }
+
+    /// Every entry of `view`, the reserved ones too.
+    pub(crate) fn everything(view: &'a View, from: &[u8]) -> Self {
+        Self::new([None; 2], view, from, &[u8::MAX; MAX_KEY_BYTES + 1])
+    }
+
+    pub(crate) fn record_with(&mut self, recorder: RangeRecorder<'a>) {
+        self.recorder = Some(recorder);
     }
 
     fn open_space(&mut self, space: u8) -> Result<(), ReadError> {
@@ -161,6 +172,9 @@ impl<'a> Iterator for Scan<'a> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let entry = self.next_entry();
+        if let (Some(recorder), Ok(entry)) = (&self.recorder, entry) {
+            recorder.extend(entry.map(|(key, _)| key), &self.to);
+        }
         if entry.is_err() {
             self.heads.clear();
             self.spaces = 0..0;

@@ -26,6 +26,16 @@ pub(crate) struct Frozen {
 }
 
 impl View {
+    pub fn of_table(table: Arc<Table>, overlay_limit_bytes: usize) -> Self {
+        Self {
+            active: Overlay::new(overlay_limit_bytes),
+            frozen: None,
+            position: table.state.complete,
+            table,
+            skipped_deletes: Arc::default(),
+        }
+    }
+
     /// The overlays, newest first.
     pub fn overlays(&self) -> impl Iterator<Item = &Overlay> {
         let frozen = self.frozen.as_ref().map(|frozen| &frozen.overlay);
@@ -80,12 +90,14 @@ impl View {
         }
     }
 
-    /// The view after the log entry at `position`, whose changes are `payload`.
-    pub fn with_entry(&self, position: Position, payload: &Arc<[u8]>) -> Self {
+    /// The view after the log entry at `position`, whose changes are in `payloads`.
+    pub fn with_entry(&self, position: Position, payloads: &[Arc<[u8]>]) -> Self {
         let mut next = self.clone();
         next.position = position;
         let is_below = |key: &[u8]| self.get_below_active(key) != Ok(None);
-        next.active.push(payload, is_below);
+        for payload in payloads {
+            next.active.push(payload, is_below);
+        }
         next
     }
 

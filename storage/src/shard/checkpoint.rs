@@ -7,7 +7,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Shard;
+use parking_lot::Mutex;
+
+use super::{Role, Shard};
 use crate::WriteError;
 use crate::disk::Disk;
 use crate::overlay::Run;
@@ -50,11 +52,11 @@ impl Checkpointer {
     }
 
     /// The checkpointer's thread.
-    pub fn run(mut self) {
-        let shard = self.shard.clone();
+    pub fn run(this: &Mutex<Self>) {
+        let shard = this.lock().shard.clone();
         let mut next_tick = Instant::now() + TICK;
         loop {
-            let advanced = self.step();
+            let advanced = this.lock().step();
             let mut state = shard.state.lock();
             let view = shard.current_view();
             let has_work = match state.checkpoint_failure {
@@ -70,7 +72,7 @@ impl Checkpointer {
             }
             drop(state);
             if Instant::now() >= next_tick {
-                self.tick();
+                this.lock().tick();
                 next_tick = Instant::now() + TICK;
             }
         }
@@ -159,19 +161,36 @@ impl Checkpointer {
         if is_complete {
             let elapsed = running.started.elapsed();
             shard.stats.lock().checkpoint_time.record(elapsed);
-            if let Err(error) = shard.with_log(|log| log.drop_through(position.index)) {
+            if let Err(error) = shard.drop_log_through(position.index) {
                 tracing::warn!(shard = shard.id.0, "old log files stay for now: {error}");
             }
         }
         Ok(is_complete)
     }
 
+    /// Replaces all the shard's data with another table, whose file `put_in_place` moves here.
+    pub fn install(
+        &mut self,
+        mut writer: TableWriter,
+        put_in_place: impl FnOnce() -> std::io::Result<()>,
+    ) -> std::io::Result<()> {
+        let view = View::of_table(writer.current()?, self.shard.limits.overlay_bytes);
+        put_in_place()?;
+        self.disk.sync()?;
+        (self.writer, self.running) = (writer, None);
+        let mut state = self.shard.state.lock();
+        (state.checkpointed_index, state.checkpoint_failure) = (view.position.index, None);
+        self.shard.view.store(Some(Arc::new(view)));
+        self.shard.checkpoint_advanced.notify_all();
+        Ok(())
+    }
+
     pub fn tick(&mut self) {
         let shard = &self.shard;
         shard.inbox.post_tick();
         if shard.stats.lock().writes_failing {
-            let probe = shard.check_room();
-            shard.note_write(&probe.and_then(|()| shard.with_log(|log| log.reserve(PROBE_BYTES))));
+            // The outcome is noted in the figures.
+            let _ = shard.reserve(PROBE_BYTES);
         }
         let index = shard.current_view().position.index;
         if self.quiet_since.0 != index {
@@ -203,13 +222,28 @@ impl Shard {
     /// Moves everything committed so far to LMDB, and deletes the log that held it.
     pub fn checkpoint(&self) -> Result<(), WriteError> {
         // Without room for a new segment the checkpoint is still worth trying.
-        let (index, rolled) = self.with_log(|log| (log.next_index() - 1, log.roll()));
+        let (mut index, rolled) = self.with_log(|log| (log.next_index() - 1, log.roll()));
+        if self.role == Role::Member {
+            // The end of its log may never be committed.
+            index = self.applied_index();
+        }
         self.await_checkpoint(index)?;
         rolled?;
-        self.with_log(|log| {
-            log.drop_through(index)?;
-            Ok(log.remove_spares()?)
-        })
+        self.drop_log_through(index)?;
+        Ok(self.with_log(|log| log.remove_spares())?)
+    }
+
+    /// Lets a member drop its log up to `index`, which is checkpointed and which Raft has purged.
+    pub fn release_log(&self, index: u64) -> Result<(), WriteError> {
+        self.state.lock().released_index = index;
+        self.drop_log_through(index)
+    }
+
+    fn drop_log_through(&self, mut index: u64) -> Result<(), WriteError> {
+        if self.role != Role::Single {
+            index = index.min(self.state.lock().released_index);
+        }
+        self.with_log(|log| log.drop_through(index))
     }
 
     /// Blocks until the table is complete up to `index`, or an attempt at that fails.

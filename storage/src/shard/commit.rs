@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::{Shard, State};
+use super::{Role, Shard, State};
 use crate::WriteError;
 use crate::log::{Entry, KIND_CHANGES};
 use crate::read::View;
@@ -28,6 +28,11 @@ pub(super) struct Proposal {
 impl Shard {
     /// Hands a batch to the log's thread, which answers with [`Event::Committed`].
     pub fn propose(&self, payload: Arc<[u8]>) {
+        if self.role == Role::OfflineMember {
+            let cause = "the data directory belongs to a cluster: write through a running node";
+            let error = std::io::Error::new(std::io::ErrorKind::PermissionDenied, cause);
+            return self.inbox.post(Event::Committed(Err(error.into())));
+        }
         let mut proposal = self.proposal.lock();
         if proposal.stopping {
             drop(proposal);
@@ -71,25 +76,42 @@ impl Shard {
 
     fn commit(&self, payload: &Arc<[u8]>) -> Result<(), WriteError> {
         self.check_room()?;
-        let started = Instant::now();
-        let index = self.with_log(|log| {
-            let entry = Entry {
-                index: log.next_index(),
-                term: 0,
-                kind: KIND_CHANGES,
-                payload,
-            };
-            log.append(&[entry]).map(|()| entry.index)
-        })?;
-        self.stats.lock().commit_time.record(started.elapsed());
-        self.apply(Position { index, term: 0 }, payload);
+        let entry = Entry {
+            index: self.applied_index() + 1,
+            term: 0,
+            kind: KIND_CHANGES,
+            payload,
+        };
+        self.append(&[entry])?;
+        let index = entry.index;
+        self.apply(Position { index, term: 0 }, std::slice::from_ref(payload));
         Ok(())
     }
 
+    /// Makes entries durable.
+    pub fn append(&self, entries: &[Entry<'_>]) -> Result<(), WriteError> {
+        let started = Instant::now();
+        self.with_log(|log| log.append(entries))?;
+        self.stats.lock().commit_time.record(started.elapsed());
+        Ok(())
+    }
+
+    /// Makes room in the log and the overlay for `bytes`, or tells why there is none.
+    pub fn reserve(&self, bytes: u64) -> Result<(), WriteError> {
+        let reserved = (self.check_room()).and_then(|()| self.with_log(|log| log.reserve(bytes)));
+        self.note_write(&reserved);
+        reserved
+    }
+
+    /// Whether [`Shard::reserve`] has nothing to do. This does not wait for the log.
+    pub fn has_reserved(&self, bytes: u64) -> bool {
+        self.log.try_lock().is_some_and(|log| log.fits(bytes)) && self.check_room().is_ok()
+    }
+
     /// Shows a durable entry to readers.
-    pub fn apply(&self, position: Position, payload: &Arc<[u8]>) {
+    pub fn apply(&self, position: Position, payloads: &[Arc<[u8]>]) {
         let mut state = self.state.lock();
-        let mut view = self.current_view().with_entry(position, payload);
+        let mut view = self.current_view().with_entry(position, payloads);
         if self.needs_checkpoint(&state, &view) {
             self.freeze(&mut state, &mut view);
         }
@@ -139,7 +161,7 @@ impl Shard {
     }
 
     /// Tells the operator when writes start and stop failing.
-    pub(super) fn note_write(&self, outcome: &Result<(), WriteError>) {
+    pub fn note_write(&self, outcome: &Result<(), WriteError>) {
         let was_failing =
             std::mem::replace(&mut self.stats.lock().writes_failing, outcome.is_err());
         match (was_failing, outcome) {

@@ -5,24 +5,21 @@
 
 mod checkpoint;
 mod commit;
+mod open;
 
-use std::io;
-use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use parking_lot::{Condvar, Mutex};
 
 pub(crate) use checkpoint::Checkpointer;
+pub(crate) use open::Location;
 
-use crate::disk::Disk;
-use crate::error::damage;
-use crate::log::{KIND_CHANGES, Log, LogSettings};
+use crate::log::Log;
 use crate::overlay::Overlay;
 use crate::read::{Frozen, View};
-use crate::table::{Position, Table, TableWriter};
 use crate::write::Inbox;
-use crate::{Options, ShardId, ShardStats, WriteError, changes};
+use crate::{Options, ShardId, ShardStats, WriteError};
 
 /// What all shards' checkpoints together may hold as dirty pages.
 const DIRTY_BYTES: usize = 32 << 20;
@@ -49,15 +46,15 @@ impl Limits {
             segment_bytes: (overlay_bytes / 8).clamp(4 << 10, MAX_SEGMENT_BYTES),
         }
     }
+}
 
-    pub fn log_settings(&self, disk: Arc<dyn Disk>, seed: u64) -> LogSettings {
-        LogSettings {
-            disk,
-            seed,
-            segment_bytes: self.segment_bytes as u64,
-            max_spares: self.overlay_bytes / self.segment_bytes + 1,
-        }
-    }
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Single,
+    /// Raft appends to the log, applies its entries and says when it may be dropped.
+    Member,
+    /// A member's files, opened without the cluster: read-only.
+    OfflineMember,
 }
 
 pub(crate) struct Shard {
@@ -65,7 +62,8 @@ pub(crate) struct Shard {
     pub inbox: Arc<Inbox>,
     /// `None` once the store is closed. It is replaced only while `state` is locked.
     pub view: ArcSwapOption<View>,
-    limits: Limits,
+    pub limits: Limits,
+    role: Role,
     log: Mutex<Log>,
     /// The batch that the owner has handed to the log's thread; locked only for a moment.
     proposal: Mutex<commit::Proposal>,
@@ -84,7 +82,9 @@ struct State {
     wanted_index: u64,
     /// A caller is blocked until the table is complete up to this index.
     awaited_index: u64,
-    /// The table is complete, and the log dropped, up to this index.
+    /// In a cluster, the log may be dropped up to this index.
+    released_index: u64,
+    /// The table is complete up to this index.
     checkpointed_index: u64,
     /// How much of the frozen overlay is in the table, from 0 to 1.
     checkpoint_progress: f64,
@@ -93,88 +93,20 @@ struct State {
     stopping: bool,
 }
 
-/// Makes the files of a new shard.
-pub(crate) fn create(path: &Path, disk: &dyn Disk, log_seed: u64) -> io::Result<()> {
-    TableWriter::create(path, disk)?;
-    Log::create(disk, log_seed)
-}
-
-/// Replays the log over `table`. Nothing is written.
-pub(crate) fn recover(
-    table: Arc<Table>,
-    settings: LogSettings,
-    limits: Limits,
-) -> io::Result<(View, Log)> {
-    let state = table.state;
-    let mut view = View {
-        active: Overlay::new(limits.overlay_bytes),
-        frozen: None,
-        position: state.complete,
-        table,
-        skipped_deletes: Arc::default(),
-    };
-    let log = Log::recover(settings, state.complete.index, |entry| {
-        let (index, term) = (entry.index, entry.term);
-        if entry.kind != KIND_CHANGES || !changes::is_well_formed(entry.payload) {
-            return Err(damage(format!("log entry {index} is malformed")));
-        }
-        view = view.with_entry(Position { index, term }, &entry.payload.into());
-        Ok(())
-    })?;
-    if log.next_index() <= state.partial_index {
-        return Err(damage(format!(
-            "the log ends before entry {}, which was acknowledged",
-            state.partial_index
-        )));
-    }
-    Ok((view, log))
-}
-
 impl Shard {
-    pub fn open(
-        id: ShardId,
-        path: &Path,
-        disk: Arc<dyn Disk>,
-        log_seed: u64,
-        limits: Limits,
-    ) -> io::Result<(Arc<Self>, Checkpointer)> {
-        // LMDB trusts its file, and would make a missing one anew.
-        Table::open_unpinned(path)?;
-        let mut writer = TableWriter::open(path)?;
-        let settings = limits.log_settings(disk.clone(), log_seed);
-        let (view, mut log) = recover(writer.current()?, settings, limits)?;
-        log.settle()?;
-        writer.settle()?;
-        let shard = Arc::new(Self {
-            id,
-            inbox: Arc::default(),
-            limits,
-            stats: Mutex::new(ShardStats {
-                log_bytes: log.file_bytes(),
-                ..ShardStats::default()
-            }),
-            log: Mutex::new(log),
-            proposal: Mutex::default(),
-            proposed: Condvar::new(),
-            state: Mutex::new(State {
-                checkpointed_index: view.table.state.complete.index,
-                ..State::default()
-            }),
-            view: ArcSwapOption::from_pointee(view),
-            checkpoint_due: Condvar::new(),
-            checkpoint_advanced: Condvar::new(),
-        });
-        Ok((shard.clone(), Checkpointer::new(shard, writer, disk)))
-    }
-
     /// The current view, for the shard's own threads, which end before it is taken away.
-    fn current_view(&self) -> Arc<View> {
+    pub fn current_view(&self) -> Arc<View> {
         self.view.load_full().expect("the shard is open")
     }
 
     pub fn applied_index(&self) -> u64 {
         let view = self.view.load();
         view.as_ref().map_or(0, |view| view.position.index)
+    }
+
+    /// The table is complete up to this index.
+    pub fn checkpointed_index(&self) -> u64 {
+        self.state.lock().checkpointed_index
     }
 
     /// Starts a checkpoint of the active overlay, unless one is running. Needs `state` locked.

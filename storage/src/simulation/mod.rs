@@ -5,7 +5,6 @@ mod disk;
 mod model;
 mod tests;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -14,11 +13,10 @@ use parking_lot::Mutex;
 use disk::{Machine, SimulatedDisk};
 use model::Model;
 
-use crate::shard::{self, Checkpointer, Limits, Shard};
+use crate::shard::{Checkpointer, Limits, Location, Role, Shard};
 use crate::write::new_job;
 use crate::{Read, ShardId, ShardOwner, Snapshot, WriteError};
 
-const LOG_SEED: u64 = 1;
 /// So small that a few jobs fill a segment, and a checkpoint takes several commits.
 const LIMITS: Limits = Limits {
     overlay_bytes: 12 << 10,
@@ -56,29 +54,29 @@ impl World {
             model: Arc::default(),
             next_job: seed << 32,
         };
-        for (_, path, disk) in world.shard_places() {
-            std::fs::create_dir(&path).unwrap();
-            shard::create(&path, &disk, LOG_SEED).unwrap();
+        for location in world.locations() {
+            std::fs::create_dir(&location.path).unwrap();
+            location.create().unwrap();
         }
         world
     }
 
-    fn shard_places(&self) -> impl Iterator<Item = (ShardId, PathBuf, SimulatedDisk)> {
-        (0..self.shard_count).map(|directory| {
-            let machine = self.machine.clone();
-            let path = self.tables.path().join(directory.to_string());
-            (
-                ShardId(directory),
-                path,
-                SimulatedDisk { machine, directory },
-            )
+    fn locations(&self) -> impl Iterator<Item = Location> {
+        (0..self.shard_count).map(|directory| Location {
+            id: ShardId(directory),
+            path: self.tables.path().join(directory.to_string()),
+            disk: Arc::new(SimulatedDisk {
+                machine: self.machine.clone(),
+                directory,
+            }),
+            log_seed: 1,
         })
     }
 
     fn start(&self) -> std::io::Result<Process> {
         self.machine.lock().is_recovering = true;
-        let opened: std::io::Result<(Vec<_>, Vec<_>)> = (self.shard_places())
-            .map(|(id, path, disk)| Shard::open(id, &path, Arc::new(disk), LOG_SEED, LIMITS))
+        let opened: std::io::Result<(Vec<_>, Vec<_>)> = (self.locations())
+            .map(|location| location.open(LIMITS, Role::Single))
             .collect();
         self.machine.lock().is_recovering = false;
         let (shards, checkpointers) = opened?;

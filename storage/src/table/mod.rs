@@ -30,7 +30,7 @@ use crate::ReadError;
 use crate::bytes::{seal_words, unseal_words};
 use crate::error::damage;
 
-const DATA_FILE: &str = "data.mdb";
+pub(crate) const DATA_FILE: &str = "data.mdb";
 /// In LMDB's main database, beside the names of the spaces. All start with the same byte, as the
 /// keys of any tree here do.
 const STATE_KEY: &[u8] = b"state";

@@ -71,6 +71,11 @@ impl TableWriter {
         })
     }
 
+    /// Syncs the last commit, which a killed process may have left only in the page cache.
+    pub fn settle(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
     /// The table as the last commit left it.
     pub fn current(&mut self) -> io::Result<Arc<Table>> {
         if let Some(table) = &self.current {
@@ -84,7 +89,7 @@ impl TableWriter {
     }
 
     /// Commits the next of the ascending `changes`, until about `dirty_bytes` of pages are touched.
-    /// They hold the log up to `position`, which is recorded as complete with the last of them.
+    /// They hold the log up to `position`, which is recorded as complete when they run out.
     /// `pause` is called between short stretches of work.
     pub fn write_chunk<'a>(
         &mut self,
@@ -229,12 +234,5 @@ fn into_io(error: heed::Error) -> io::Error {
     match error {
         heed::Error::Io(error) => error,
         other => io::Error::other(format!("LMDB: {other}")),
-    }
-}
-
-impl TableWriter {
-    /// Syncs the last commit, which a killed process may have left only in the page cache.
-    pub fn settle(&self) -> io::Result<()> {
-        self.file.sync_data()
     }
 }

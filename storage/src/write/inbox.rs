@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, fence};
 use arc_swap::ArcSwapOption;
 use crossbeam_queue::SegQueue;
 
-use super::job::Job;
+use super::job::{Job, new_job};
+use super::{Forwarded, Transaction, Turn, Verdict};
 use crate::{ShardId, WriteError};
 
 type Waker = Box<dyn Fn() + Send + Sync>;
@@ -22,12 +23,17 @@ pub(crate) enum Event {
         target: ShardId,
         applied: Result<u64, WriteError>,
     },
+    /// A cluster's answer about the batch in flight.
+    Replicated(Verdict),
+    TurnEnded(Turn),
 }
 
 #[derive(Default)]
 pub(crate) struct Inbox {
     /// Bounded by way of `backlog`.
     pub(super) jobs: SegQueue<Box<dyn Job>>,
+    /// Each follower sends one batch at a time.
+    pub(super) forwarded: SegQueue<Forwarded>,
     pub(super) events: SegQueue<Event>,
     /// Jobs that were accepted and have not been called back.
     backlog: AtomicUsize,
@@ -46,6 +52,29 @@ impl Inbox {
             return self.finish(job, Err(WriteError::Busy));
         }
         self.jobs.push(job);
+        self.announce();
+    }
+
+    /// Queues `job` whatever the backlog, and blocks until its outcome.
+    pub fn submit_and_wait<T: Send + 'static, E: Send + 'static>(
+        &self,
+        job: impl FnMut(&mut Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<Result<T, E>, WriteError> {
+        let (answer, answered) = crossbeam_channel::bounded(1);
+        self.submit(
+            new_job(job, move |outcome| drop(answer.send(outcome))),
+            usize::MAX,
+        );
+        answered.recv().unwrap_or(Err(WriteError::Panicked))
+    }
+
+    pub fn submit_forwarded(&self, forwarded: Forwarded) {
+        self.backlog.fetch_add(1, Relaxed);
+        self.forwarded.push(forwarded);
+        self.announce();
+    }
+
+    fn announce(&self) {
         // Either `close` finds this job, or this thread finds the inbox closed.
         fence(SeqCst);
         if self.closed.load(SeqCst) {
@@ -72,7 +101,7 @@ impl Inbox {
     pub fn close(&self) {
         self.closed.store(true, SeqCst);
         fence(SeqCst);
-        while let Some(job) = self.jobs.pop() {
+        while let Some(job) = self.jobs.pop().or_else(|| Some(self.forwarded.pop()?.job)) {
             self.finish(job, Err(WriteError::Closed));
         }
     }
@@ -90,7 +119,7 @@ impl Inbox {
         self.wake();
     }
 
-    pub(super) fn wake(&self) {
+    pub fn wake(&self) {
         if !self.woken.swap(true, AcqRel)
             && let Some(waker) = &*self.waker.load()
         {

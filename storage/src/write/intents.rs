@@ -26,11 +26,6 @@ fn counter(value: Option<&[u8]>) -> u64 {
     value.and_then(|value| u64_at(value, 0)).unwrap_or(0)
 }
 
-fn put(writes: &mut WriteSet, key: &[u8], value: &[u8]) {
-    let value = Some(value);
-    writes.push(Change { key, value });
-}
-
 /// Stores the intent to make `change` on `target`.
 pub(super) fn record(
     transaction: &mut Transaction<'_>,
@@ -41,8 +36,8 @@ pub(super) fn record(
     let sequence = counter(transaction.get_any(&issued)?) + 1;
     let mut encoded = Vec::with_capacity(change.encoded_len());
     change.encode(&mut encoded);
-    put(transaction.writes, &issued, &sequence.to_le_bytes());
-    put(transaction.writes, &key::intent(target, sequence), &encoded);
+    transaction.put_reserved(&issued, &sequence.to_le_bytes());
+    transaction.put_reserved(&key::intent(target, sequence), &encoded);
     transaction.awaited.retain(|(shard, _)| *shard != target);
     transaction.awaited.push((target, sequence));
     Ok(())
@@ -223,7 +218,7 @@ fn apply(
         applied = *sequence;
     }
     if applied > before {
-        put(transaction.writes, &watermark, &applied.to_le_bytes());
+        transaction.put_reserved(&watermark, &applied.to_le_bytes());
     }
     Ok(applied)
 }

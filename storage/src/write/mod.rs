@@ -1,16 +1,20 @@
 //! Writing: jobs, the transactions that they run in, and the owner that batches them.
 
+mod clustered;
 mod inbox;
 mod intents;
 mod job;
 mod owner;
 mod owner_thread;
+mod read_set;
 mod transaction;
 mod write_set;
 
+pub(crate) use clustered::{Basis, Forwarded, Link, Proposal, Turn, Verdict};
 pub(crate) use inbox::{Event, Inbox};
 pub(crate) use job::new_job;
 pub use owner::ShardOwner;
 pub use owner_thread::OwnerThread;
+pub(crate) use read_set::{RangeRecorder, ReadSet};
 pub use transaction::{MAX_JOB_BYTES, Transaction};
 pub(crate) use write_set::{WriteSet, WriteSetRange};

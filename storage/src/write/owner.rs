@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::clustered::{Clustered, Link};
 use super::intents::{Awaited, Relay};
 use super::job::Job;
-use super::{Event, Inbox, OwnerThread, Transaction, WriteSet};
+use super::{Event, OwnerThread, Transaction, WriteSet};
 use crate::read::View;
 use crate::shard::Shard;
 use crate::{ShardId, WriteError};
@@ -15,15 +16,21 @@ use crate::{ShardId, WriteError};
 /// One poll runs at most this many jobs, so that the thread's other work is not held up.
 const MAX_JOBS_PER_POLL: usize = 256;
 /// A batch takes no more jobs once it holds this much.
-const MAX_BATCH_BYTES: usize = 1 << 20;
+pub(super) const MAX_BATCH_BYTES: usize = 1 << 20;
 /// How long a dropped owner waits for the commit that it has started.
 const DROP_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Jobs that have run, and share one log entry.
 #[derive(Default)]
-struct Batch {
-    writes: WriteSet,
-    jobs: Vec<(Box<dyn Job>, Awaited)>,
+pub(super) struct Batch {
+    pub writes: WriteSet,
+    pub jobs: Vec<(Box<dyn Job>, Awaited)>,
+}
+
+impl Batch {
+    pub fn is_empty(&self) -> bool {
+        self.jobs.is_empty() && self.writes.is_empty()
+    }
 }
 
 /// Runs a shard's jobs in order. While one batch is being synced, the next one fills.
@@ -31,31 +38,34 @@ struct Batch {
 /// Dropping it waits for the batch being synced, and fails every other job with
 /// [`WriteError::Closed`].
 pub struct ShardOwner {
-    shard: Arc<Shard>,
-    relay: Relay,
-    open: Batch,
-    /// Has writes exactly while the log works on them.
-    in_flight: Batch,
-    /// An emptied batch, kept for its buffers.
-    spare: Batch,
+    pub(super) shard: Arc<Shard>,
+    pub(super) relay: Relay,
+    pub(super) open: Batch,
+    pub(super) in_flight: Batch,
+    /// Whether the outcome of `in_flight` is still to come.
+    pub(super) is_committing: bool,
+    pub(super) clustered: Option<Clustered>,
 }
 
 impl ShardOwner {
     pub(crate) fn for_shards(shards: &[Arc<Shard>]) -> Vec<Self> {
         let inboxes: Arc<[_]> = shards.iter().map(|shard| shard.inbox.clone()).collect();
-        let owner = |shard: &Arc<Shard>| Self::new(shard.clone(), inboxes.clone());
+        let owner = |shard: &Arc<Shard>| {
+            shard.inbox.post_tick();
+            Self {
+                shard: shard.clone(),
+                relay: Relay::new(shard.id, inboxes.clone()),
+                open: Batch::default(),
+                in_flight: Batch::default(),
+                is_committing: false,
+                clustered: None,
+            }
+        };
         shards.iter().map(owner).collect()
     }
 
-    fn new(shard: Arc<Shard>, inboxes: Arc<[Arc<Inbox>]>) -> Self {
-        shard.inbox.post_tick();
-        Self {
-            relay: Relay::new(shard.id, inboxes),
-            shard,
-            open: Batch::default(),
-            in_flight: Batch::default(),
-            spare: Batch::default(),
-        }
+    pub(crate) fn join_cluster(&mut self, link: Arc<Link>) {
+        self.clustered = Some(Clustered::new(link));
     }
 
     pub fn shard(&self) -> ShardId {
@@ -75,70 +85,75 @@ impl ShardOwner {
     /// Runs queued jobs and calls back finished ones. It never blocks, and wakes itself if it
     /// leaves work undone.
     pub fn poll(&mut self) {
-        self.shard.inbox.rearm();
-        while let Some(event) = self.shard.inbox.events.pop() {
-            self.handle(event);
-        }
+        self.handle_events();
         // Loaded after the events, so that it holds every batch that has left `in_flight`.
         let Some(view) = self.shard.view.load_full() else {
-            return self.fail_all(WriteError::Closed);
+            return self.give_up();
         };
         let is_tick = self.shard.inbox.tick.swap(false, Relaxed);
+        if self.clustered.is_some() {
+            return self.poll_clustered(&view, is_tick);
+        }
         if is_tick {
             self.relay.discover(&view);
         }
         self.relay.send(&view);
-
-        for _ in 0..MAX_JOBS_PER_POLL {
-            match self.has_room().then(|| self.shard.inbox.jobs.pop()) {
-                Some(Some(job)) => self.run(job, &view),
-                _ => break,
-            }
-        }
-        if self.in_flight.writes.is_empty() {
-            // Tidying waits for a commit that is needed anyway, or for a tick.
-            if is_tick || !self.open.writes.is_empty() {
-                self.relay.tidy(&view, &mut self.open.writes);
-            }
+        self.run_queued(&view);
+        if !self.is_committing {
+            self.tidy_intents(&view, is_tick);
             self.start_commit();
         }
-        if self.has_room() && !self.shard.inbox.jobs.is_empty() {
-            self.shard.inbox.wake();
-        }
+        self.wake_for_queued();
     }
 
     /// Whether nothing is under way.
     pub(crate) fn is_idle(&self) -> bool {
-        self.in_flight.writes.is_empty() && self.relay.is_idle() && self.shard.inbox.backlog() == 0
+        !self.is_committing && self.relay.is_idle() && self.shard.inbox.backlog() == 0
+    }
+
+    fn handle_events(&mut self) {
+        self.shard.inbox.rearm();
+        while let Some(event) = self.shard.inbox.events.pop() {
+            match event {
+                Event::Committed(Ok(())) => self.acknowledge_in_flight(),
+                Event::Committed(Err(error)) => self.fail_all(error),
+                Event::Relayed { target, applied } => self.relay.handle_relayed(target, applied),
+                Event::Replicated(verdict) => self.handle_verdict(verdict),
+                Event::TurnEnded(turn) => {
+                    self.clustered.iter_mut().for_each(|it| it.end_turn(turn))
+                }
+            }
+        }
     }
 
     fn has_room(&self) -> bool {
         self.open.writes.bytes() < MAX_BATCH_BYTES
     }
 
-    fn handle(&mut self, event: Event) {
-        match event {
-            Event::Committed(Ok(())) => {
-                let spare = std::mem::take(&mut self.spare);
-                let mut committed = std::mem::replace(&mut self.in_flight, spare);
-                for (job, awaited) in committed.jobs.drain(..) {
-                    self.relay.acknowledge(job, awaited);
-                }
-                committed.writes.clear();
-                self.spare = committed;
-            }
-            Event::Committed(Err(error)) => self.fail_all(error),
-            Event::Relayed { target, applied } => self.relay.handle_relayed(target, applied),
+    pub(super) fn run_queued(&mut self, view: &View) {
+        for _ in 0..MAX_JOBS_PER_POLL {
+            match self.has_room().then(|| self.shard.inbox.jobs.pop()) {
+                Some(Some(job)) => self.run(job, view),
+                _ => break,
+            };
         }
     }
 
-    fn run(&mut self, mut job: Box<dyn Job>, view: &View) {
+    pub(super) fn wake_for_queued(&self) {
+        if self.has_room() && !self.shard.inbox.jobs.is_empty() {
+            self.shard.inbox.wake();
+        }
+    }
+
+    /// Runs a job in the open batch, and tells whether its changes were kept.
+    pub(super) fn run(&mut self, mut job: Box<dyn Job>, view: &View) -> bool {
         let mut transaction = Transaction {
             shard: self.shard.id,
             shard_count: self.relay.shard_count(),
             writes: &mut self.open.writes,
             in_flight: Some(&self.in_flight.writes),
             view,
+            reads: self.clustered.as_ref().and_then(|it| it.reads.as_ref()),
             awaited: Awaited::new(),
             failure: None,
         };
@@ -148,17 +163,23 @@ impl ShardOwner {
             (Ok(true), None) => {
                 self.open.writes.keep_job();
                 self.open.jobs.push((job, awaited));
+                return true;
             }
             // Its refusal may rest on writes that are not durable yet, so it waits with them.
-            (Ok(false), None) => {
-                self.open.writes.roll_back_job();
-                self.open.jobs.push((job, Awaited::new()));
-            }
+            (Ok(false), None) => self.open.jobs.push((job, Awaited::new())),
             (_, failure) => {
-                self.open.writes.roll_back_job();
                 let failure = failure.unwrap_or(WriteError::Panicked);
                 self.shard.inbox.finish(job, Err(failure));
             }
+        }
+        self.open.writes.roll_back_job();
+        false
+    }
+
+    /// Tidying waits for a commit that is needed anyway, or for a tick.
+    pub(super) fn tidy_intents(&mut self, view: &View, is_tick: bool) {
+        if is_tick || !self.open.writes.is_empty() {
+            self.relay.tidy(view, &mut self.open.writes);
         }
     }
 
@@ -169,44 +190,65 @@ impl ShardOwner {
             }
             return;
         }
+        let payload = self.seal();
+        self.shard.propose(payload);
+    }
+
+    /// Makes the open batch the one in flight, and returns its changes.
+    pub(super) fn seal(&mut self) -> Arc<[u8]> {
         std::mem::swap(&mut self.open, &mut self.in_flight);
-        self.shard.propose(self.in_flight.writes.payload());
+        self.is_committing = true;
+        self.in_flight.writes.payload()
+    }
+
+    pub(super) fn acknowledge_in_flight(&mut self) {
+        self.is_committing = false;
+        self.in_flight.writes.clear();
+        for (job, awaited) in self.in_flight.jobs.drain(..) {
+            self.relay.acknowledge(job, awaited);
+        }
+    }
+
+    pub(super) fn fail_in_flight(&mut self, error: WriteError) {
+        self.is_committing = false;
+        self.in_flight.writes.clear();
+        for (job, _) in self.in_flight.jobs.drain(..) {
+            self.shard.inbox.finish(job, Err(error.clone()));
+        }
+        self.relay.forget_tidying();
     }
 
     /// Fails both batches: the open one may have read what the other wrote.
-    fn fail_all(&mut self, error: WriteError) {
-        for batch in [&mut self.in_flight, &mut self.open] {
-            batch.writes.clear();
-            for (job, _) in batch.jobs.drain(..) {
-                self.shard.inbox.finish(job, Err(error.clone()));
-            }
+    pub(super) fn fail_all(&mut self, error: WriteError) {
+        self.fail_in_flight(error.clone());
+        std::mem::swap(&mut self.open, &mut self.in_flight);
+        self.fail_in_flight(error);
+    }
+
+    /// Answers every job that is left.
+    fn give_up(&mut self) {
+        self.handle_events();
+        self.fail_in_flight(WriteError::OutcomeUnknown);
+        self.fail_all(WriteError::Closed);
+        for job in self.clustered.iter_mut().flat_map(Clustered::drain) {
+            self.shard.inbox.finish(job, Err(WriteError::Closed));
         }
-        self.relay.forget_tidying();
+        self.relay.abandon();
     }
 }
 
 impl Drop for ShardOwner {
     fn drop(&mut self) {
-        let inbox = self.shard.inbox.clone();
-        inbox.close();
+        self.shard.inbox.close();
         let this_thread = std::thread::current();
         self.set_waker(move || this_thread.unpark());
         let deadline = Instant::now() + DROP_PATIENCE;
-        loop {
-            inbox.rearm();
-            while let Some(event) = inbox.events.pop() {
-                self.handle(event);
-            }
-            if self.in_flight.writes.is_empty() || Instant::now() >= deadline {
-                break;
-            }
+        self.handle_events();
+        while self.is_committing && self.shard.view.load().is_some() && Instant::now() < deadline {
             std::thread::park_timeout(deadline.saturating_duration_since(Instant::now()));
+            self.handle_events();
         }
-        inbox.set_waker(None);
-        for (job, _) in self.in_flight.jobs.drain(..) {
-            inbox.finish(job, Err(WriteError::OutcomeUnknown));
-        }
-        self.fail_all(WriteError::Closed);
-        self.relay.abandon();
+        self.shard.inbox.set_waker(None);
+        self.give_up();
     }
 }

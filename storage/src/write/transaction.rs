@@ -1,7 +1,9 @@
 //! What a job reads and writes through.
 
-use super::WriteSet;
+use parking_lot::Mutex;
+
 use super::intents::{self, Awaited};
+use super::{RangeRecorder, ReadSet, WriteSet};
 use crate::changes::Change;
 use crate::read::View;
 use crate::{Read, ReadError, Scan, ShardId, WriteError, key};
@@ -19,6 +21,8 @@ pub struct Transaction<'a> {
     /// The batch before this one, until its commit is known.
     pub(super) in_flight: Option<&'a WriteSet>,
     pub(super) view: &'a View,
+    /// On a follower, where to note what is read.
+    pub(super) reads: Option<&'a Mutex<ReadSet>>,
     pub(super) awaited: Awaited,
     pub(super) failure: Option<WriteError>,
 }
@@ -67,12 +71,23 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Like [`Transaction::put`], for one of this crate's own keys.
+    pub(crate) fn put_reserved(&mut self, key: &[u8], value: &[u8]) {
+        let value = Some(value);
+        self.writes.push(Change { key, value });
+    }
+
     /// Like [`Read::get`], for any non-empty key.
     #[inline]
-    pub(super) fn get_any(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+    pub(crate) fn get_any(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
         match self.writes.get(key).or_else(|| self.in_flight?.get(key)) {
             Some(change) => Ok(change.value),
-            None => self.view.get(key),
+            None => {
+                if let Some(reads) = self.reads {
+                    reads.lock().add_key(key);
+                }
+                self.view.get(key)
+            }
         }
     }
 }
@@ -87,6 +102,10 @@ impl Read for Transaction<'_> {
 
     fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
         let pending = [Some(&*self.writes), self.in_flight];
-        Scan::new(pending, self.view, from, key::public_end(to))
+        let mut scan = Scan::new(pending, self.view, from, key::public_end(to));
+        if let Some(reads) = self.reads {
+            scan.record_with(RangeRecorder::new(reads, from));
+        }
+        scan
     }
 }

@@ -1,6 +1,7 @@
 //! The public API, on real files.
 
 mod backup;
+mod cluster;
 mod concurrency;
 mod damage;
 mod directory;

@@ -1,0 +1,270 @@
+//! One shard's Raft group on this node.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use openraft::{Config, ServerState, Snapshot, SnapshotPolicy};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::node::{Node, NodeShard};
+use super::replica::{Incoming, LogStore, Replica, SnapshotData, StateMachine};
+use super::transport::{Network, ShardReport};
+use super::types::{Changes, MemberId, Metrics, Raft, SnapshotMeta, Vote, position_of};
+use crate::ShardId;
+use crate::write::Link;
+
+const HEARTBEAT_MILLISECONDS: u64 = 100;
+/// A follower waits for this and for the leader's lease before it stands for election.
+const ELECTION_MILLISECONDS: std::ops::Range<u64> = 300..600;
+/// For this long after hearing from a leader, openraft refuses to vote for another.
+pub(super) const LEASE: Duration = Duration::from_millis(ELECTION_MILLISECONDS.end);
+/// A group that has not moved for this long, or a leader that no majority answers, is stuck.
+const STALL: Duration = Duration::from_secs(3);
+/// A transfer that pauses for this long has been given up by its sender.
+const TRANSFER_PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) struct Group {
+    pub shard: ShardId,
+    pub me: MemberId,
+    pub raft: Raft,
+    pub replica: Arc<Replica>,
+    pub link: Arc<Link>,
+    /// Held by a proposal and by a handover, so that the lead never moves under a proposal.
+    pub gate: tokio::sync::Mutex<()>,
+    /// Leads and reaches a majority.
+    pub is_in_charge: AtomicBool,
+    metrics: watch::Receiver<Metrics>,
+    /// When openraft last went round its loop.
+    last_moved: Mutex<Instant>,
+    pub leading_since: Mutex<Option<Instant>>,
+    transfer: Mutex<Option<Transfer>>,
+}
+
+/// A snapshot on its way here.
+struct Transfer {
+    /// The transfer's id, and the number of the chunk that must come next.
+    expected: (u64, u64),
+    incoming: Incoming,
+    last_chunk: Instant,
+}
+
+impl Group {
+    pub async fn start(node: &Arc<Node>, shard: &NodeShard) -> io::Result<Arc<Self>> {
+        let config = Config {
+            heartbeat_interval: HEARTBEAT_MILLISECONDS,
+            election_timeout_min: ELECTION_MILLISECONDS.start,
+            election_timeout_max: ELECTION_MILLISECONDS.end,
+            // The supervisor decides when to stand for election and when to purge.
+            enable_elect: false,
+            snapshot_policy: SnapshotPolicy::Never,
+            max_in_snapshot_log_to_keep: u64::MAX,
+            max_payload_entries: 1024,
+            ..Config::default()
+        };
+        let (replica, id) = (shard.replica.clone(), shard.replica.shard.id);
+        let network = Network {
+            node: Arc::downgrade(node),
+            shard: id,
+        };
+        replica.resign(node.id);
+        let config = Arc::new(config.validate().map_err(io::Error::other)?);
+        let (log, machine) = (LogStore(replica.clone()), StateMachine(replica.clone()));
+        let raft = Raft::new(node.id, config, network, log, machine).await;
+        let raft = raft.map_err(io::Error::other)?;
+        let group = Arc::new(Self {
+            shard: id,
+            me: node.id,
+            metrics: raft.metrics(),
+            raft,
+            replica,
+            link: shard.link.clone(),
+            gate: tokio::sync::Mutex::new(()),
+            is_in_charge: AtomicBool::new(false),
+            last_moved: Mutex::new(Instant::now()),
+            leading_since: Mutex::default(),
+            transfer: Mutex::default(),
+        });
+        tokio::spawn(group.clone().watch_lead());
+        Ok(group)
+    }
+
+    /// Keeps the owner informed of whether this node leads.
+    async fn watch_lead(self: Arc<Self>) {
+        let mut metrics = self.metrics.clone();
+        while metrics.changed().await.is_ok() {
+            *self.last_moved.lock() = Instant::now();
+            let is_leading = self.inspect(|it| {
+                let has_applied_own_entry = it
+                    .last_applied
+                    .is_some_and(|id| id.leader_id == it.vote.leader_id);
+                it.state == ServerState::Leader && it.running_state.is_ok() && has_applied_own_entry
+            });
+            self.set_leading(is_leading);
+        }
+        self.set_leading(false);
+        if !self.replica.is_stopping.load(Ordering::Relaxed) {
+            let cause = self.inspect(|it| it.running_state.clone().err());
+            tracing::error!(
+                shard = self.shard.0,
+                "replication has stopped until a restart: {cause:?}"
+            );
+        }
+    }
+
+    fn set_leading(&self, is_leading: bool) {
+        if self.link.is_leading.swap(is_leading, Ordering::AcqRel) != is_leading {
+            *self.leading_since.lock() = is_leading.then(Instant::now);
+            self.is_in_charge.store(is_leading, Ordering::Relaxed);
+            let change = if is_leading {
+                "now leads"
+            } else {
+                "no longer leads"
+            };
+            tracing::info!("this node {change} shard {}", self.shard.0);
+            self.replica.shard.inbox.post_tick();
+        }
+    }
+
+    pub fn inspect<T>(&self, read: impl FnOnce(&Metrics) -> T) -> T {
+        read(&self.metrics.borrow())
+    }
+
+    pub fn is_leading(&self) -> bool {
+        self.link.is_leading.load(Ordering::Acquire)
+    }
+
+    pub fn leader(&self) -> Option<MemberId> {
+        self.inspect(|metrics| metrics.current_leader)
+    }
+
+    pub fn members(&self) -> BTreeSet<MemberId> {
+        self.inspect(|it| it.membership_config.nodes().map(|(id, _)| *id).collect())
+    }
+
+    pub fn voters(&self) -> BTreeSet<MemberId> {
+        self.inspect(|metrics| metrics.membership_config.voter_ids().collect())
+    }
+
+    /// Whether a majority of the voters passes `test`; `None` while the voters are unknown.
+    pub fn has_majority(&self, test: impl Fn(MemberId) -> bool) -> Option<bool> {
+        let membership = self.inspect(|metrics| metrics.membership_config.clone());
+        let sets = membership.membership().get_joint_config();
+        let is_majority =
+            |set: &BTreeSet<_>| set.iter().filter(|&&id| test(id)).count() * 2 > set.len();
+        (!sets.is_empty()).then(|| sets.iter().all(is_majority))
+    }
+
+    /// On the leader: how many entries a member lacks.
+    pub fn lag_of(&self, member: MemberId) -> Option<u64> {
+        self.inspect(|metrics| {
+            let matched = (*metrics.replication.as_ref()?.get(&member)?)?;
+            Some(metrics.last_log_index?.saturating_sub(matched.index))
+        })
+    }
+
+    pub fn check_member(&self, member: MemberId) -> Result<(), String> {
+        let is_member = self.inspect(|it| {
+            it.membership_config
+                .membership()
+                .get_node(&member)
+                .is_some()
+        });
+        is_member
+            .then_some(())
+            .ok_or_else(|| format!("{member} is not a member"))
+    }
+
+    pub fn report(&self) -> ShardReport {
+        let is_moving = self.last_moved.lock().elapsed() < STALL;
+        let is_writable = !self.replica.shard.stats().writes_failing;
+        self.inspect(|metrics| {
+            let is_running = is_moving && metrics.running_state.is_ok();
+            let is_answered = (metrics.millis_since_quorum_ack)
+                .is_none_or(|it| Duration::from_millis(it) < STALL);
+            ShardReport {
+                term: metrics.current_term,
+                applied: position_of(metrics.last_applied),
+                is_healthy: is_running && is_writable,
+                leads: is_running && metrics.state == ServerState::Leader && is_answered,
+            }
+        })
+    }
+
+    /// On the leader: proves with a majority that it still leads, and returns what is committed.
+    pub async fn confirm_lead(&self) -> Option<u64> {
+        let (committed, _) = self.raft.get_read_log_id().await.ok()?;
+        Some(position_of(committed))
+    }
+
+    pub async fn wait_until_applied(&self, position: u64) {
+        // The sender lives as long as `self`.
+        let _ = (self
+            .replica
+            .applied
+            .subscribe()
+            .wait_for(|&applied| applied >= position))
+        .await;
+    }
+
+    /// Stages one chunk of a snapshot, installs it after the last, and returns this node's vote.
+    pub async fn receive_snapshot(
+        &self,
+        (id, number): (u64, u64),
+        is_last: bool,
+        vote: Vote,
+        meta: SnapshotMeta,
+        chunk: Changes,
+    ) -> Result<Vote, String> {
+        let own_vote = self.inspect(|metrics| metrics.vote);
+        if own_vote > vote {
+            return Ok(own_vote);
+        }
+        let earlier = self
+            .transfer
+            .lock()
+            .take_if(|it| number == 0 || it.expected == (id, number));
+        let last = meta.last_log_id.ok_or("the snapshot is empty")?;
+        let stage = move |replica: &Replica| {
+            let mut incoming = match earlier.filter(|_| number > 0) {
+                Some(transfer) => transfer.incoming,
+                None if number == 0 => Incoming::new(replica)?,
+                None => return Err(io::Error::other("the transfer was abandoned")),
+            };
+            incoming.write(replica, &chunk, last).map(|()| incoming)
+        };
+        let incoming = self
+            .replica
+            .blocking(stage)
+            .await
+            .map_err(|it| it.to_string())?;
+        if !is_last {
+            *self.transfer.lock() = Some(Transfer {
+                expected: (id, number + 1),
+                incoming,
+                last_chunk: Instant::now(),
+            });
+            return Ok(own_vote);
+        }
+        let snapshot = Box::new(SnapshotData::Received(Box::new(incoming)));
+        let installed = self
+            .raft
+            .install_full_snapshot(vote, Snapshot { meta, snapshot });
+        let vote = installed.await.map_err(|error| error.to_string())?.vote;
+        tracing::info!("shard {} has received a snapshot", self.shard.0);
+        Ok(vote)
+    }
+
+    pub fn drop_stale_transfer(&self) {
+        let stale = self
+            .transfer
+            .lock()
+            .take_if(|it| it.last_chunk.elapsed() > TRANSFER_PATIENCE);
+        if let Some(stale) = stale {
+            tokio::task::spawn_blocking(|| drop(stale));
+        }
+    }
+}

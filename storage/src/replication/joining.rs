@@ -1,0 +1,100 @@
+//! From a list of peers to running Raft groups.
+//!
+//! A node that hears of a cluster joins it. A cluster is founded only when *all* the configured
+//! nodes say that they know of none: with less, nodes that lost their data could found a second
+//! one while the first is out of reach. The founder is the node with data, or else the lowest id.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::group::Group;
+use super::identity::{Identity, random};
+use super::node::Node;
+use super::roster::{NodeRole, Seat};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Waits until the node belongs to a cluster.
+pub(super) async fn find_cluster(node: &Node) {
+    while node.lineage().is_none() {
+        let problem = match decide(node) {
+            Ok(identity) => identity
+                .save()
+                .map(|()| *node.identity.lock() = identity)
+                .err()
+                .map(|it| it.to_string()),
+            Err(problem) => Some(problem),
+        };
+        let earlier = std::mem::replace(&mut *node.problem.lock(), problem.clone());
+        if let Some(problem) = problem {
+            if Some(&problem) != earlier.as_ref() {
+                tracing::warn!("this node is in no cluster yet: {problem}");
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+}
+
+fn decide(node: &Node) -> Result<Identity, String> {
+    let mut identity = node.identity.lock().clone();
+    let mut reports = node.peer_reports();
+    if let Some(lineage) = reports.iter().find_map(|report| report.lineage) {
+        if node.had_data {
+            return Err("its directory holds data of its own, and the cluster exists already: join with an empty directory".into());
+        }
+        identity.lineage = Some(lineage);
+        return Ok(identity);
+    }
+    reports.push(Arc::new(node.report()));
+    let peers = &node.options.peers;
+    if let Some(absent) = (peers.keys()).find(|&&id| reports.iter().all(|it| it.member.node != id))
+    {
+        let cause = node.peer(*absent).and_then(|peer| peer.problem());
+        let cause = cause.map_or(String::new(), |cause| format!(" ({cause})"));
+        return Err(format!(
+            "the first start needs all nodes, and node {absent} is out of reach{cause}"
+        ));
+    }
+    let with_data: Vec<_> = (reports
+        .iter()
+        .filter(|it| it.has_data)
+        .map(|it| it.member.node))
+    .collect();
+    if with_data.len() > 1 {
+        return Err(format!(
+            "only one node may start with data, but nodes {with_data:?} do"
+        ));
+    }
+    let founder = with_data
+        .first()
+        .or(peers.keys().next())
+        .copied()
+        .unwrap_or_default();
+    if founder != node.id.node {
+        return Err(format!("node {founder} is about to found it"));
+    }
+    let voters: BTreeSet<_> = reports.iter().map(|report| report.member).collect();
+    let seat = |(&id, address): (&u64, &String)| {
+        let (address, role) = (address.clone(), NodeRole::Voter);
+        (id, Seat { address, role })
+    };
+    identity.founding = Some((voters, peers.iter().map(seat).collect()));
+    identity.lineage = Some(random());
+    Ok(identity)
+}
+
+/// Starts every shard's group, which applies what its log is known to have committed.
+pub(super) async fn start_groups(node: &Arc<Node>) -> io::Result<()> {
+    let founding = node.identity.lock().founding.clone();
+    for shard in &node.shards {
+        if let Some((voters, roster)) = founding.clone() {
+            let founded = shard.replica.blocking(move |it| it.found(&voters, &roster));
+            founded.await.map_err(io::Error::other)?;
+        }
+        let group = Group::start(node, shard).await?;
+        shard.group.get_or_init(|| group);
+    }
+    Ok(())
+}

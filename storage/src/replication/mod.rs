@@ -1,0 +1,195 @@
+//! Replication: each shard is a Raft group, run by openraft on one thread of its own.
+//!
+//! | module | job |
+//! |---|---|
+//! | `replica` | the commit log and the view as openraft's storage |
+//! | `transport` | connections and messages between nodes |
+//! | `joining`, `identity` | founding a cluster or joining one |
+//! | `proposals`, `barrier` | writes and linearizable reads, on any node |
+//! | `supervisor`, `roster` | elections, balance, membership and purging |
+//! | `cluster`, `status` | what the application sees |
+
+mod barrier;
+mod cluster;
+mod group;
+mod identity;
+mod joining;
+mod node;
+mod options;
+mod patience;
+mod proposals;
+mod replica;
+mod roster;
+mod status;
+mod supervisor;
+mod transport;
+mod types;
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, oneshot};
+
+use barrier::Barriers;
+pub use cluster::{Cluster, MembershipError};
+pub(crate) use identity::Identity;
+use node::{Node, NodeShard};
+pub use options::{ClusterOptions, PeerTls};
+pub(crate) use replica::stored::version_of;
+pub(crate) use replica::{Replica, recover};
+pub use roster::NodeRole;
+pub use status::{ClusterStatus, NodeStatus, RaftRole, ShardStatus};
+
+use crate::write::{Link, Proposal};
+use crate::{OpenError, ShardId, ShardOwner};
+
+const THREAD_NAME: &str = "raft";
+const STACK_BYTES: usize = 4 << 20;
+const SHUTDOWN_TIME: Duration = Duration::from_secs(2);
+
+pub(crate) fn is_own_thread() -> bool {
+    std::thread::current().name() == Some(THREAD_NAME)
+}
+
+/// The Raft thread.
+pub(crate) struct Replication {
+    cluster: Cluster,
+    stop: oneshot::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Replication {
+    /// Returns once a member has applied what it knows to be committed; a new node, at once.
+    pub fn start(
+        options: &ClusterOptions,
+        identity: Identity,
+        replicas: Vec<Arc<Replica>>,
+        owners: &mut [ShardOwner],
+    ) -> Result<Self, OpenError> {
+        let dir = identity.dir().to_owned();
+        let listener = listen(options)?;
+        let (mut shards, mut proposals) = (Vec::new(), Vec::new());
+        for (replica, owner) in replicas.into_iter().zip(owners) {
+            let (sender, receiver) = mpsc::unbounded_channel();
+            let link = Arc::new(Link {
+                is_leading: AtomicBool::new(false),
+                proposals: sender,
+            });
+            owner.join_cluster(link.clone());
+            proposals.push(receiver);
+            shards.push(NodeShard {
+                replica,
+                link,
+                barriers: Barriers::new(),
+                group: OnceLock::new(),
+            });
+        }
+        let node = Arc::new(Node::new(options.clone(), identity, shards));
+
+        let (stop, stopped) = oneshot::channel();
+        let (started, has_started) = crossbeam_channel::bounded(1);
+        let running = node.clone();
+        let body = move || {
+            let mut builder = tokio::runtime::Builder::new_current_thread();
+            match builder.enable_all().thread_name("raft-disk").build() {
+                Err(error) => drop(started.send(Err(error))),
+                Ok(runtime) => runtime.block_on(async {
+                    tokio::select! {
+                        () = run(&running, listener, proposals, started) => {}
+                        _ = stopped => {}
+                    }
+                    shut_down(&running).await;
+                }),
+            }
+        };
+        let thread = crate::running::spawn(THREAD_NAME.into(), STACK_BYTES, body);
+        let thread = thread.map_err(OpenError::at(&dir))?;
+        match has_started.recv().map_err(io::Error::other).flatten() {
+            Ok(runtime) => Ok(Self {
+                cluster: Cluster { node, runtime },
+                stop,
+                thread,
+            }),
+            Err(error) => {
+                let _ = thread.join();
+                Err(OpenError::at(&dir)(error))
+            }
+        }
+    }
+
+    pub fn cluster(&self) -> Cluster {
+        Cluster {
+            node: self.cluster.node.clone(),
+            runtime: self.cluster.runtime.clone(),
+        }
+    }
+
+    pub fn stop(self) {
+        self.cluster.hand_over();
+        drop(self.stop);
+        let _ = self.thread.join();
+    }
+}
+
+fn listen(options: &ClusterOptions) -> Result<std::net::TcpListener, OpenError> {
+    let own = || options.peers[&options.node_id].clone();
+    let address = options.listen.map_or_else(own, |listen| listen.to_string());
+    let listener = std::net::TcpListener::bind(&address)
+        .and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
+    listener.map_err(|error| {
+        OpenError::InvalidOptions(format!("cannot listen for peers on {address}: {error}"))
+    })
+}
+
+/// Starts the node's tasks. It returns only after a failure that it has sent to `started`.
+async fn run(
+    node: &Arc<Node>,
+    listener: std::net::TcpListener,
+    proposals: Vec<mpsc::UnboundedReceiver<Proposal>>,
+    started: crossbeam_channel::Sender<io::Result<tokio::runtime::Handle>>,
+) {
+    let is_member = node.lineage().is_some();
+    let start = async {
+        if is_member {
+            joining::start_groups(node).await?;
+        }
+        TcpListener::from_std(listener)
+    };
+    match start.await {
+        Ok(listener) => tokio::spawn(transport::serve(listener, node.clone())),
+        Err(error) => return drop(started.send(Err(error))),
+    };
+    node.update_peers();
+    for (shard, proposals) in (0..).map(ShardId).zip(proposals) {
+        tokio::spawn(proposals::run(node.clone(), shard, proposals));
+        tokio::spawn(barrier::run(node.clone(), shard));
+    }
+    let _ = started.send(Ok(tokio::runtime::Handle::current()));
+
+    if !is_member {
+        joining::find_cluster(node).await;
+        if let Err(error) = joining::start_groups(node).await {
+            tracing::error!("replication cannot start: {error}");
+            *node.problem.lock() = Some(error.to_string());
+        }
+    }
+    for group in node.groups() {
+        tokio::spawn(supervisor::run(node.clone(), group.clone()));
+    }
+    std::future::pending().await
+}
+
+async fn shut_down(node: &Node) {
+    for shard in &node.shards {
+        shard.replica.is_stopping.store(true, Relaxed);
+        shard.barriers.close();
+    }
+    for group in node.groups() {
+        let _ = tokio::time::timeout(SHUTDOWN_TIME, group.raft.shutdown()).await;
+        group.is_in_charge.store(false, Relaxed);
+    }
+}

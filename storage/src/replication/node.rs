@@ -1,0 +1,173 @@
+//! This node: its shards' Raft groups and its peers.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::barrier::Barriers;
+use super::group::Group;
+use super::identity::Identity;
+use super::replica::Replica;
+use super::transport::{CallError, Peer, Report, Request, Response, ShardReport, ShardRequest};
+use super::types::MemberId;
+use crate::write::Link;
+use crate::{ClusterOptions, ShardId};
+
+pub(super) struct Node {
+    pub options: ClusterOptions,
+    pub id: MemberId,
+    pub identity: Mutex<Identity>,
+    /// Whether the shards held anything at the start.
+    pub had_data: bool,
+    pub shards: Vec<NodeShard>,
+    peers: Mutex<BTreeMap<u64, Arc<Peer>>>,
+    pub is_leaving: AtomicBool,
+    /// Why the node has not joined a cluster yet.
+    pub problem: Mutex<Option<String>>,
+}
+
+pub(super) struct NodeShard {
+    pub replica: Arc<Replica>,
+    pub link: Arc<Link>,
+    pub barriers: Barriers,
+    /// Set once the node has joined a cluster.
+    pub group: OnceLock<Arc<Group>>,
+}
+
+impl Node {
+    pub fn new(options: ClusterOptions, identity: Identity, shards: Vec<NodeShard>) -> Self {
+        Self {
+            options,
+            id: identity.member,
+            identity: Mutex::new(identity),
+            had_data: (shards.iter()).any(|it| it.replica.shard.applied_index() > 0),
+            shards,
+            peers: Mutex::default(),
+            is_leaving: AtomicBool::new(false),
+            problem: Mutex::default(),
+        }
+    }
+
+    pub fn lineage(&self) -> Option<u64> {
+        self.identity.lock().lineage
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Relaxed)
+    }
+
+    pub fn group(&self, shard: usize) -> Option<&Arc<Group>> {
+        self.shards.get(shard)?.group.get()
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = &Arc<Group>> {
+        self.shards.iter().filter_map(|shard| shard.group.get())
+    }
+
+    pub fn peer(&self, node: u64) -> Option<Arc<Peer>> {
+        self.peers.lock().get(&node).cloned()
+    }
+
+    pub fn is_peer(&self, peer: &Arc<Peer>) -> bool {
+        (self.peer(peer.node)).is_some_and(|current| Arc::ptr_eq(&current, peer))
+    }
+
+    /// Connects to the configured nodes and to those in the shards' rosters, and to no others.
+    pub fn update_peers(self: &Arc<Self>) {
+        let mut addresses = BTreeMap::new();
+        for group in self.groups() {
+            let roster = group.roster().into_iter();
+            addresses.extend(roster.map(|(node, seat)| (node, seat.address)));
+        }
+        addresses.extend(self.options.peers.clone());
+        addresses.remove(&self.id.node);
+        // A node that is being removed still votes until that is committed.
+        let is_member =
+            |node| (self.groups()).any(|group| group.members().iter().any(|it| it.node == node));
+        let mut peers = self.peers.lock();
+        peers.retain(|node, peer| {
+            addresses
+                .get(node)
+                .map_or_else(|| is_member(*node), |it| *it == peer.address)
+        });
+        for (node, address) in addresses {
+            peers.entry(node).or_insert_with(|| {
+                let peer = Arc::new(Peer::new(node, address));
+                tokio::spawn(peer.clone().keep_in_touch(self.clone()));
+                peer
+            });
+        }
+    }
+
+    pub fn peer_reports(&self) -> Vec<Arc<Report>> {
+        self.peers
+            .lock()
+            .values()
+            .filter_map(|peer| peer.report())
+            .collect()
+    }
+
+    /// The report of a node, this one included, that is in reach and runs its groups.
+    pub fn report_of(&self, node: u64) -> Option<Arc<Report>> {
+        let report = match node == self.id.node {
+            true => Arc::new(self.report()),
+            false => self.peer(node)?.report()?,
+        };
+        Some(report).filter(|report| report.shards.len() == self.shards.len())
+    }
+
+    /// How a member's shard is doing, if the member is in reach.
+    pub fn shard_report_of(&self, member: MemberId, shard: ShardId) -> Option<ShardReport> {
+        let report = self
+            .report_of(member.node)
+            .filter(|it| it.member == member)?;
+        Some(report.shards[shard.index()])
+    }
+
+    pub fn report(&self) -> Report {
+        let shards: Option<Vec<_>> = (0..self.shards.len())
+            .map(|shard| self.group(shard).map(|group| group.report()))
+            .collect();
+        Report {
+            member: self.id,
+            lineage: self.lineage(),
+            has_data: self.had_data,
+            is_leaving: self.is_leaving(),
+            shards: shards.unwrap_or_default(),
+        }
+    }
+
+    /// Whether too few of the shard's voters are in reach for waiting to make sense.
+    pub fn is_cut_off(&self, shard: ShardId) -> bool {
+        let is_there =
+            |node| node == self.id.node || self.peer(node).is_some_and(|it| !it.is_gone());
+        let known = self
+            .group(shard.index())
+            .and_then(|it| it.has_majority(|id| is_there(id.node)));
+        let configured = || {
+            let peers = self.options.peers.keys();
+            peers.clone().filter(|&&node| is_there(node)).count() * 2 > peers.len()
+        };
+        !known.unwrap_or_else(configured)
+    }
+
+    pub async fn call(
+        &self,
+        to: MemberId,
+        shard: ShardId,
+        request: ShardRequest,
+    ) -> Result<Response, CallError> {
+        let request = Request::Shard {
+            lineage: self.lineage().ok_or(CallError::NotSent)?,
+            to,
+            shard: shard.0,
+            request: Box::new(request),
+        };
+        self.peer(to.node)
+            .ok_or(CallError::NotSent)?
+            .call(&request)
+            .await
+    }
+}

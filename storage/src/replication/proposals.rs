@@ -1,0 +1,184 @@
+//! Committing an owner's batches: through Raft on the leader, through the leader on a follower.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::sleep;
+
+use super::group::Group;
+use super::node::Node;
+use super::patience::RETRY_PAUSE;
+use super::transport::{CallError, Response, ShardRequest};
+use super::types::{Batch, Changes, MemberId};
+use crate::write::{Basis, Event, Forwarded, Proposal, ReadSet, Turn, Verdict};
+use crate::{ShardId, WriteError};
+
+/// How long the leader holds back other jobs for a follower's second try.
+const TURN_TIME: Duration = Duration::from_millis(250);
+/// A follower further behind than this could not show its write soon, and is refused.
+const MAX_FORWARDER_LAG: u64 = 512;
+
+/// Answers the proposals of one shard's owner.
+pub(super) async fn run(
+    node: Arc<Node>,
+    shard: ShardId,
+    mut proposals: mpsc::UnboundedReceiver<Proposal>,
+) {
+    while let Some(Proposal {
+        changes,
+        basis,
+        since,
+    }) = proposals.recv().await
+    {
+        let (is_read_only, changes) = (changes.is_empty(), Changes(changes));
+        let verdict = match basis {
+            Basis::Version(based_on) => {
+                commit(&node, shard, since, Batch { based_on, changes }).await
+            }
+            Basis::Reads { reads, digest } => {
+                forward(&node, shard, since, (reads, digest), changes).await
+            }
+        };
+        let verdict = match verdict {
+            Ok(verdict) => verdict,
+            // With nothing to write, an unknown outcome is as good as none.
+            Err(WriteError::OutcomeUnknown) if is_read_only => Verdict::Rerun,
+            Err(error) => Verdict::Failed(error),
+        };
+        let inbox = &node.shards[shard.index()].replica.shard.inbox;
+        inbox.post(Event::Replicated(verdict));
+    }
+}
+
+async fn commit(
+    node: &Node,
+    shard: ShardId,
+    since: Instant,
+    batch: Batch,
+) -> Result<Verdict, WriteError> {
+    let group = node.group(shard.index()).ok_or(WriteError::Unavailable)?;
+    let gate = node.patiently(shard, since, group.gate.lock()).await;
+    let _gate = gate.ok_or(WriteError::Unavailable)?;
+    if !group.is_leading() {
+        return Ok(Verdict::Rerun);
+    }
+    group.replica.reserve(batch.changes.0.len()).await?;
+    if node.is_cut_off(shard) {
+        return Err(WriteError::Unavailable);
+    }
+    let appends = group.replica.appends.load(Relaxed);
+    let written = node.patiently(shard, Instant::now(), group.raft.client_write(batch));
+    match written.await.ok_or(WriteError::OutcomeUnknown)? {
+        Ok(response) if response.data.is_some() => Ok(Verdict::Committed {
+            version: response.data,
+        }),
+        Ok(_) => Ok(Verdict::Rerun),
+        Err(_) if group.replica.appends.load(Relaxed) == appends => {
+            sleep(RETRY_PAUSE).await;
+            Ok(Verdict::Rerun)
+        }
+        // Even an entry that was cut from this log may live on in another.
+        Err(_) => Err(WriteError::OutcomeUnknown),
+    }
+}
+
+async fn forward(
+    node: &Node,
+    shard: ShardId,
+    since: Instant,
+    (reads, digest): (ReadSet, u128),
+    changes: Changes,
+) -> Result<Verdict, WriteError> {
+    let found = node.patiently(shard, since, node.find_leader(shard)).await;
+    let (group, leader) = found.ok_or(WriteError::Unavailable)?;
+    if leader == node.id {
+        return Ok(Verdict::Rerun);
+    }
+    // The write could be committed, but never shown here.
+    group.replica.reserve(changes.0.len()).await?;
+    let request = ShardRequest::Forward {
+        applied: *group.replica.applied.borrow(),
+        reads,
+        digest,
+        changes,
+    };
+    let answer = node.patiently(shard, Instant::now(), node.call(leader, shard, request));
+    match answer.await.ok_or(WriteError::OutcomeUnknown)? {
+        Ok(Response::Position(position)) => {
+            let shown = node.patiently(shard, Instant::now(), group.wait_until_applied(position));
+            shown.await.ok_or(WriteError::OutcomeUnknown)?;
+            Ok(Verdict::Committed { version: None })
+        }
+        Ok(Response::Conflict(position)) => {
+            let fresh = node.patiently(shard, since, group.wait_until_applied(position));
+            fresh
+                .await
+                .map(|()| Verdict::Rerun)
+                .ok_or(WriteError::Unavailable)
+        }
+        Ok(Response::Refused(_)) | Err(CallError::NotSent) => {
+            sleep(RETRY_PAUSE).await;
+            Ok(Verdict::Rerun)
+        }
+        Ok(Response::DiskFull) => Err(WriteError::DiskFull),
+        Ok(_) | Err(CallError::Lost) => Err(WriteError::OutcomeUnknown),
+    }
+}
+
+impl Node {
+    /// Waits for a leader that is in reach, or for this node to be ready to lead.
+    pub(super) async fn find_leader(&self, shard: ShardId) -> (&Group, MemberId) {
+        loop {
+            if let Some(group) = self.group(shard.index())
+                && let Some(leader) = group.leader()
+                && match self.peer(leader.node) {
+                    Some(peer) => peer.report().is_some(),
+                    None => leader == self.id && group.is_leading(),
+                }
+            {
+                return (group, leader);
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+}
+
+impl Group {
+    /// On the leader: has the owner check and commit a follower's batch.
+    pub(super) async fn commit_forwarded(
+        &self,
+        from: MemberId,
+        their_position: u64,
+        reads: (ReadSet, u128),
+        changes: Changes,
+    ) -> Response {
+        static TICKETS: AtomicU64 = AtomicU64::new(0);
+        let shard = self.replica.shard.clone();
+        if !self.is_leading() || their_position + MAX_FORWARDER_LAG < shard.applied_index() {
+            return Response::Refused("this node does not lead, or is far ahead".into());
+        }
+        let turn = Turn {
+            node: from.node,
+            ticket: TICKETS.fetch_add(1, Relaxed),
+        };
+        let (done, outcome) = oneshot::channel();
+        let forwarded = Forwarded::new(turn, reads, changes.0, |outcome| drop(done.send(outcome)));
+        shard.inbox.submit_forwarded(forwarded);
+        match outcome.await.unwrap_or(Err(WriteError::OutcomeUnknown)) {
+            Ok(true) => Response::Position(shard.applied_index()),
+            Ok(false) => {
+                let position = shard.applied_index();
+                tokio::spawn(async move {
+                    sleep(TURN_TIME).await;
+                    shard.inbox.post(Event::TurnEnded(turn));
+                });
+                Response::Conflict(position)
+            }
+            Err(WriteError::DiskFull) => Response::DiskFull,
+            Err(WriteError::OutcomeUnknown) => Response::OutcomeUnknown,
+            Err(error) => Response::Refused(error.to_string()),
+        }
+    }
+}

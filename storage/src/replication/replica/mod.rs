@@ -1,0 +1,99 @@
+//! A shard as openraft's storage: its commit log is the Raft log, and its view the state machine.
+
+mod log_store;
+mod snapshot;
+mod state_machine;
+pub(super) mod stored;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use log_store::LogMemory;
+pub(super) use log_store::LogStore;
+pub(super) use snapshot::{Incoming, SnapshotData, read_chunk};
+pub(super) use state_machine::StateMachine;
+pub(crate) use state_machine::recover;
+
+use crate::WriteError;
+use crate::shard::{Checkpointer, Location, Shard};
+
+/// How often a write that Raft cannot do without is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+/// More than a record's header and an entry's framing take.
+const ENTRY_OVERHEAD_BYTES: u64 = 4096;
+
+pub(crate) struct Replica {
+    pub(super) shard: Arc<Shard>,
+    location: Location,
+    checkpointer: Weak<Mutex<Checkpointer>>,
+    log: Mutex<LogMemory>,
+    /// The position that readers see.
+    pub(super) applied: watch::Sender<u64>,
+    /// Counts appends, which tells whether a refused proposal may have reached the log.
+    pub(super) appends: AtomicU64,
+    pub(super) is_stopping: AtomicBool,
+}
+
+impl Replica {
+    pub fn open(
+        shard: Arc<Shard>,
+        location: Location,
+        checkpointer: Weak<Mutex<Checkpointer>>,
+    ) -> io::Result<Arc<Self>> {
+        snapshot::remove_leftovers(&location)?;
+        Ok(Arc::new(Self {
+            log: Mutex::new(LogMemory::load(&shard, &*location.disk)?),
+            applied: watch::Sender::new(shard.applied_index()),
+            appends: AtomicU64::new(0),
+            is_stopping: AtomicBool::new(false),
+            shard,
+            location,
+            checkpointer,
+        }))
+    }
+
+    /// Runs disk work off the Raft thread.
+    pub(super) async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let this = self.clone();
+        match tokio::task::spawn_blocking(move || work(&this)).await {
+            Ok(result) => result,
+            Err(error) if error.is_panic() => std::process::abort(),
+            // The runtime is shutting down, and will drop this task too.
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    /// Makes room for `bytes` of entries. Asked before Raft gets them, a full disk refuses them,
+    /// where it would otherwise stall the group and with it the reads.
+    pub(super) async fn reserve(self: &Arc<Self>, bytes: usize) -> Result<(), WriteError> {
+        let bytes = bytes as u64 + ENTRY_OVERHEAD_BYTES;
+        if self.shard.has_reserved(bytes) {
+            return Ok(());
+        }
+        self.blocking(move |this| this.shard.reserve(bytes)).await
+    }
+
+    /// Repeats `write` until it works, since any error ends a Raft group for good. That is right
+    /// only after a failed sync of the log.
+    fn insist(&self, mut write: impl FnMut() -> Result<(), WriteError>) -> Result<(), WriteError> {
+        loop {
+            let outcome = write();
+            self.shard.note_write(&outcome);
+            if outcome.is_ok() || self.is_stopping.load(Relaxed) {
+                return outcome;
+            }
+            self.shard.with_log(|log| log.check_running())?;
+            std::thread::sleep(RETRY_INTERVAL);
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! What a node knows of its cluster.
+
+use openraft::ServerState;
+
+use super::group::Group;
+use super::node::{Node, NodeShard};
+use super::roster::{NodeRole, Roster, Seat};
+use crate::ShardId;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// The node that gives this account.
+    pub node_id: u64,
+    /// Why this node is in no cluster yet, in words for the operator.
+    pub problem: Option<String>,
+    /// The cluster's list of nodes; before this node has it, the configured one.
+    pub nodes: Vec<NodeStatus>,
+    pub shards: Vec<ShardStatus>,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    pub id: u64,
+    pub address: String,
+    /// The role that it is meant to have.
+    pub role: NodeRole,
+    /// Whether it has that role in every shard. Until then it is joining or catching up.
+    pub is_settled: bool,
+    pub is_reachable: bool,
+    /// Why it is out of reach.
+    pub problem: Option<String>,
+    /// Over all shards, how many entries it has yet to apply; `None` if it is out of reach.
+    pub lag: Option<u64>,
+}
+
+/// One shard on this node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ShardStatus {
+    pub shard: ShardId,
+    pub role: RaftRole,
+    pub term: u64,
+    pub leader: Option<u64>,
+    /// How many entries this node has applied.
+    pub applied: u64,
+    /// How many more the furthest node in reach has applied.
+    pub lag: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RaftRole {
+    Leader,
+    Follower,
+    Candidate,
+    /// Also the role of a node that is still joining.
+    Learner,
+    /// The disk has failed; only a restart helps.
+    Stopped,
+}
+
+impl Node {
+    pub(super) fn status(&self) -> ClusterStatus {
+        let mut roster: Roster = self.groups().flat_map(|group| group.roster()).collect();
+        if roster.is_empty() {
+            let seat = |address| Seat {
+                address,
+                role: NodeRole::Voter,
+            };
+            let peers = self.options.peers.clone().into_iter();
+            roster = peers.map(|(id, address)| (id, seat(address))).collect();
+        }
+        let shards: Vec<_> = self.shards.iter().map(|it| self.shard_status(it)).collect();
+        let nodes = roster
+            .into_iter()
+            .map(|(id, seat)| self.node_status(id, seat, &shards));
+        ClusterStatus {
+            node_id: self.id.node,
+            problem: self.problem.lock().clone(),
+            nodes: nodes.collect(),
+            shards,
+        }
+    }
+
+    fn node_status(&self, id: u64, seat: Seat, shards: &[ShardStatus]) -> NodeStatus {
+        let (peer, report) = (self.peer(id), self.report_of(id));
+        let has_role = |group: &Group| {
+            let holders = match seat.role {
+                NodeRole::Voter => group.voters(),
+                NodeRole::Learner => &group.members() - &group.voters(),
+            };
+            (holders.iter()).any(|it| {
+                it.node == id && report.as_ref().is_none_or(|report| report.member == *it)
+            })
+        };
+        let lag = report.as_ref().map(|report| {
+            let furthest = shards.iter().map(|shard| shard.applied + shard.lag);
+            (furthest.zip(&report.shards))
+                .map(|(furthest, it)| furthest.saturating_sub(it.applied))
+                .sum()
+        });
+        NodeStatus {
+            id,
+            is_settled: (0..shards.len())
+                .all(|shard| self.group(shard).is_some_and(|it| has_role(it))),
+            is_reachable: peer
+                .as_ref()
+                .map_or(id == self.id.node, |it| it.report().is_some()),
+            problem: peer.as_ref().and_then(|peer| peer.problem()),
+            address: peer.map_or(seat.address, |peer| peer.address.clone()),
+            role: seat.role,
+            lag,
+        }
+    }
+
+    fn shard_status(&self, shard: &NodeShard) -> ShardStatus {
+        let (id, applied) = (shard.replica.shard.id, *shard.replica.applied.borrow());
+        let reports = self.peer_reports();
+        let furthest = (reports.iter())
+            .filter_map(|it| Some(it.shards.get(id.index())?.applied))
+            .max();
+        let known = shard.group.get().map(|group| {
+            group.inspect(|metrics| {
+                let role = match metrics.state {
+                    _ if metrics.running_state.is_err() => RaftRole::Stopped,
+                    ServerState::Leader => RaftRole::Leader,
+                    ServerState::Follower => RaftRole::Follower,
+                    ServerState::Candidate => RaftRole::Candidate,
+                    ServerState::Learner => RaftRole::Learner,
+                    ServerState::Shutdown => RaftRole::Stopped,
+                };
+                (
+                    role,
+                    metrics.current_term,
+                    metrics.current_leader.map(|it| it.node),
+                )
+            })
+        });
+        let (role, term, leader) = known.unwrap_or((RaftRole::Learner, 0, None));
+        ShardStatus {
+            shard: id,
+            role,
+            term,
+            leader,
+            applied,
+            lag: furthest.unwrap_or(0).saturating_sub(applied),
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! Requests and responses between nodes, over TCP or mutual TLS.
+//!
+//! Each node keeps two connections to every other one, so that large messages never hold up
+//! votes, heartbeats and reports.
+
+mod messages;
+mod network;
+mod peer;
+mod server;
+mod wire;
+
+pub(super) use messages::{Report, Request, Response, ShardReport, ShardRequest};
+pub(super) use network::Network;
+pub(super) use peer::{CallError, Peer};
+pub(super) use server::serve;

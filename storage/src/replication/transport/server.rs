@@ -1,0 +1,191 @@
+//! Accepting other nodes, and answering them.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::BufReader;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::{sleep, timeout};
+
+use super::messages::{Hello, PROTOCOL_VERSION, Request, Response, ShardRequest};
+use super::wire::{self, MAX_FRAME_BYTES, MAX_HELLO_BYTES, MAX_QUEUED_FRAMES, Stream};
+use crate::replication::node::Node;
+use crate::replication::types::{MemberId, size_of_entry};
+
+const MAX_CONNECTIONS: usize = 256;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
+/// A live peer sends something far more often.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// The pause after `accept` fails, which is mostly for want of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub async fn serve(listener: TcpListener, node: Arc<Node>) {
+    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = connections.clone().acquire_owned().await {
+        let Ok((socket, address)) = listener.accept().await else {
+            sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        let node = node.clone();
+        tokio::spawn(async move {
+            // The other side logs why it was refused, once; here it would be at every retry.
+            if let Err(error) = converse(socket, node).await {
+                tracing::debug!("the connection from {address} ended: {error}");
+            }
+            drop(permit);
+        });
+    }
+}
+
+async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
+    let (stream, from) = timeout(HELLO_TIMEOUT, greet(socket, &node)).await??;
+    let (input, output) = tokio::io::split(stream);
+    let (frames, queued) = mpsc::channel(MAX_QUEUED_FRAMES);
+    let mut input = BufReader::new(input);
+    let read_requests = async {
+        while let Ok(room) = frames.clone().reserve_owned().await {
+            let frame =
+                timeout(IDLE_TIMEOUT, wire::read_frame(&mut input, MAX_FRAME_BYTES)).await??;
+            let (id, request): (u64, Request) = wire::decode(&frame)?;
+            let node = node.clone();
+            tokio::spawn(async move {
+                let response = answer(node, from, request)
+                    .await
+                    .unwrap_or_else(Response::Refused);
+                room.send(wire::frame(&(id, response)));
+            });
+        }
+        Ok(())
+    };
+    tokio::select! {
+        ended = read_requests => ended,
+        ended = wire::write_frames(output, queued) => ended,
+    }
+}
+
+async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, MemberId)> {
+    socket.set_nodelay(true)?;
+    let mut stream: Box<dyn Stream> = match &node.options.tls {
+        None => Box::new(socket),
+        Some(tls) => {
+            let acceptor = tokio_rustls::TlsAcceptor::from(tls.server.clone());
+            let stream = acceptor.accept(socket).await?;
+            if stream.get_ref().1.peer_certificates().is_none() {
+                return Err(io::Error::other("it showed no certificate"));
+            }
+            Box::new(stream)
+        }
+    };
+    let checked = check_hello(&wire::read_frame(&mut stream, MAX_HELLO_BYTES).await?, node);
+    wire::write_frame(&mut stream, &wire::frame(&checked.as_ref().map(drop))).await?;
+    Ok((stream, checked.map_err(io::Error::other)?))
+}
+
+/// The errors are worded for the log of the node that called.
+fn check_hello(frame: &[u8], node: &Node) -> Result<MemberId, String> {
+    if wire::decode::<u32>(frame).ok() != Some(PROTOCOL_VERSION) {
+        return Err(format!(
+            "it speaks only protocol version {PROTOCOL_VERSION}"
+        ));
+    }
+    let hello: Hello = wire::decode(frame).map_err(|error| error.to_string())?;
+    if hello.cluster_id != node.options.cluster_id {
+        return Err("it has another cluster id".into());
+    }
+    if hello.to_node != node.id.node {
+        return Err(format!("that address belongs to node {}", node.id.node));
+    }
+    if hello.shard_count != node.shards.len() {
+        return Err(format!(
+            "it has {} shards and this node has {}: start the new node on an empty directory with the cluster's shard count",
+            node.shards.len(),
+            hello.shard_count
+        ));
+    }
+    Ok(hello.from)
+}
+
+async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Response, String> {
+    let Request::Shard {
+        lineage,
+        to,
+        shard,
+        request,
+    } = request
+    else {
+        return Ok(Response::Report(node.report()));
+    };
+    // A message for this node's lost data directory must not count as seen by the new one.
+    if (Some(lineage), to) != (node.lineage(), node.id) {
+        return Err(format!("this is not member {to}"));
+    }
+    let group = node.group(shard.into()).ok_or("the node is starting")?;
+    let failed = |error: &dyn std::error::Error| error.to_string();
+    Ok(match *request {
+        ShardRequest::Append(append) => {
+            if !append.entries.is_empty() {
+                let bytes = append.entries.iter().map(size_of_entry).sum();
+                group
+                    .replica
+                    .reserve(bytes)
+                    .await
+                    .map_err(|it| failed(&it))?;
+            }
+            Response::Append(
+                group
+                    .raft
+                    .append_entries(append)
+                    .await
+                    .map_err(|it| failed(&it))?,
+            )
+        }
+        ShardRequest::Vote(vote) => {
+            Response::Vote(group.raft.vote(vote).await.map_err(|it| failed(&it))?)
+        }
+        ShardRequest::Snapshot {
+            transfer,
+            number,
+            is_last,
+            vote,
+            meta,
+            chunk,
+        } => {
+            let received = group.receive_snapshot((transfer, number), is_last, vote, meta, chunk);
+            Response::Snapshot(received.await?)
+        }
+        ShardRequest::ReadPosition => {
+            group.check_member(from)?;
+            Response::Position(
+                group
+                    .confirm_lead()
+                    .await
+                    .ok_or("this node does not lead")?,
+            )
+        }
+        ShardRequest::Forward {
+            applied,
+            reads,
+            digest,
+            changes,
+        } => {
+            group.check_member(from)?;
+            group
+                .commit_forwarded(from, applied, (reads, digest), changes)
+                .await
+        }
+        ShardRequest::TakeOver => {
+            if node.is_leaving() {
+                return Err("this node is stopping".into());
+            }
+            group
+                .raft
+                .trigger()
+                .elect()
+                .await
+                .map_err(|it| failed(&it))?;
+            Response::Accepted
+        }
+    })
+}
