@@ -28,6 +28,7 @@ pub use read::missing;
 pub use routes::{admin_may, check_variables, kind_of, parse_query, serve};
 pub use subscriptions::expire_subscription;
 
+use crate::sbi::uri;
 use crate::settings::in_range;
 
 #[derive(Args, Clone, Debug)]
@@ -40,19 +41,11 @@ pub struct NudrSettings {
     #[arg(long, value_name = "SECONDS", value_parser = in_range(1, 1 << 32))]
     pub subscription_max_lifetime: Option<usize>,
     /// Callback URI of a UDM that hears of all provisioning without subscribing
-    #[arg(long, value_name = "URI", value_parser = parse_callback)]
+    #[arg(long, value_name = "URI", value_parser = uri::parse_absolute)]
     pub implicit_udm: Option<String>,
     /// The PLMN in the internal group identifiers that the UDR allocates
     #[arg(long, value_name = "MCC-MNC", default_value = "001-01", value_parser = parse_plmn)]
     pub group_plmn: String,
-}
-
-fn parse_callback(text: &str) -> Result<String, &'static str> {
-    let uri = text.parse::<http::Uri>().ok();
-    let is_http = uri.is_some_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-    is_http
-        .then(|| text.into())
-        .ok_or("expected an absolute http or https URI")
 }
 
 fn parse_plmn(text: &str) -> Result<String, &'static str> {

@@ -1,5 +1,9 @@
 //! A PATCH body: its format, what it may touch, and its result.
 
+use std::borrow::Cow;
+
+use ahash::AHashMap;
+
 use super::change::Author;
 use super::draft::{Draft, INTERNAL_GROUP_ID};
 use super::model::Kind;
@@ -95,10 +99,7 @@ impl Patch {
             Self::Operations(patch) => apply_patch(old, Json::new(patch), &settings.patch_rules())?,
             Self::Merge(patch) => merge_patch(old, Json::new(patch)),
         };
-        if text.len() > settings.limits.max_body_bytes {
-            let detail = "the patched document would be larger than the limit for a body";
-            return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
-        }
+        check_size(author.node, &text)?;
         if author.origin == Origin::Sbi {
             self.check_protected(kind, old, Json::new(&text))?;
         }
@@ -138,6 +139,20 @@ pub(super) fn differ(old: Option<Json<'_>>, new: Option<Json<'_>>) -> bool {
     }
 }
 
+/// For many look-ups in one object, each of which would otherwise scan it.
+pub(super) fn members_by_name(object: Option<Json<'_>>) -> AHashMap<Cow<'_, str>, Json<'_>> {
+    object.into_iter().flat_map(Json::members).collect()
+}
+
+/// Repeated changes must not grow a document past what one request could bring.
+pub(super) fn check_size(node: &Node, document: &str) -> Result<(), Problem> {
+    if document.len() > node.settings.limits.max_body_bytes {
+        let detail = "the changed document would be larger than the limit for a body";
+        return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
+    }
+    Ok(())
+}
+
 /// A document's type and its `…Patch` type, which leaves out what a consumer may not change.
 struct Types {
     document: Schema,
@@ -161,10 +176,11 @@ impl Types {
             if self.patch.member(name).is_none() {
                 found.push(at);
             } else if let Some(types) = Self::of_entries(name) {
+                let earlier = members_by_name(old);
                 let entries = new.into_iter().flat_map(Json::members);
                 for (key, entry) in entries {
                     let at = format!("{at}/{}", key.replace('~', "~0").replace('/', "~1"));
-                    types.find_unpatchable(&at, old.and_then(|old| old.get(&key)), entry, found);
+                    types.find_unpatchable(&at, earlier.get(&key).copied(), entry, found);
                 }
             }
         }

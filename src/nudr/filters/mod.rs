@@ -79,7 +79,9 @@ impl<'n> Narrowing<'n> {
                 is_authorized(query, document)
             }
             Kind::SessionExposure => is_session(query, document),
-            Kind::Non3gppDevice => criteria_of(query).are_met_by(&terms_of(address, document)),
+            Kind::Non3gppDevice => {
+                criteria_of(query).are_met_by(&terms_of(address, document).into_iter().collect())
+            }
             _ => true,
         };
         Ok(matches.then_some(text))

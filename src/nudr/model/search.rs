@@ -2,7 +2,8 @@
 //!
 //! An index entry is `TERM | kind | attribute | value | document key`, on the document's shard.
 
-use std::ops::ControlFlow;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 
 use nudra_storage::Read;
 
@@ -103,7 +104,7 @@ impl Search {
         )
     }
 
-    /// The documents in the order of their ids.
+    /// The documents in the order in which their ids were given, or else sorted by them.
     fn within<'r>(
         &self,
         reader: &'r Reader<'_>,
@@ -115,19 +116,10 @@ impl Search {
             Err(Stop::OverBudget) => return Ok(None),
             Err(Stop::Failed(error)) => return Err(error),
         }
-        found.sort_by(|a, b| a.address.variables.cmp(&b.address.variables));
-        found.dedup_by(|a, b| a.address == b.address);
-        Ok(Some(found))
-    }
-
-    /// The matching documents of one shard, such as the one that a commit is on.
-    pub fn keys_on(&self, shard: &dyn Read) -> Result<Vec<Key>, DataError> {
-        let mut keys = Vec::new();
-        let mut budget = Budget::UNLIMITED;
-        match self.join(shard, &mut budget, &mut keys) {
-            Err(Stop::Failed(error)) => Err(error),
-            _ => Ok(keys),
+        if self.ids.is_none() {
+            found.sort_by(|a, b| a.address.variables.cmp(&b.address.variables));
         }
+        Ok(Some(found))
     }
 
     fn collect<'r>(
@@ -150,10 +142,11 @@ impl Search {
             Ok::<_, Stop>(())
         };
         if let Some(ids) = &self.ids {
-            for id in ids {
+            let mut seen = BTreeSet::new();
+            for id in ids.iter().filter(|id| seen.insert(*id)) {
                 let address = Address::new(self.kind, &[id]);
                 let (shard, key) = (reader.shard_of(address.owner())?, address.key());
-                if self.next_match(shard, &key, budget)? == ControlFlow::Break(Some(key.clone())) {
+                if self.is_met_by(shard, &key, budget)? {
                     take(&key, shard.get(&key)?, budget)?;
                 }
             }
@@ -180,58 +173,69 @@ impl Search {
     /// A leapfrog join: each criterion skips ahead to the next document that meets it, so the
     /// cost follows the most selective one, whichever that is.
     fn join(&self, shard: &dyn Read, budget: &mut Budget, keys: &mut Vec<Key>) -> Result<(), Stop> {
-        let mut from = Key::default();
-        loop {
-            from = match self.next_match(shard, &from, budget)? {
-                ControlFlow::Continue(later) => later,
-                ControlFlow::Break(None) => return Ok(()),
-                ControlFlow::Break(Some(key)) => {
-                    keys.push(key.clone());
-                    key.byte(0)
-                }
+        let mut cursors: Vec<_> = self.cursors(shard).collect();
+        let (mut candidate, mut agreeing) = (Key::default(), 0);
+        for turn in (0..cursors.len()).cycle() {
+            let Some(next) = cursors[turn].seek(&candidate, budget)? else {
+                break;
             };
-        }
-    }
-
-    /// One pass over the criteria. It ends with a key from `from` on that meets them all, with
-    /// `None` if there is none, or with a later key to try again from.
-    fn next_match(
-        &self,
-        shard: &dyn Read,
-        from: &Key,
-        budget: &mut Budget,
-    ) -> Result<ControlFlow<Option<Key>, Key>, Stop> {
-        let mut candidate = from.clone();
-        let mut all_agree = true;
-        for (index, criterion) in self.criteria.0.iter().enumerate() {
-            budget.spend(criterion.len(), 0)?;
-            let Some(next) = self.first_meeting(shard, criterion, &candidate)? else {
-                return Ok(ControlFlow::Break(None));
-            };
-            all_agree &= index == 0 || next == candidate;
-            candidate = next;
-        }
-        Ok(match all_agree {
-            true => ControlFlow::Break(Some(candidate)),
-            false => ControlFlow::Continue(candidate),
-        })
-    }
-
-    fn first_meeting(
-        &self,
-        shard: &dyn Read,
-        criterion: &[Term],
-        from: &[u8],
-    ) -> Result<Option<Key>, DataError> {
-        let mut first: Option<&[u8]> = None;
-        for term in criterion {
-            let prefix = term.append_to(Key::new(Space::TERM), self.kind);
-            let (start, end) = (prefix.clone().bytes(from), prefix.clone().end_of_prefix());
-            if let Some((entry, _)) = shard.range(&start, &end).next().transpose()? {
-                let key = &entry[prefix.len()..];
-                first = Some(first.map_or(key, |first| first.min(key)));
+            if *next != *candidate {
+                (candidate, agreeing) = (next.into(), 0);
+            }
+            agreeing += 1;
+            if agreeing == cursors.len() {
+                keys.push(candidate.clone());
+                (candidate, agreeing) = (candidate.byte(0), 0);
             }
         }
-        Ok(first.map(Key::from))
+        Ok(())
+    }
+
+    fn is_met_by(&self, shard: &dyn Read, key: &[u8], budget: &mut Budget) -> Result<bool, Stop> {
+        for mut cursor in self.cursors(shard) {
+            if cursor.seek(key, budget)? != Some(key) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn cursors<'c>(&'c self, shard: &'c dyn Read) -> impl Iterator<Item = Cursor<'c>> {
+        self.criteria.0.iter().map(move |terms| Cursor {
+            shard,
+            kind: self.kind,
+            heads: terms.iter().map(|term| Reverse((None, term))).collect(),
+        })
+    }
+}
+
+/// Walks, in key order, the documents that have any term of one criterion. A step moves only the
+/// terms that lag, so a long list of values does not multiply the cost of each match.
+struct Cursor<'c> {
+    shard: &'c dyn Read,
+    kind: Kind,
+    heads: BinaryHeap<Reverse<Head<'c>>>,
+}
+
+/// The key of a term's next document, `None` before its first seek, and the term.
+type Head<'c> = (Option<&'c [u8]>, &'c Term);
+
+impl<'c> Cursor<'c> {
+    /// The first document from `from` on. `from` must not go back.
+    fn seek(&mut self, from: &[u8], budget: &mut Budget) -> Result<Option<&'c [u8]>, Stop> {
+        while let Some(&Reverse((head, term))) = self.heads.peek() {
+            if head >= Some(from) {
+                return Ok(head);
+            }
+            self.heads.pop();
+            budget.spend(1, 0)?;
+            let prefix = term.append_to(Key::new(Space::TERM), self.kind);
+            let (start, end) = (prefix.clone().bytes(from), prefix.clone().end_of_prefix());
+            if let Some((entry, _)) = self.shard.range(&start, &end).next().transpose()? {
+                self.heads
+                    .push(Reverse((Some(&entry[prefix.len()..]), term)));
+            }
+        }
+        Ok(None)
     }
 }

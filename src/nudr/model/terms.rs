@@ -3,6 +3,7 @@
 //! A document has a set of terms, and a filter is a list of criteria, each met by any one of its
 //! terms. Queries, the index and the matching of subscriptions all rest on this one rule.
 
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use super::{Address, DataSet, Kind, slice};
@@ -294,7 +295,7 @@ impl Criteria {
         self.require(terms);
     }
 
-    pub fn are_met_by(&self, terms: &[Term]) -> bool {
+    pub fn are_met_by(&self, terms: &BTreeSet<Term>) -> bool {
         self.0
             .iter()
             .all(|criterion| criterion.iter().any(|term| terms.contains(term)))

@@ -14,6 +14,10 @@ use crate::sbi::{Origin, Problem};
 
 /// Every monitored URI is read again for each change that the subscription may cover.
 const MONITORED_URIS_MAX: usize = 1024;
+/// Each fragment is looked up in every changed document.
+const FRAGMENTS_MAX: usize = 1024;
+/// Bounds the filters, which are also read again for each change.
+const SUBSCRIPTION_BYTES_MAX: usize = 256 << 10;
 /// A granted expiry is up to a tenth of the lifetime early, and never more than an hour.
 const SPREAD_DIVISOR: u64 = 10;
 const SPREAD_MICROS_MAX: u64 = 3_600_000_000;
@@ -29,6 +33,10 @@ pub fn admit(
     // Reports belong in the response only.
     for report in ["report", "immReports", "amInfluEntries"] {
         text = Json::new(&text).without(report);
+    }
+    if text.len() > SUBSCRIPTION_BYTES_MAX {
+        let detail = format!("a subscription may have at most {SUBSCRIPTION_BYTES_MAX} bytes");
+        return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
     }
     let subscription = Json::new(&text);
     let callback = callback_attribute(kind);
@@ -50,6 +58,7 @@ pub fn admit(
         ));
     }
     drop(filters);
+    check_fragments(subscription)?;
     let mut note = Note::default();
     if monitors_uris(kind) {
         let monitored = check_monitored(kind, subscription)?;
@@ -73,6 +82,21 @@ pub fn admit(
         features::answer_offer(kind, subscription).unwrap_or(text),
         note,
     ))
+}
+
+fn check_fragments(subscription: Json<'_>) -> Result<(), Problem> {
+    for member in ["monResItems", "excludedResItems"] {
+        let resources = subscription.items_at(member);
+        if resources.flat_map(|it| it.items_at("items")).count() > FRAGMENTS_MAX {
+            let reason = format!("may list at most {FRAGMENTS_MAX} items");
+            return Err(Problem::invalid(
+                "OPTIONAL_IE_INCORRECT",
+                &format!("/{member}"),
+                &reason,
+            ));
+        }
+    }
+    Ok(())
 }
 
 fn check_monitored(kind: Kind, subscription: Json<'_>) -> Result<Vec<Monitored>, Problem> {

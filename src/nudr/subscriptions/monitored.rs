@@ -24,7 +24,10 @@ pub struct Monitored {
 fn can_bind(variable: &str, segment: &str) -> bool {
     match variable {
         "{ueId}" => !matches!(segment, "shared-data" | "group-data" | "subs-to-notify"),
-        "{servingPlmnId}" => segment.starts_with(|first: char| first.is_ascii_digit()),
+        "{servingPlmnId}" => {
+            let digits = segment.bytes().take_while(u8::is_ascii_digit);
+            matches!(digits.count(), 5 | 6)
+        }
         "{ueGroupId}" | "{externalGroupId}" => !matches!(
             segment,
             "5g-vn-groups"
@@ -231,6 +234,10 @@ mod tests {
     #[test]
     fn a_literal_is_never_taken_for_a_variable() {
         assert_eq!(kinds("/subscription-data/shared-data"), [Kind::SharedData]);
+        assert_eq!(
+            kinds("/subscription-data/imsi-00101/5mbs-data"),
+            [Kind::MbsData]
+        );
         assert_eq!(kinds("/subscription-data/subs-to-notify"), []);
         assert_eq!(kinds("/subscription-data/imsi-00101/no-such-data"), []);
         assert_eq!(

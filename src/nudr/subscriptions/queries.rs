@@ -2,7 +2,7 @@
 
 use super::interest;
 use super::monitored::Monitored;
-use super::subscription::Subscription;
+use super::subscription::{Subscription, own_ue};
 use crate::contract::Query;
 use crate::data::{Commit, DataError, Reader};
 use crate::json::Json;
@@ -121,11 +121,12 @@ pub fn only_for(reader: &Reader<'_>, supi: &str) -> Result<Vec<Address<'static>>
         for stored in of_ue(reader, *kind, supi)? {
             let subscription = Subscription::new(&stored.address, &stored.document)?;
             let mut supis = subscription.body.items_at("supis");
-            let is_only_for_ue = subscription.own_ue().is_some()
-                || subscription
-                    .monitored()
-                    .all(|monitored| monitored.supi() == Some(supi))
-                    && supis.all(|listed| listed.as_str().is_some_and(|listed| listed == supi));
+            let is_only_for_ue = match kind {
+                Kind::InfluenceSubscription => {
+                    supis.all(|listed| listed.as_str().is_some_and(|listed| listed == supi))
+                }
+                _ => subscription.own_ue().is_some(),
+            };
             addresses.extend(is_only_for_ue.then(|| stored.address.clone()));
         }
     }
@@ -168,7 +169,7 @@ fn rivals(reader: &Reader<'_>, draft: &Draft) -> Result<Vec<Address<'static>>, D
     if !new.is_true("uniqueSubscription") && !sdm.is_true("uniqueSubscription") {
         return Ok(Vec::new());
     }
-    let candidates = match (kind, new.str_at("ueId")) {
+    let candidates = match (kind, own_ue(kind, new, &Note::default())) {
         (Kind::SdmSubscription, _) => {
             let ue = draft.address.owner();
             Stored::under(
@@ -177,7 +178,8 @@ fn rivals(reader: &Reader<'_>, draft: &Draft) -> Result<Vec<Address<'static>>, D
                 &Address::new(kind, &[ue]).key(),
             )?
         }
-        (Kind::DataSubscription, Some(mut ue)) => {
+        (Kind::DataSubscription, Some(ue)) => {
+            let mut ue = ue.into();
             resolve_ue(reader, &mut ue)?;
             of_ue(reader, kind, &ue)?
         }

@@ -1,5 +1,7 @@
 //! Immediate reports: the monitored data as it stands, in the answer to a subscription.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::interest::interests;
 use super::messages;
 use super::subscription::Subscription;
@@ -11,7 +13,7 @@ use crate::nudr::change::Change;
 use crate::nudr::draft::Draft;
 use crate::nudr::filters::Narrowing;
 use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Search, Stored};
-use crate::nudr::views::collections::search_in_full;
+use crate::nudr::views::collections::{answer_too_large, search_in_full};
 use crate::nudr::views::data_sets::{Assembly, PROVISIONED};
 use crate::sbi::{Answer, Problem, Work, Write};
 
@@ -104,17 +106,26 @@ fn covered<'r>(
     reader: &'r Reader<'_>,
     subscription: &Subscription<'_>,
 ) -> Result<Vec<Stored<'r>>, Problem> {
-    let mut documents = Vec::new();
+    let limit = node.settings.limits.max_answer_bytes;
+    let (mut documents, mut bytes) = (BTreeMap::new(), 0);
+    let mut take = |found: Vec<Stored<'r>>| {
+        for stored in found {
+            bytes += stored.document.text.len();
+            documents.insert(stored.address.key(), stored);
+        }
+        // What several filters find counts each time, which bounds the work as well.
+        (bytes <= limit)
+            .then_some(())
+            .ok_or_else(|| answer_too_large(limit))
+    };
+    let mut scanned = BTreeSet::new();
     for monitored in subscription.monitored() {
-        for scope in monitored.scopes() {
+        for scope in monitored.scopes().filter(|it| scanned.insert(it.key())) {
             if !scope.variables.is_empty() {
-                documents.extend(Stored::under(
-                    reader.data,
-                    reader.shard_of(scope.owner())?,
-                    &scope.key(),
-                )?);
+                let shard = reader.shard_of(scope.owner())?;
+                take(Stored::under(reader.data, shard, &scope.key())?)?;
             } else if !scope.kind.belongs_to_ue() {
-                documents.extend(search_in_full(node, reader, &Search::of(scope.kind))?);
+                take(search_in_full(node, reader, &Search::of(scope.kind))?)?;
             }
         }
     }
@@ -123,11 +134,9 @@ fn covered<'r>(
             criteria: interest.criteria,
             ..Search::of(interest.kind)
         };
-        documents.extend(search_in_full(node, reader, &search)?);
+        take(search_in_full(node, reader, &search)?)?;
     }
-    documents.sort_by_cached_key(|stored| stored.address.key());
-    documents.dedup_by(|a, b| a.address == b.address);
-    Ok(documents)
+    Ok(documents.into_values().collect())
 }
 
 /// TS 29.505 `ImmediateReport`: one UE's provisioned data sets, or else shared data.

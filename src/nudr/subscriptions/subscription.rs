@@ -72,20 +72,21 @@ impl<'s> Subscription<'s> {
             .filter_map(|uri| self.parse_uri(uri))
     }
 
-    /// The SUPI for its `ueId`.
+    /// The SUPI of the one UE that it is for.
     pub fn own_ue(&self) -> Option<String> {
-        Some(self.note.supi(&self.body.str_at("ueId")?).into())
+        own_ue(self.kind(), self.body, &self.note)
     }
 
     /// What queries over subscriptions find it by.
     pub fn terms(&self) -> Vec<Term> {
         let mut terms = interest::terms(self.kind(), self.body);
-        let own_ue = self.own_ue();
-        for monitored in self.monitored() {
-            if let (None, Some(supi)) = (&own_ue, monitored.supi()) {
-                terms.push(Term::new(Attribute::Supi, supi));
-            }
-            if self.kind() == Kind::PolicySubscription {
+        if self.kind() == Kind::PolicySubscription {
+            for monitored in self.monitored() {
+                terms.extend(
+                    monitored
+                        .supi()
+                        .map(|supi| Term::new(Attribute::Supi, supi)),
+                );
                 terms.push(Term::new(
                     Attribute::MonitoredPath,
                     &monitored.canonical_path(),
@@ -93,10 +94,24 @@ impl<'s> Subscription<'s> {
             }
         }
         let consumer = self.body.pointer("/sdmSubscription/nfInstanceId");
-        match own_ue {
+        match self.own_ue() {
             Some(supi) => terms.push(Term::new(Attribute::Supi, &supi)),
             None => terms.extend(Term::each(Attribute::NfInstance, consumer)),
         }
         terms
     }
+}
+
+/// The UE in `ueId`, or else the one that all the monitored URIs lie under.
+pub fn own_ue(kind: Kind, subscription: Json<'_>, note: &Note) -> Option<String> {
+    if let (Kind::DataSubscription, Some(ue)) = (kind, subscription.str_at("ueId")) {
+        return Some(note.supi(&ue).into());
+    }
+    let uris = subscription.items_at("monitoredResourceUris");
+    let mut ues = uris.filter(|_| monitors_uris(kind)).map(|uri| {
+        let monitored = Monitored::parse(&uri.as_str()?)?;
+        Some(note.supi(monitored.supi()?).to_owned())
+    });
+    let first = ues.next()??;
+    ues.all(|ue| ue.as_ref() == Some(&first)).then_some(first)
 }

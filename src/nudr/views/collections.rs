@@ -200,9 +200,12 @@ pub fn answer_search<'s>(
         return Ok(listing.answer(&documents)?.into());
     }
     let (node, preconditions) = (call.node, call.preconditions());
+    let is_cacheable = call.operation.is_some_and(|operation| operation.cacheable);
     Ok(Work::slow(move || {
         let reader = node.data.reader();
-        preconditions.apply_to_read(listing.answer(&search_in_full(node, &reader, &search)?)?)
+        let mut answer = listing.answer(&search_in_full(node, &reader, &search)?)?;
+        answer.cache_control = is_cacheable.then_some(&node.cache_control);
+        preconditions.apply_to_read(answer)
     }))
 }
 
@@ -213,10 +216,14 @@ pub fn search_in_full<'r>(
     search: &Search,
 ) -> Result<Vec<Stored<'r>>, Problem> {
     let limit = node.settings.limits.max_answer_bytes;
-    search.up_to_bytes(reader, limit)?.ok_or_else(|| {
-        let detail = format!("the answer would be over {limit} bytes; narrow the query");
-        Problem::new(400, "INVALID_QUERY_PARAM", detail)
-    })
+    search
+        .up_to_bytes(reader, limit)?
+        .ok_or_else(|| answer_too_large(limit))
+}
+
+pub fn answer_too_large(limit: usize) -> Problem {
+    let detail = format!("the answer would be over {limit} bytes; narrow the query");
+    Problem::new(400, "INVALID_QUERY_PARAM", detail)
 }
 
 /// The children of one UE or group, which lie side by side on its shard.

@@ -1,5 +1,7 @@
 //! Who a UE is (TS 29.505 §5.2.23) and where it is registered.
 
+use std::collections::BTreeSet;
+
 use nudra_storage::Read;
 
 use crate::data::{Commit, Data, DataError, Reader};
@@ -7,11 +9,11 @@ use crate::json::{Array, Json, Object, normalize, quote};
 use crate::nudr::features;
 use crate::nudr::model::{Address, Document, Kind, Stored, Variables, gpsis_of, is_gpsi, supis_of};
 use crate::nudr::read::missing;
-use crate::sbi::{Answer, Call, Problem, Validators, Work};
+use crate::sbi::{Answer, Call, Origin, Problem, Validators, Work};
 
 /// The stored identity-data, and the GPSIs of that and of every am-data.
 struct Identity {
-    stored: String,
+    stored: Option<String>,
     gpsis: Vec<String>,
     validators: Validators,
 }
@@ -19,11 +21,12 @@ struct Identity {
 impl Identity {
     fn read(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Self>, DataError> {
         let (mut stored, mut gpsis, mut validators) = (None, Vec::new(), Validators::COMPOSITE);
+        let mut seen = BTreeSet::new();
         for kind in [Kind::IdentityData, Kind::AmData] {
             for source in Stored::under(data, shard, &Address::new(kind, &[supi]).key())? {
                 validators.cover(source.document.version);
                 for gpsi in gpsis_of(kind, source.document.json()) {
-                    if !gpsis.iter().any(|known| *known == gpsi) {
+                    if seen.insert(gpsi.to_string()) {
                         gpsis.push(gpsi.into_owned());
                     }
                 }
@@ -32,8 +35,8 @@ impl Identity {
                 }
             }
         }
-        Ok((stored.is_some() || !gpsis.is_empty()).then(|| Self {
-            stored: stored.unwrap_or_else(|| "{}".into()),
+        Ok((stored.is_some() || !gpsis.is_empty()).then_some(Self {
+            stored,
             gpsis,
             validators,
         }))
@@ -54,7 +57,13 @@ pub fn identity_data<'s>(
     let shard = reader.shard_of(supi)?;
     let not_found = || missing(shard, &Address::new(Kind::IdentityData, &[supi]));
     let mut identity = Identity::read(reader.data, shard, supi)?.ok_or_else(not_found)?;
-    let stored = Json::new(&identity.stored);
+    let stored = Json::new(identity.stored.as_deref().unwrap_or("{}"));
+    // The operator reads back what was written.
+    let is_read_back = call.origin() == Origin::Admin && asked == supi && call.query.is_empty();
+    if is_read_back && identity.stored.is_some() {
+        let answer = Answer::json(200, stored.text().to_owned());
+        return Ok(answer.with_validators(identity.validators).into());
+    }
     if let Some((port, ports)) = call
         .query
         .get("app-port-id")

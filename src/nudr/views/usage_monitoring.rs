@@ -5,6 +5,7 @@ use crate::contract::Method;
 use crate::data::Reader;
 use crate::json::Json;
 use crate::nudr::model::{Address, Document, Kind, Variables};
+use crate::nudr::patch::check_size;
 use crate::nudr::read::missing;
 use crate::nudr::write::Context;
 use crate::nudr::{change, features};
@@ -41,6 +42,7 @@ pub fn serve<'s>(
         let sm_data = sm_data.ok_or_else(|| missing(commit.read(), &address))?;
         context.check_preconditions(commit, &address, exists.then_some(&sm_data))?;
         let text = with_entry(sm_data.json(), &id, new.as_deref());
+        check_size(context.author.node, &text)?;
         let version = change::store(
             commit,
             &context.author,

@@ -22,7 +22,7 @@ pub(super) fn item(
         .old
         .into_iter()
         .chain(change.new)
-        .map(|it| terms_of(address, it));
+        .map(|it| terms_of(address, it).into_iter().collect());
     versions.find(|terms| {
         interests
             .iter()

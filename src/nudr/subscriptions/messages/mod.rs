@@ -62,6 +62,7 @@ pub(in crate::nudr) fn notify(
         for body in bodies {
             post(
                 commit,
+                subscription.kind(),
                 &subscription.callback(),
                 &stored.address.key(),
                 change.address.owner(),
@@ -72,12 +73,28 @@ pub(in crate::nudr) fn notify(
     Ok(())
 }
 
-fn post(commit: &mut Commit<'_, '_>, uri: &str, subscription: &[u8], owner: &str, body: &str) {
+fn post(
+    commit: &mut Commit<'_, '_>,
+    family: Kind,
+    uri: &str,
+    subscription: &[u8],
+    owner: &str,
+    body: &str,
+) {
+    // By this an SCP tells a callback from a service request (TS 29.500 §5.2.3.2.3).
+    let callback = match family {
+        Kind::GroupIdMapSubscription => "Nudr_GroupIDmap_Notification",
+        _ => "Nudr_DataRepository_Notification",
+    };
     commit.notify(&Notification {
         uri,
         subscription,
         owner,
-        headers: &[("content-type", JSON), ("user-agent", "UDR")],
+        headers: &[
+            ("content-type", JSON),
+            ("user-agent", "UDR"),
+            ("3gpp-sbi-callback", callback),
+        ],
         body: body.as_bytes(),
     });
 }

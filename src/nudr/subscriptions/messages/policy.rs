@@ -1,11 +1,13 @@
 //! PolicyDataChangeNotification of TS 29.519.
 
+use std::collections::BTreeSet;
+
 use super::array_of;
 use crate::json::{Array, Json, Object, diff, quote};
 use crate::nudr::change::Change;
 use crate::nudr::features;
 use crate::nudr::model::{Address, Kind};
-use crate::nudr::patch::differ;
+use crate::nudr::patch::{differ, members_by_name};
 use crate::nudr::subscriptions::Subscription;
 use crate::nudr::subscriptions::monitored::Monitored;
 use crate::nudr::views::usage_monitoring;
@@ -79,11 +81,10 @@ fn describe(
         Kind::PdtqData => "pdtqData",
         Kind::GroupPolicyData => "groupPolicyData",
         _ if !subscription.has_feature(features::OPERATOR_DATA_MAP_NOTIFICATION) => {
-            let is_changed =
-                |name: &str, it| differ(change.old.and_then(|old| old.get(name)), Some(it));
+            let earlier = members_by_name(change.old);
             let changed = new
                 .members()
-                .filter(|(name, container)| is_changed(name, *container));
+                .filter(|(name, container)| differ(earlier.get(name).copied(), Some(*container)));
             return changed
                 .map(|(_, container)| item("opSpecData", container.text()))
                 .collect();
@@ -123,12 +124,16 @@ fn keyed(monitored: &Monitored, address: &Address<'_>) -> Object {
                 &format!(r#"{{"mcc":{},"mnc":{}}}"#, quote(mcc), quote(mnc)),
             )
         }
-        Kind::SlicePolicyData => match id.split_once('-') {
-            Some((sst, sd)) => {
-                item.raw("snssai", &format!(r#"{{"sst":{sst},"sd":{}}}"#, quote(sd)))
+        Kind::SlicePolicyData => {
+            let (sst, sd) = id.split_once('-').unzip();
+            let mut snssai = Object::new();
+            let sst: u8 = sst.unwrap_or(id).parse().unwrap_or_default();
+            snssai.raw("sst", &sst.to_string());
+            if let Some(sd) = sd {
+                snssai.string("sd", sd);
             }
-            None => item.raw("snssai", &format!(r#"{{"sst":{id}}}"#)),
-        },
+            item.raw("snssai", &snssai.finish())
+        }
         _ => item.string("ueId", monitored.ue_id(address).unwrap_or_default()),
     };
     item
@@ -157,7 +162,11 @@ fn listed_items(
     let items = entries
         .filter(is_for_resource)
         .flat_map(|entry| entry.items_at("items"));
-    items.filter_map(Json::as_str).map(String::from).collect()
+    let mut seen = BTreeSet::new();
+    let pointers = items.filter_map(Json::as_str).map(String::from);
+    pointers
+        .filter(|pointer| seen.insert(pointer.clone()))
+        .collect()
 }
 
 fn only_changes(excluded: &[String], old: Json<'_>, new: Json<'_>) -> bool {

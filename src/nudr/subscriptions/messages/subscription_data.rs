@@ -157,6 +157,9 @@ pub(super) fn body(
             items.raw(&item);
             ue_id = ue_id.or_else(|| monitored.ue_id(change.address).map(String::from));
         }
+        if !change.address.kind.is_per_plmn() {
+            break;
+        }
     }
     if items.is_empty() {
         return Ok(None);
@@ -191,7 +194,11 @@ fn additional_data(
     for reference in subscription.body.items_at("additionalDataRefs") {
         let triggers = reference.items_at("monitoredResourceUris");
         for monitored in triggers.filter_map(|uri| subscription.parse_uri(uri)) {
-            if item_for(commit, subscription, &monitored, change)?.is_some() {
+            let is_triggered = match change.address.kind.is_per_plmn() {
+                true => item_for(commit, subscription, &monitored, change)?.is_some(),
+                false => monitored.covers(change.address),
+            };
+            if is_triggered {
                 uris.extend(
                     reference
                         .items_at("additionalDataUris")
@@ -204,12 +211,18 @@ fn additional_data(
     uris.sort_unstable();
     uris.dedup();
     let (mut data, reader) = (Object::new(), commit.reader());
+    let mut room = node.settings.limits.max_body_bytes;
     for uri in uris {
         // Other data sets have other consumers, whose scopes this one need not hold.
         let resource =
             Monitored::parse(&uri).filter(|it| it.data_set() == subscription.kind().data_set());
         let target = resource.map(|it| format!("{}/{}", Api::DataRepository.root(), it.target()));
         if let Some(text) = target.and_then(|target| representation(node, &target, &reader)) {
+            // The consumer can GET what does not fit.
+            let Some(left) = room.checked_sub(text.len()) else {
+                break;
+            };
+            room = left;
             data.raw(&uri, &text);
         }
     }
@@ -300,6 +313,13 @@ fn post_to_implicit_udm(
             body.raw("additionalSdmSubscriptions", &others.finish());
         }
     }
-    post(commit, &uri, b"implicit", supi, &body.finish());
+    post(
+        commit,
+        Kind::DataSubscription,
+        &uri,
+        b"implicit",
+        supi,
+        &body.finish(),
+    );
     Ok(())
 }
