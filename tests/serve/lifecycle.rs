@@ -88,7 +88,8 @@ fn logs_are_json_on_request_and_hold_no_key() {
     server.terminate();
     let logs = server.logs();
     assert!(!logs.contains(&key) && !refusal.text().contains(&key));
-    assert!(logs.lines().count() > 0);
+    // The first lines, on standard output, are for people.
+    let logs = &logs[logs.find("\n{").expect("a log line") + 1..];
     for line in logs.lines() {
         assert!(
             line.parse::<nudra_testkit::Value>()
