@@ -43,6 +43,11 @@ impl Dialect {
         }
     }
 
+    /// Open5GS's NRF shows a UDR no UDM, and logs an error for each search.
+    pub fn hides_udms(self) -> bool {
+        self == Self::Open5gs
+    }
+
     /// free5GC's PCF takes the id of influence data from the `resUri` of each listed item.
     pub fn needs_res_uri(self, kind: Kind) -> bool {
         self != Self::Open5gs && kind == Kind::Influence

@@ -1,9 +1,10 @@
 //! What the UDM and the PCF of Open5GS need of their UDR.
 
-use nudra_testkit::{Server, json};
+use nudra_testkit::{Server, eventually, json};
 
-use crate::nudra;
+use crate::stand_in::Nrf;
 use crate::subscriber::*;
+use crate::{UDR_ID, nudra};
 
 fn start() -> Server {
     provisioned(nudra().args(["--compat", "open5gs"]))
@@ -173,6 +174,29 @@ fn the_pcf_gets_its_policy_data() {
     assert_eq!(
         policy["smPolicySnssaiData"]["01"]["snssai"],
         json!({"sst": 1})
+    );
+}
+
+#[test]
+fn the_nrf_is_offered_v1_and_not_searched() {
+    let nrf = Nrf::start();
+    let flags = [
+        "--compat",
+        "open5gs",
+        "--nrf",
+        &nrf.url(),
+        "--nf-instance-id",
+        UDR_ID,
+    ];
+    let _server = nudra().args(flags).start();
+    let service = &nrf.profile("UDR")["nfServiceList"]["nudr-dr"];
+    assert_eq!(service["versions"][1]["apiVersionInUri"], "v1");
+    eventually("a heartbeat", || !nrf.calls("PATCH", UDR_ID).is_empty());
+    assert!(
+        nrf.listener
+            .received()
+            .iter()
+            .all(|call| call.method != "GET")
     );
 }
 

@@ -20,6 +20,7 @@ pub(super) use self::client::{Nrf, NrfError};
 pub(super) use self::discovery::default_callback;
 use super::identity::NfType;
 use super::{Tls, restoration, uri};
+use crate::compat::Dialect;
 use crate::node::Node;
 
 /// How long an NRF that does not answer may delay the shutdown.
@@ -84,7 +85,8 @@ impl Membership {
                     address.clone(),
                 ));
             }
-            if node.settings.nudr.implicit_udm.is_none() {
+            let hides_udms = node.settings.compat.is_some_and(Dialect::hides_udms);
+            if node.settings.nudr.implicit_udm.is_none() && !hides_udms {
                 tasks.spawn(discovery::follow_udm(node, nrf.clone()));
             }
         }

@@ -69,6 +69,11 @@ impl Overload {
         self.reporter.current()
     }
 
+    /// Whether a write of the default priority would be shed, so that preparing for it is waste.
+    pub fn is_congested(&self, node: &Node, shard: ShardId) -> bool {
+        self.is_full(node, shard, Urgency::default())
+    }
+
     /// Measures the load for as long as it is polled.
     pub async fn watch(&self, node: &Node, workers: usize) {
         let queue_fill = || {
