@@ -57,6 +57,8 @@ fn the_profiles_say_what_is_served_and_where() {
     });
     assert_eq!(udr["udrInfo"], expected);
     assert_eq!(udsf["udsfInfo"]["supiRanges"], supis);
+    let storages = json!({"default": [{"pattern": "^default$"}]});
+    assert_eq!(udsf["udsfInfo"]["storageIdRanges"], storages);
     assert_eq!(udr["nfSetIdList"], json!(["set1.udrset.5gc.mnc001.mcc001"]));
     assert_eq!(
         udsf["nfSetIdList"],
@@ -89,7 +91,7 @@ fn ids_survive_a_restart_and_shutdown_deregisters() {
     let first = ids();
     assert_ne!(first[0], first[1]);
     assert!(server.terminate().success());
-    assert!(nrf.is_empty());
+    eventually("the deregistration", || nrf.is_empty());
     server.restart();
     assert_eq!(ids(), first);
 }

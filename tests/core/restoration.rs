@@ -89,6 +89,8 @@ fn a_start_from_a_backup_tells_every_possible_consumer_once() {
         "--group-id",
         "east",
     ];
+    // At first the NRF refuses whatever comes, a search as well as a registration.
+    nrf.listener.script([403; 4].map(Reply::status));
     let mut server = nudra().data_dir(&restored).args(flags).start();
     let notification = consumers.next().json();
     assert_eq!(

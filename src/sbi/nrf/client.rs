@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE, LOCATION, USER_AGENT};
 use http::{Method, Request};
 use serde_json::Value;
+use tokio::sync::watch;
 
 use crate::node::Node;
 use crate::notify::Transport;
@@ -49,6 +50,8 @@ pub struct Nrf {
     node: &'static Node,
     pub(super) api_root: &'static str,
     transport: Arc<dyn Transport>,
+    /// Whether the NRF holds the UDR's profile, as far as is known.
+    pub(super) knows_udr: watch::Sender<bool>,
 }
 
 impl Nrf {
@@ -57,6 +60,7 @@ impl Nrf {
             node,
             api_root: node.settings.nrf.nrf.as_ref()?,
             transport: outbound::transport(node, tls, TIMEOUT, None),
+            knows_udr: watch::Sender::new(false),
         })
     }
 

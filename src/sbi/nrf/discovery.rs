@@ -34,6 +34,13 @@ impl Nrf {
     }
 
     async fn ask(&self, path: &str) -> Result<Value, NrfError> {
+        // An NRF may refuse a stranger, and that must not be taken for an empty answer.
+        (self
+            .knows_udr
+            .subscribe()
+            .wait_for(|is_known| *is_known)
+            .await)
+            .ok();
         match self.call(NfType::Udr, Method::GET, path, None).await {
             Err(error) if error.is_final() => {
                 tracing::debug!("the NRF refused GET {path}: {error}");

@@ -1,5 +1,6 @@
 //! The NFProfile of the UDR and that of the UDSF (TS 29.510 §6.1.6.2.2).
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde_json::{Map, Value, json};
@@ -43,6 +44,7 @@ pub(super) fn profile(node: &Node, nf_type: NfType, address: &Address) -> Value 
         }
         NfType::Udsf => {
             info.remove("gpsiRanges");
+            info.insert("storageIdRanges".into(), storage_ranges(node));
             profile["udsfInfo"] = info.into();
         }
     }
@@ -57,6 +59,19 @@ pub(super) fn profile(node: &Node, nf_type: NfType, address: &Address) -> Value 
         dialect.mend_profile(&mut profile, &address.api_root());
     }
     profile
+}
+
+/// Each realm's storages, as patterns that match one name.
+fn storage_ranges(node: &Node) -> Value {
+    let mut realms = BTreeMap::<_, Vec<_>>::new();
+    for name in &node.settings.udsf.udsf_storage {
+        let pattern = format!("^{}$", regex::escape(&name.storage));
+        realms
+            .entry(&name.realm)
+            .or_default()
+            .push(json!({"pattern": pattern}));
+    }
+    json!(realms)
 }
 
 fn service(node: &Node, api: Api, address: &Address) -> Value {

@@ -23,11 +23,18 @@ const HEARTBEAT_SHARE: f64 = 0.9;
 pub(super) async fn run(node: &'static Node, nrf: Arc<Nrf>, nf_type: NfType, address: Address) {
     let (name, id) = (nf_type.as_str(), node.gate.identity.instance_id(nf_type));
     let (mut retry, mut last_failure) = (RETRY_MIN, String::new());
+    let set_known = |is_known| {
+        if nf_type == NfType::Udr {
+            nrf.knows_udr.send_replace(is_known);
+        }
+    };
     loop {
         match register(node, &nrf, nf_type, &address).await {
             Ok(granted) => {
                 tracing::info!("registered the {name} at the NRF as {id}");
+                set_known(true);
                 let error = keep_alive(node, &nrf, nf_type, granted).await;
+                set_known(false);
                 tracing::warn!("the {name}'s heartbeat to the NRF failed: {error}");
                 (retry, last_failure) = (RETRY_MIN, String::new());
             }

@@ -159,7 +159,12 @@ async fn notify_first_event(node: &'static Node, nrf: Option<&Nrf>) -> anyhow::R
         Ok(())
     })
     .await?;
-    tracing::info!("announced the data restoration to {count} consumers");
+    match count {
+        0 => tracing::warn!(
+            "announced the data restoration to 0 consumers: the NRF has no URI for it"
+        ),
+        _ => tracing::info!("announced the data restoration to {count} consumers"),
+    }
     Ok(())
 }
 
