@@ -7,6 +7,7 @@
 pub mod admin;
 pub mod backup;
 pub mod cli;
+pub mod cluster;
 pub mod compat;
 pub mod contract;
 pub mod data;

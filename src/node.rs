@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
 use arc_swap::ArcSwapOption;
@@ -23,6 +24,8 @@ pub struct Node {
     pub cache_control: String,
     /// Where the implicitly subscribed UDM hears of provisioning (TS 29.504 §5.2.2.6.1).
     pub implicit_udm: ArcSwapOption<String>,
+    /// Set while a node of a cluster catches up after its start.
+    pub is_preparing: AtomicBool,
     api_root: OnceLock<String>,
 }
 
@@ -46,6 +49,7 @@ impl Node {
             callback_policy: CallbackPolicy::new(&settings.notify),
             cache_control: format!("max-age={}", settings.nudr.cache_max_age),
             implicit_udm: ArcSwapOption::from_pointee(settings.nudr.implicit_udm.clone()),
+            is_preparing: AtomicBool::new(false),
             api_root: OnceLock::new(),
             settings,
         })))

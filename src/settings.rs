@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::{Args, Command, FromArgMatches};
 use nudra_net::Limits;
 
+use crate::cluster::ClusterSettings;
 use crate::compat::Dialect;
 use crate::json::PatchRules;
 use crate::notify::NotifySettings;
@@ -36,6 +37,8 @@ pub struct Settings {
     pub oauth: OAuthSettings,
     #[command(flatten)]
     pub overload: OverloadSettings,
+    #[command(flatten)]
+    pub cluster: ClusterSettings,
     #[command(flatten)]
     pub limits: LimitSettings,
 }

@@ -19,10 +19,10 @@ use super::guard::Guard;
 use super::provisioning;
 use super::stream::{self, BodyReader, StreamedBody};
 use super::transfer::{self, Download};
-use crate::metrics;
 use crate::node::Node;
 use crate::provisioning::credentials::hide_secrets;
 use crate::sbi::{self, Answer, Origin, Problem, Work};
+use crate::{cluster, metrics};
 
 const OPENAPI: &str = include_str!("openapi.json");
 /// Imports, exports and backups at one time. Each holds a thread and some tens of megabytes.
@@ -80,6 +80,12 @@ impl Routes {
             given if given == method => Ok(()),
             _ => Err(Problem::method_not_allowed([method])),
         };
+        let is_cluster_path = path.split('/').nth(1) == cluster::PATH.strip_prefix('/');
+        let is_about_this_node =
+            matches!(path, "/healthz" | "/readyz" | "/openapi.json" | "/metrics");
+        if !is_cluster_path && !is_about_this_node {
+            cluster::catch_up(node, request.method.is_safe()).await?;
+        }
         let answer = match path {
             "/healthz" => only("GET").map(|()| text("ok\n"))?,
             "/readyz" => only("GET").and_then(|()| self.readiness())?,
@@ -101,6 +107,13 @@ impl Routes {
                 only("POST")?;
                 self.import(request.clone(), body).await?
             }
+            _ if is_cluster_path => {
+                let (request, body) = (request.clone(), self.collect(body).await?);
+                blocking(move || {
+                    cluster::serve(node, request.method.as_str(), request.uri.path(), &body)
+                })
+                .await?
+            }
             _ if matches!(path.split('/').nth(1), Some("subscribers" | "profiles")) => {
                 let (request, body) = (request.clone(), self.collect(body).await?);
                 blocking(move || {
@@ -121,7 +134,12 @@ impl Routes {
 
     fn readiness(&self) -> Outcome {
         match self.is_ready.load(Ordering::Relaxed) {
-            true => Ok(text("ready\n")),
+            true if cluster::is_ready(self.node) => Ok(text("ready\n")),
+            true => Err(Problem::new(
+                503,
+                "",
+                "this node is catching up, or reaches no majority",
+            )),
             false => Err(Problem::new(503, "", "nudra is starting or stopping")),
         }
     }

@@ -2,6 +2,7 @@
 
 mod backup;
 mod client;
+mod cluster;
 mod config;
 mod export;
 mod import;
@@ -50,6 +51,9 @@ enum Command {
     /// Make and rotate the key that seals permanent keys
     #[command(subcommand)]
     Key(backup::KeyCommand),
+    /// Show a cluster's state, and add and remove nodes
+    #[command(subcommand)]
+    Cluster(Box<cluster::Command>),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -67,6 +71,7 @@ pub fn run() -> Result<()> {
         Command::Restore(arguments) => arguments.run(),
         Command::Verify(arguments) => arguments.run(),
         Command::Key(command) => command.run(),
+        Command::Cluster(command) => quiet_if_unread(command.run()),
         Command::Completions { shell } => quiet_if_unread(completions(shell)),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use nudra_storage::{Read, ShardStats};
+use nudra_storage::{Cluster, RaftRole, Read, ShardStats, ShardStatus};
 
 use super::{LATENCY_BUCKETS, Latency, NotificationFate, STATUSES, THREADS, ThreadCounters};
 use crate::contract::contract;
@@ -102,6 +102,9 @@ pub fn render(node: &Node) -> String {
     requests(&mut text, &threads);
     latencies(&mut text, &threads);
     shards(&mut text, node);
+    if let Some(cluster) = node.data.store.cluster() {
+        replication(&mut text, cluster);
+    }
     let metrics = &node.metrics;
     let help =
         "Notifications delivered, retried, or dropped: refused, or past the age or size bound.";
@@ -259,5 +262,46 @@ fn shards(text: &mut String, node: &Node) {
                 histogram.sum,
             );
         }
+    }
+}
+
+fn replication(text: &mut String, cluster: &Cluster) {
+    let status = cluster.status();
+    let label = |shard: &ShardStatus| format!(r#"shard="{}""#, shard.shard.index());
+    let mut family = Family::new(
+        text,
+        "raft_role",
+        "gauge",
+        "1 for this node's role in the shard.",
+    );
+    for shard in &status.shards {
+        use RaftRole::*;
+        for role in [Leader, Follower, Candidate, Learner, Stopped] {
+            let labels = format!(r#"{},role="{role:?}""#, label(shard)).to_lowercase();
+            family.sample(&labels, u8::from(role == shard.role));
+        }
+    }
+    let mut family = Family::new(text, "raft_term", "gauge", "The shard's term on this node.");
+    status
+        .shards
+        .iter()
+        .for_each(|shard| family.sample(&label(shard), shard.term));
+    let help = "Entries that the furthest node has applied and this one has not.";
+    let mut family = Family::new(text, "raft_lag", "gauge", help);
+    status
+        .shards
+        .iter()
+        .for_each(|shard| family.sample(&label(shard), shard.lag));
+    let mut family = Family::new(
+        text,
+        "raft_node_reachable",
+        "gauge",
+        "1 while this node reaches that one.",
+    );
+    for node in &status.nodes {
+        family.sample(
+            &format!(r#"node="{}""#, node.id),
+            u8::from(node.is_reachable),
+        );
     }
 }

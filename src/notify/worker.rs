@@ -81,6 +81,9 @@ async fn run(node: &'static Node, transport: Arc<dyn Transport>, stopped: onesho
     let tasks = LocalSet::new();
     tasks.spawn_local(Rc::clone(&worker).keep_house());
     tasks.spawn_local(Rc::clone(&worker).answer_doorbell());
+    if node.data.store.is_clustered() {
+        tasks.spawn_local(Rc::clone(&worker).follow_other_nodes());
+    }
     let until_stopped = async {
         stopped.await.ok();
         let deadline = Instant::now() + STOP_GRACE;
@@ -144,6 +147,23 @@ impl Worker {
                 self.sweep(consumer);
             }
             tokio::task::consume_budget().await;
+        }
+    }
+
+    /// The doorbell rings on the node that took the write, which need not be the shard's leader.
+    async fn follow_other_nodes(self: Rc<Self>) {
+        const POLL_INTERVAL: Duration = Duration::from_millis(20);
+        let end = Key::new(Space::OUTBOX).end_of_prefix();
+        loop {
+            for shard in self.node.data.store.shards() {
+                let mut from = Key::new(Space::OUTBOX);
+                while let Some(queue) = self.first_queue(shard, &from, &end) {
+                    self.sweep(self.consumer(queue.consumer));
+                    from = consumer_prefix(queue.consumer).end_of_prefix();
+                    tokio::task::consume_budget().await;
+                }
+            }
+            sleep(POLL_INTERVAL).await;
         }
     }
 

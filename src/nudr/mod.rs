@@ -23,7 +23,7 @@ use clap::Args;
 pub use change::{Author, place, remove, store};
 pub use draft::Draft;
 pub use nf_groups::{is_nf_group_path, serve_nf_groups};
-pub use prefetch::likely_keys;
+pub use prefetch::{is_addressed_by_imsi, likely_keys};
 pub use read::missing;
 pub use routes::{admin_may, check_variables, kind_of, parse_query, serve};
 pub use subscriptions::expire_subscription;

@@ -34,6 +34,11 @@ pub fn likely_keys(data: &Data, method: &str, target: &[u8], mut add: impl FnMut
     }
 }
 
+/// Whether a request is about one UE, and names it by an IMSI rather than by a GPSI.
+pub fn is_addressed_by_imsi(target: &[u8]) -> bool {
+    split(target).is_some_and(|(ue, ..)| ue.starts_with("imsi-"))
+}
+
 /// The UE, whether the data is policy data, and the rest of the path.
 fn split(target: &[u8]) -> Option<(&str, bool, &[u8])> {
     let data_set = target.strip_prefix(b"/nudr-dr/v")?.get(2..)?;

@@ -3,11 +3,13 @@
 
 use std::time::Instant;
 
-use nudra_net::{Header, Refusal, Replies, Request, Requests, Service, Worker};
+use nudra_net::{Header, Refusal, Replies, Request, Requests, Service, Ticket, Worker};
 use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
 use super::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
+use crate::cluster::WaitingRoom;
+use crate::contract::Operation;
 use crate::data::{Key, Reader};
 use crate::metrics::Latency;
 use crate::node::Node;
@@ -19,6 +21,8 @@ pub struct SbiService {
     owned_shards: Vec<ShardOwner>,
     /// For each shard, the keys that the current batch is likely to read.
     likely_keys: Vec<Vec<Key>>,
+    /// In a cluster only.
+    waiting_room: Option<WaitingRoom>,
 }
 
 impl SbiService {
@@ -32,6 +36,7 @@ impl SbiService {
             reader: node.data.reader(),
             owned_shards,
             likely_keys: vec![Vec::new(); node.data.store.shard_count()],
+            waiting_room: WaitingRoom::new(node, worker),
         }
     }
 
@@ -53,6 +58,31 @@ impl SbiService {
             keys.clear();
         }
     }
+
+    /// Serves the requests whose barrier has passed, from snapshots taken after it.
+    fn serve_released(&mut self) {
+        let node = self.node;
+        while let Some(released) = self
+            .waiting_room
+            .as_ref()
+            .and_then(WaitingRoom::next_released)
+        {
+            for (index, (held, ticket)) in released.requests.into_iter().enumerate() {
+                let request = held.incoming();
+                let (operation, work) = match &released.outcome {
+                    Ok(()) => dispatch(node, &request, &self.reader),
+                    Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
+                };
+                let target = (index == 0).then_some(request.target);
+                let complete = completion(node, operation, released.arrival, target, ticket);
+                match work {
+                    Work::Done(answer) => complete(answer.into_owned()),
+                    Work::Pending(pending) => pending.start(node, complete),
+                }
+            }
+            self.reader.release();
+        }
+    }
 }
 
 impl Service for SbiService {
@@ -64,9 +94,13 @@ impl Service for SbiService {
             self.prefetch(requests);
         }
         for request in requests.iter() {
-            let (operation, work) = match request.refusal() {
-                Some(refusal) => (None, Problem::from(refusal).into_answer().into()),
-                None => dispatch(node, &incoming(&request), &self.reader),
+            let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
+                (Some(refusal), _) => (None, Problem::from(refusal).into_answer().into()),
+                (None, Some(room)) if room.must_wait(&request) => {
+                    room.hold(&request, replies.defer(&request));
+                    continue;
+                }
+                (None, _) => dispatch(node, &incoming(&request), &self.reader),
             };
             match work {
                 Work::Done(answer) => {
@@ -75,19 +109,16 @@ impl Service for SbiService {
                     answered += 1;
                 }
                 Work::Pending(pending) => {
+                    let target = reports_load(&request).then(|| request.path());
                     let ticket = replies.defer(&request);
-                    let load = reports_load(&request)
-                        .then(|| node.gate.overload.report().headers(request.path()).to_vec());
-                    pending.start(node, move |mut answer| {
-                        answer.headers.extend(load.into_iter().flatten());
-                        node.metrics.count_request(operation, answer.status);
-                        node.metrics.observe(Latency::Deferred, arrival, 1);
-                        ticket.complete(answer.into_response());
-                    });
+                    pending.start(node, completion(node, operation, arrival, target, ticket));
                 }
             }
         }
         self.reader.release();
+        if let Some(room) = &mut self.waiting_room {
+            room.start_barrier(arrival);
+        }
         // The batch leaves in one write, so all its answers take as long as the last.
         node.metrics.observe(Latency::Immediate, arrival, answered);
         // Writes start now, while their keys are in the cache, and their sync overlaps the next
@@ -98,7 +129,25 @@ impl Service for SbiService {
     }
 
     fn woken(&mut self) {
+        self.serve_released();
         self.owned_shards.iter_mut().for_each(ShardOwner::poll);
+    }
+}
+
+/// Answers a deferred request. Given its `target`, the answer reports the load too.
+fn completion(
+    node: &'static Node,
+    operation: Option<&'static Operation>,
+    arrival: Instant,
+    target: Option<&[u8]>,
+    ticket: Ticket,
+) -> impl FnOnce(Answer<'static>) + Send + use<> {
+    let load = target.map(|target| node.gate.overload.report().headers(target).to_vec());
+    move |mut answer| {
+        answer.headers.extend(load.into_iter().flatten());
+        node.metrics.count_request(operation, answer.status);
+        node.metrics.observe(Latency::Deferred, arrival, 1);
+        ticket.complete(answer.into_response());
     }
 }
 

@@ -31,7 +31,7 @@ pub struct ServeArgs {
     /// Worker threads [default: one for each core]
     #[arg(long, value_name = "N", value_parser = in_range(1, 512))]
     pub(super) workers: Option<usize>,
-    /// Shards of a new data directory [default: one for each worker]
+    /// Shards of a new data directory [default: one for each worker; 3 in a cluster]
     #[arg(long, value_name = "N", value_parser = in_range(1, MAX_SHARDS as u64))]
     pub(super) shards: Option<usize>,
     /// Seal permanent keys at rest with the key in this file (64 hex digits)

@@ -6,6 +6,7 @@ mod signals;
 use std::io::IsTerminal;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Mutex;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -18,16 +19,16 @@ use self::arguments::{LogFormat, server_config};
 use self::signals::Signals;
 use crate::data::{Data, Keyring};
 use crate::deadlines::Scheduler;
-use crate::node::Node;
+use crate::node::{Node, spawn_vital};
 use crate::provisioning::generated;
 use crate::sbi::{Gate, Membership, SbiService, Tls, callback_transport};
 use crate::settings::Settings;
-use crate::{admin, backup, notify};
+use crate::{admin, backup, cluster, notify};
 
 /// How long requests in flight have to finish after SIGTERM.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
-pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
+pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     start_logging(&arguments)?;
     raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -36,6 +37,9 @@ pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
     let entered = runtime.enter();
     let mut signals = Signals::catch()?;
 
+    let settings = &mut arguments.settings;
+    let cluster_set = settings.cluster.nf_set_id(&settings.nudr.group_plmn);
+    settings.nrf.nf_set_id = settings.nrf.nf_set_id.take().or(cluster_set);
     let settings = &arguments.settings;
     let tls = Tls::load(&settings.tls)?;
     let config = server_config(&arguments, &tls);
@@ -60,9 +64,7 @@ pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
 
     let server = start_workers(node, sbi_listener, config, owners)?;
     let admin = admin_listener.start(node)?;
-    let demo_path = arguments
-        .demo
-        .map_or(Ok(None), |count| generated::demonstrate(node, count))?;
+    let demo_path = prepare_data(node, arguments.demo)?;
     let scheduler = Scheduler::start(node)?;
     let notifier = notify::Notifier::start(node, callback_transport(node, &tls))?;
     let membership = Membership::join(node, &tls, sbi_address);
@@ -82,6 +84,9 @@ pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
     // A look-up of the NRF's name that hangs must not hold up the exit.
     drop(entered);
     runtime.shutdown_background();
+    if let Some(cluster) = node.data.store.cluster() {
+        cluster.hand_over();
+    }
     server.drain(SHUTDOWN_GRACE);
     admin.stop();
     scheduler.stop();
@@ -91,6 +96,24 @@ pub fn run(arguments: ServeArgs) -> anyhow::Result<()> {
         .store
         .close()
         .context("the last checkpoint failed; the commit log still holds every write")
+}
+
+/// Returns a path to try with `--demo`. A node of a cluster does not wait here for the others,
+/// which may be started only once it listens.
+fn prepare_data(node: &'static Node, demo: Option<u64>) -> anyhow::Result<Option<String>> {
+    let demonstrate = move || demo.map_or(Ok(None), |count| generated::demonstrate(node, count));
+    if !node.data.store.is_clustered() {
+        return Ok(demonstrate()?);
+    }
+    node.is_preparing.store(true, Ordering::Relaxed);
+    spawn_vital("catch-up", move || {
+        cluster::wait_until_current(node);
+        if let Err(problem) = demonstrate() {
+            tracing::error!(%problem, "--demo did not finish");
+        }
+        node.is_preparing.store(false, Ordering::Relaxed);
+    })?;
+    Ok(None)
 }
 
 fn warn_if_open(settings: &Settings, sbi: SocketAddr) {
@@ -105,7 +128,9 @@ fn warn_if_open(settings: &Settings, sbi: SocketAddr) {
 }
 
 fn start_logging(arguments: &ServeArgs) -> anyhow::Result<()> {
-    let filter = EnvFilter::try_new(&arguments.log_level).context("--log-level")?;
+    // openraft warns of every retry; the store logs what an operator must know.
+    let filter = format!("openraft=off,{}", arguments.log_level);
+    let filter = EnvFilter::try_new(filter).context("--log-level")?;
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr);
@@ -137,9 +162,14 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
     let keyring = key_file
         .map(|path| Keyring::load(path, &arguments.previous_key_file))
         .transpose()?;
+    let settings = &arguments.settings;
+    let cluster = settings.cluster.options(&settings.tls, keyring.as_ref())?;
     let options = Options {
         shards: arguments.shards,
-        default_shards: workers.min(MAX_SHARDS),
+        default_shards: cluster
+            .as_ref()
+            .map_or(workers.min(MAX_SHARDS), |_| cluster::DEFAULT_SHARDS),
+        cluster,
         overlay_bytes: arguments.tuning.overlay_bytes,
         queue_depth: arguments.tuning.write_queue,
         warm: arguments.tuning.warm,

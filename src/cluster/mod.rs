@@ -1,0 +1,22 @@
+//! Several nudra processes as one UDR and UDSF. The store replicates itself; this is what the
+//! rest of a node must do about it.
+
+mod admin;
+mod barrier;
+mod settings;
+
+pub use admin::{PATH, serve};
+pub use barrier::{WaitingRoom, catch_up, wait_until_current};
+pub use settings::{ClusterSettings, DEFAULT_SHARDS};
+
+use crate::node::Node;
+
+/// Whether the node can answer: it is alone, or has caught up and reaches a majority.
+pub fn is_ready(node: &Node) -> bool {
+    !node.is_preparing.load(std::sync::atomic::Ordering::Relaxed)
+        && node
+            .data
+            .store
+            .cluster()
+            .is_none_or(|cluster| cluster.is_ready())
+}
