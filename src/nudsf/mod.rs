@@ -8,6 +8,7 @@ mod document;
 mod index;
 mod layout;
 pub mod multipart;
+mod prefetch;
 mod record;
 mod request;
 mod schema;
@@ -21,6 +22,7 @@ mod write;
 
 pub use index::place;
 pub use layout::{is_derived, is_transient};
+pub use prefetch::likely_key;
 pub use search::{Counts, Filter, FilterError, FilterLimits};
 pub use settings::{StorageName, UdsfSettings};
 pub use transfer::{Import, export, import};
@@ -36,7 +38,15 @@ use crate::sbi::{Call, Features, Problem, Work};
 pub const FEATURES: Features = Features::of(&[1, 2, 3, 4, 5]);
 
 pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
-    let request = &Request::new(call, reader)?;
+    handle(&Request::new(call, reader)?).map_err(|problem| match (call.method, problem.status()) {
+        // A read has nothing to fail on but what is stored.
+        (Get, 500) => Problem::new(500, "DATABASE_INCONSISTENCY", problem.to_string()),
+        _ => problem,
+    })
+}
+
+fn handle<'s>(request: &Request<'_, '_, 's>) -> Result<Work<'s>, Problem> {
+    let call = request.call;
     let template = call.route.resource.template.as_str();
     let resource = template.strip_prefix("/{realmId}/{storageId}/");
     match (resource.unwrap_or_default(), call.method) {

@@ -3,10 +3,9 @@
 use super::document::{Patched, microseconds, seconds_after, time};
 use super::layout::{Address, Entry, Kind};
 use super::request::{Request, Served};
-use super::write::Decision;
+use super::write::{Decision, call_back};
 use crate::data::{Commit, DataError, Version};
 use crate::json::{Json, quote};
-use crate::notify::Notification;
 use crate::sbi::{Answer, JSON, Problem};
 
 pub fn put<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
@@ -107,13 +106,13 @@ pub fn fire(
     if let Some(uri) = timer.str_at("callbackReference") {
         let body =
             Json::new(&timer.without("callbackReference")).with("timerId", &quote(&address.id));
-        commit.notify(&Notification {
-            uri: &uri,
-            subscription: uri.as_bytes(),
-            owner: &address.id,
-            headers: &[("content-type", JSON)],
-            body: body.as_bytes(),
-        });
+        call_back(
+            commit,
+            address,
+            &uri,
+            &[("content-type", JSON)],
+            body.as_bytes(),
+        );
     }
     Ok(match next_repetition(timer, commit.now()) {
         Some(next) => Some(Entry::new(next)),

@@ -10,6 +10,7 @@ use super::{index, schema, steps, subscription};
 use crate::data::{Commit, DataError, Version};
 use crate::json::Json;
 use crate::node::Node;
+use crate::notify::Notification;
 use crate::sbi::{Answer, Problem};
 
 /// How often a write starts over because a rival took its reservation.
@@ -183,4 +184,21 @@ pub fn replace(
         .map(|new| new.version)
         .or(old_version)
         .unwrap_or_default())
+}
+
+/// Stores the notification of an expiry. It waits only behind others for the same URI.
+pub fn call_back(
+    commit: &mut Commit<'_, '_>,
+    expired: &Address,
+    uri: &str,
+    headers: &[(&str, &str)],
+    body: &[u8],
+) {
+    commit.notify(&Notification {
+        uri,
+        subscription: uri.as_bytes(),
+        owner: &expired.id,
+        headers,
+        body,
+    });
 }

@@ -1,4 +1,5 @@
-use nudra_testkit::{Listener, eventually};
+use nudra_storage::{Options, Read, ShardId, Store};
+use nudra_testkit::{Listener, Program, eventually};
 
 use super::*;
 
@@ -119,4 +120,95 @@ fn what_came_due_during_an_outage_fires_after_the_start() {
     }
     server.sbi().get(record("r")).expect(404);
     server.sbi().get(timer("t")).expect(404);
+}
+
+#[test]
+fn a_damaged_record_is_reported_as_inconsistent() {
+    let mut server = Server::builder(BINARY).args(["--shards", "1"]).start();
+    put_meta(
+        &server.sbi(),
+        "r",
+        json!({"mark": "damage me", "ttl": FAR_FUTURE}),
+    )
+    .expect(201);
+    assert!(server.terminate().success());
+    let (store, owners) = Store::open(server.data_dir(), Options::default()).unwrap();
+    let owners: Vec<_> = owners.into_iter().map(|owner| owner.spawn()).collect();
+    let damaged = store.write(ShardId(0), |transaction| {
+        let mut entries = transaction.prefix(&[]).map(Result::unwrap);
+        let marked = entries.find(|(_, value)| memchr::memmem::find(value, b"damage me").is_some());
+        let key = marked.map(|(key, _)| key.to_vec()).ok_or(())?;
+        drop(entries);
+        transaction.put(&key, b"?");
+        Ok::<_, ()>(())
+    });
+    damaged.unwrap().unwrap();
+    drop(owners);
+    store.close().unwrap();
+    drop(store);
+    server.restart();
+    server
+        .sbi()
+        .get(record("r"))
+        .expect_problem(500, "DATABASE_INCONSISTENCY");
+}
+
+#[test]
+fn export_and_import_carry_everything_to_another_shard_count() {
+    let (mut source, consumer) = (start(), Listener::start());
+    let paths = fill(&source.sbi(), &consumer);
+    let before = read_all(&source.sbi(), &paths);
+    assert!(source.terminate().success());
+    let export = Program::new(BINARY)
+        .args(["export", "--data"])
+        .arg(source.data_dir())
+        .run()
+        .expect_success();
+    assert_eq!(export.json_lines().len(), paths.len());
+    let file = source.scratch_file("udsf.jsonl");
+    std::fs::write(&file, export.stdout).unwrap();
+
+    let target = Server::builder(BINARY).args(["--shards", "3"]).start();
+    let import = Program::new(BINARY)
+        .arg("import")
+        .arg(&file)
+        .arg("--admin")
+        .arg(target.admin().origin());
+    import.run().expect_success();
+    assert_eq!(read_all(&target.sbi(), &paths), before);
+    assert_indexed(&target.sbi(), &consumer);
+}
+
+#[test]
+fn a_backup_is_restored_to_another_shard_count() {
+    let (source, consumer) = (start(), Listener::start());
+    let paths = fill(&source.sbi(), &consumer);
+    let (file, directory) = (
+        source.scratch_file("backup"),
+        source.scratch_file("restored"),
+    );
+    let nudra = |command| Program::new(BINARY).arg(command);
+    nudra("backup")
+        .arg(&file)
+        .arg("--admin")
+        .arg(source.admin().origin())
+        .run()
+        .expect_success();
+    nudra("restore")
+        .arg(&file)
+        .args(["--shards", "3", "--data"])
+        .arg(&directory)
+        .run()
+        .expect_success();
+    nudra("verify")
+        .arg("--data")
+        .arg(&directory)
+        .run()
+        .expect_success();
+    let target = Server::builder(BINARY).data_dir(&directory).start();
+    assert_eq!(
+        read_all(&target.sbi(), &paths),
+        read_all(&source.sbi(), &paths)
+    );
+    assert_indexed(&target.sbi(), &consumer);
 }

@@ -15,11 +15,10 @@ use super::document::{self, seconds_after, time};
 use super::layout::{Address, Entry, Kind};
 use super::multipart::mixed_type;
 use super::request::{Request, Served};
-use super::write::{Decision, extended};
+use super::write::{Decision, call_back, extended};
 use crate::data::{Commit, DataError, Version};
 use crate::json::{Json, quote};
 use crate::node::Node;
-use crate::notify::Notification;
 use crate::sbi::{Answer, JSON, Problem};
 
 const KIND: Kind = Kind::Record;
@@ -150,19 +149,15 @@ pub fn expire(
     entry: &Entry,
 ) -> Result<Option<Entry<'static>>, DataError> {
     if let Some(uri) = entry.document(KIND)?.str_at("callbackReference") {
-        commit.notify(&Notification {
-            uri: &uri,
-            subscription: uri.as_bytes(),
-            owner: &address.id,
-            headers: &[
-                ("content-type", &mixed_type(&entry.body)),
-                (
-                    "content-location",
-                    &address.notified_uri(node, &entry.api_root),
-                ),
-            ],
-            body: &entry.body,
-        });
+        let (content_type, location) = (
+            mixed_type(&entry.body),
+            address.notified_uri(node, &entry.api_root),
+        );
+        let headers = [
+            ("content-type", &*content_type),
+            ("content-location", &location),
+        ];
+        call_back(commit, address, &uri, &headers, &entry.body);
     }
     Ok(None)
 }

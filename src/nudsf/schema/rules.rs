@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 
-use ahash::AHashSet;
+use ahash::{AHashMap, AHashSet};
 
 use super::freeze::is_frozen;
 use super::unique::{self, Claim, Verdict};
 use crate::data::{Commit, Data, IndexEntry, Key, Placement, Value};
 use crate::json::Json;
-use crate::nudsf::document::tag_values;
+use crate::nudsf::document::tags;
 use crate::nudsf::layout::{Address, Entry, Kind, SCHEMA_COPIES};
 use crate::nudsf::write::Edit;
 use crate::sbi::Problem;
@@ -87,16 +87,21 @@ pub fn enforce(
     }
     let old = edit.old.map(|old| old.document(kind)).transpose()?;
     let old = old.filter(|old| old.str_at("schemaId").as_ref() == Some(&schema_id));
+    // Maps keep a long schema and a long meta from multiplying.
+    let [old_tags, new_tags] = [old.unwrap_or(Json::NULL), document]
+        .map(|document| tags(kind, document).members().collect::<AHashMap<_, _>>());
     let mut gained = Vec::new();
     for rule in tag_rules(schema.document(Kind::Schema)?) {
-        let mut values = tag_values(kind, document, &rule.name).peekable();
-        if rule.is_mandatory && values.peek().is_none() {
+        if rule.is_mandatory && !new_tags.contains_key(&rule.name) {
             let detail = format!("the meta schema requires the tag {:?}", rule.name);
             return Err(Problem::new(400, "MANDATORY_IE_MISSING", detail));
         }
         if rule.is_unique() {
-            let kept: AHashSet<_> =
-                tag_values(kind, old.unwrap_or(Json::NULL), &rule.name).collect();
+            let [kept, values] = [&old_tags, &new_tags].map(|tags| {
+                let values = tags.get(&rule.name).unwrap_or(&Json::NULL);
+                values.items().filter_map(Json::as_str)
+            });
+            let kept: AHashSet<_> = kept.collect();
             let values = values.filter(|value| !kept.contains(value));
             gained.extend(values.map(|value| (rule.name.to_string(), value.into_owned())));
         }

@@ -70,6 +70,7 @@ pub fn records<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
             Some("META_AND_BLOCKS") => Some(Retrieve::MetaAndBlocks),
             Some(_) => {
                 return Err(incorrect(
+                    request,
                     "retrieve-records",
                     "must be ONLY_META or META_AND_BLOCKS",
                 ));
@@ -89,7 +90,8 @@ fn count_tags<'s>(
     features: Option<String>,
 ) -> Served<'s> {
     let counts = Counts::parse(counts.text(), request.node.settings.udsf.filter_limits());
-    let counts = counts.map_err(|error| incorrect("tag-count-filter", &error.to_string()))?;
+    let counts =
+        counts.map_err(|error| incorrect(request, "tag-count-filter", &error.to_string()))?;
     for count in &counts.0 {
         consult_schema(request, &count.filter, count.tag())?;
     }
@@ -149,25 +151,27 @@ fn run<'s>(
     }
 }
 
-fn incorrect(parameter: &str, reason: &str) -> Problem {
-    Problem::invalid(
-        "OPTIONAL_QUERY_PARAM_INCORRECT",
-        &format!("query {parameter}"),
-        reason,
-    )
+fn incorrect(request: &Request, name: &str, reason: &str) -> Problem {
+    let mut parameters = request
+        .call
+        .operation
+        .iter()
+        .flat_map(|operation| &operation.query);
+    let cause = match parameters.any(|parameter| parameter.name == name && parameter.required) {
+        true => "MANDATORY_QUERY_PARAM_INCORRECT",
+        false => "OPTIONAL_QUERY_PARAM_INCORRECT",
+    };
+    Problem::invalid(cause, &format!("query {name}"), reason)
 }
 
 fn filter(request: &Request) -> Result<Option<Expression>, Problem> {
-    let limits = request.node.settings.udsf.filter_limits();
-    let filter = request
-        .call
-        .query
-        .get("filter")
-        .map(|filter| Filter::parse(filter.text(), limits));
-    let filter = filter
-        .transpose()
-        .map_err(|error| incorrect("filter", &error.to_string()))?;
-    Ok(filter.map(|filter| filter.0))
+    let Some(filter) = request.call.query.get("filter") else {
+        return Ok(None);
+    };
+    match Filter::parse(filter.text(), request.node.settings.udsf.filter_limits()) {
+        Ok(Filter(expression)) => Ok(Some(expression)),
+        Err(error) => Err(incorrect(request, "filter", &error.to_string())),
+    }
 }
 
 /// What `filter` and `expired-filter` select together. One of them must be given.

@@ -11,10 +11,9 @@ use super::document::{Patched, microseconds, time};
 use super::layout::{Address, Entry, Kind, scan_prefix};
 use super::request::{Request, Served};
 use super::search::answer_too_large;
-use super::write::{Decision, Edit};
+use super::write::{Decision, Edit, call_back};
 use crate::data::{Commit, DataError, Version};
 use crate::json::{Array, Json, quote};
-use crate::notify::Notification;
 use crate::sbi::{Answer, JSON, Problem, Work};
 
 const KIND: Kind = Kind::Subscription;
@@ -257,15 +256,16 @@ pub fn expire(
     let subscription = entry.document(KIND)?;
     if let Some(uri) = subscription.str_at("expiryCallbackReference") {
         let info = format!(r#"{{"expiredSubscriptions":[{}]}}"#, subscription.text());
-        commit.notify(&Notification {
-            uri: &uri,
-            subscription: uri.as_bytes(),
-            owner: &address.id,
-            headers: &[("content-type", JSON)],
-            body: info.as_bytes(),
-        });
+        call_back(
+            commit,
+            address,
+            &uri,
+            &[("content-type", JSON)],
+            info.as_bytes(),
+        );
     }
-    Ok((notice_seconds(subscription) > 0).then(|| Entry {
+    let lasts = time(subscription, "expiry") > Some(commit.now());
+    Ok(lasts.then(|| Entry {
         fired: true,
         ..entry.clone().into_owned()
     }))
