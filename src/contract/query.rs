@@ -65,11 +65,16 @@ type Pairs<'q> = SmallVec<[(Cow<'q, str>, &'q str); 8]>;
 impl Operation {
     /// Reads what follows the `?`. Unknown parameters are ignored, and an empty value counts as
     /// none. A list may come with commas, with repeated keys, or as JSON.
+    #[inline]
     pub fn parse_query(&self, query: &str, max_depth: usize) -> Result<Query, Invalid> {
-        let mut parsed = Query::default();
         if query.is_empty() && self.query.iter().all(|parameter| !parameter.required) {
-            return Ok(parsed);
+            return Ok(Query::default());
         }
+        self.read_parameters(query, max_depth)
+    }
+
+    fn read_parameters(&self, query: &str, max_depth: usize) -> Result<Query, Invalid> {
+        let mut parsed = Query::default();
         let pairs: Pairs = query
             .split('&')
             .map(|pair| pair.split_once('=').unwrap_or((pair, "")))

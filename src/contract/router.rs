@@ -33,6 +33,7 @@ pub struct Route<'p> {
 }
 
 impl Route<'_> {
+    #[inline]
     pub fn check_variables(&self) -> Result<(), Invalid> {
         (0..self.variables.len()).try_for_each(|i| self.check_variable(i))
     }
@@ -40,6 +41,9 @@ impl Route<'_> {
     #[inline]
     pub fn check_variable(&self, i: usize) -> Result<(), Invalid> {
         let schema = self.resource.variables[i].schema;
+        if schema.rules().admits_by_pattern(&self.variables[i]) {
+            return Ok(());
+        }
         text_value::check(schema, &self.variables[i], VARIABLE_DEPTH_MAX)
             .map_err(|invalid| self.blame(i, invalid))
     }

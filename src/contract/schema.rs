@@ -111,6 +111,8 @@ pub(super) struct Rules {
     pub any_of: Vec<Schema>,
     pub one_of: Vec<Schema>,
     pub not: Option<Schema>,
+    /// One of the four above is in use.
+    pub is_composed: bool,
     /// The members that hyphens separate when the object is written in a URI: `sst-sd`.
     pub text_form: Option<&'static str>,
 }
@@ -133,6 +135,7 @@ impl Rules {
         any_of: Vec::new(),
         one_of: Vec::new(),
         not: None,
+        is_composed: false,
         text_form: None,
     };
 
@@ -147,7 +150,21 @@ impl Rules {
             .find(|property| property.name == name)
     }
 
-    fn parts(&self) -> impl Iterator<Item = Schema> {
+    /// Whether `text` is a valid string by its pattern alone, as most ids are.
+    #[inline]
+    pub fn admits_by_pattern(&self, text: &str) -> bool {
+        self.kind == Some(Kind::String)
+            && !self.is_composed
+            && self.enumeration.is_empty()
+            && self.format.is_none()
+            && self.size == Self::ANYTHING.size
+            && self
+                .pattern
+                .as_ref()
+                .is_none_or(|pattern| pattern.admits(text))
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = Schema> {
         self.all_of
             .iter()
             .chain(&self.any_of)

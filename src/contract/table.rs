@@ -202,6 +202,7 @@ impl Reader {
                 other => panic!("the table has the unknown keyword {other}"),
             }
         }
+        rules.is_composed = rules.not.is_some() || rules.parts().next().is_some();
         rules.properties.sort_by_key(Property::order);
         for property in &mut rules.properties {
             property.required = rules.required.contains(&property.name);

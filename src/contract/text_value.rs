@@ -27,7 +27,6 @@ pub(super) fn percent_decode(text: &str) -> Option<Cow<'_, str>> {
 }
 
 /// Checks one value. A scalar needs no allocation.
-#[inline]
 pub(super) fn check(schema: Schema, text: &str, max_depth: usize) -> Result<(), Invalid> {
     match scalar(schema, text) {
         Some(node) => validate::value(schema, Tape::new(&[node])),

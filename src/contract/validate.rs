@@ -108,6 +108,23 @@ fn check<'a>(rules: &'static Rules, value: Tape<'a>) -> Result<(), Fault<'a>> {
             demand(required_present >= rules.required.len(), Keyword::Required)?;
         }
     }
+    if rules.is_composed {
+        check_composition(rules, value)
+    } else {
+        Ok(())
+    }
+}
+
+#[inline(never)]
+fn check_composition<'a>(rules: &'static Rules, value: Tape<'a>) -> Result<(), Fault<'a>> {
+    let fault = |keyword| {
+        Err(Fault {
+            value,
+            rules,
+            keyword,
+            mandatory: None,
+        })
+    };
     rules
         .all_of
         .iter()
@@ -117,19 +134,18 @@ fn check<'a>(rules: &'static Rules, value: Tape<'a>) -> Result<(), Fault<'a>> {
             continue;
         }
         match count_fitting(alternatives, value, if is_exclusive { 2 } else { 1 }) {
-            Ok(fitting) => demand(fitting == 1, Keyword::SeveralAlternatives)?,
+            Ok(1) => {}
+            Ok(_) => return fault(Keyword::SeveralAlternatives),
             Err(_) if alternatives.iter().all(|one| only_requires(one.rules())) => {
-                return Err(fault(Keyword::NoMemberChosen));
+                return fault(Keyword::NoMemberChosen);
             }
             Err(closest) => return Err(closest),
         }
     }
-    demand(
-        rules
-            .not
-            .is_none_or(|not| check(not.rules(), value).is_err()),
-        Keyword::Not,
-    )
+    match rules.not {
+        Some(not) if check(not.rules(), value).is_ok() => fault(Keyword::Not),
+        _ => Ok(()),
+    }
 }
 
 /// Checks each member, and counts the required ones.
