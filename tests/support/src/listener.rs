@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio_rustls::TlsAcceptor;
 
-use crate::multipart::{self, Part};
+use crate::multipart::Part;
 use crate::transport::{self, RUNTIME, Stream, read_body};
 use crate::wait_for;
 
@@ -45,8 +45,7 @@ impl Received {
 
     #[track_caller]
     pub fn parts(&self) -> Vec<Part> {
-        let parts = multipart::parse(self.header("content-type").unwrap_or(""), &self.body);
-        parts.unwrap_or_else(|error| panic!("{error}: {self}"))
+        transport::parts(&self.headers, &self.body, self)
     }
 }
 

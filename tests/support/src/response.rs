@@ -6,7 +6,7 @@ use std::fmt;
 use http::HeaderMap;
 use serde_json::Value;
 
-use crate::multipart::{self, Part};
+use crate::multipart::Part;
 use crate::transport;
 
 #[derive(Clone, Debug)]
@@ -44,8 +44,7 @@ impl Response {
 
     #[track_caller]
     pub fn parts(&self) -> Vec<Part> {
-        let parts = multipart::parse(self.header("content-type").unwrap_or(""), &self.body);
-        parts.unwrap_or_else(|error| panic!("{error}: {self}"))
+        transport::parts(&self.headers, &self.body, self)
     }
 
     /// The path of the Location header, ready for the next request.

@@ -7,6 +7,8 @@ use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::{Builder, Runtime};
 
+use crate::multipart::{self, Part};
+
 /// Drives every connection of the test process.
 pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     Builder::new_multi_thread()
@@ -42,6 +44,18 @@ pub(crate) fn json(body: &[u8], message: &dyn std::fmt::Display) -> Value {
     match serde_json::from_slice(body) {
         Ok(value) => value,
         Err(error) => panic!("not JSON ({error}): {message}"),
+    }
+}
+
+#[track_caller]
+pub(crate) fn parts(
+    headers: &HeaderMap,
+    body: &[u8],
+    message: &dyn std::fmt::Display,
+) -> Vec<Part> {
+    match multipart::parse(header(headers, "content-type").unwrap_or(""), body) {
+        Ok(parts) => parts,
+        Err(error) => panic!("{error}: {message}"),
     }
 }
 
