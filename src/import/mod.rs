@@ -123,6 +123,10 @@ impl Import {
                 .report
                 .note("the profile is not used: only a SIM vendor's CSV takes one");
         }
+        let report = &mut intake.report;
+        if report.subscribers + report.other_documents + report.fault_count == 0 {
+            report.note("the input holds no data");
+        }
         if !options.dry_run && (options.skip_errors || intake.report.fault_count == 0) {
             let written = apply::write(&mut intake, rules, options.replace_keys, progress);
             written.map_err(|error| Error::Interrupted(Box::new(error)))?;

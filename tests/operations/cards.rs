@@ -55,7 +55,7 @@ fn file_as_people_save_it_gives_the_clean_result() {
     let (one, two) = (imsi(1), imsi(2));
     let reversed = |row: &str| row.split(',').rev().collect::<Vec<_>>().join(",") + "\n";
     let utf16 = format!("\u{feff}{}", clean.replace(',', "\t").replace('\n', "\r\n"));
-    let variants: [Vec<u8>; 10] = [
+    let variants: [Vec<u8>; 11] = [
         utf16.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         format!(
             "\u{feff}sep=;\r{}",
@@ -83,6 +83,7 @@ fn file_as_people_save_it_gives_the_clean_result() {
             .into(),
         format!("imsi,ki,opc\n{one},{K},{OPC}\nopc,k,supi\n{OPC},0x{OTHER_K},imsi-{two}\n").into(),
         format!("{clean}{clean}").into(),
+        clean.replace(",001", ",\u{a0}００１").into(),
         format!("#1,8901,001,01,{one},,{K},{OPC}\r\nB,8902,1,1,{two},ff,{OTHER_K},{OPC}\r\n")
             .into(),
     ];
@@ -168,6 +169,14 @@ fn ambiguous_or_foreign_file_is_refused_with_its_cause() {
         (
             format!("imsi,ki,opc,sqn\n{},{K},{OPC},96\n", imsi(1)),
             "may be decimal or hex",
+        ),
+        (
+            format!(
+                "A,89,001,01,{},,ab,cd\nB,89,001,01,{},,{K},{OPC}",
+                imsi(1),
+                imsi(2)
+            ),
+            "line 1, column 7",
         ),
         ("PK\x03\x04".into(), "save the sheet as CSV"),
     ] {

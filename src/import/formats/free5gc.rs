@@ -12,6 +12,7 @@ use serde_json::{Map, Value, json};
 use super::mongo::{self, Member};
 use super::{Place, Report, Sink};
 use crate::import::spool::Spool;
+use crate::json::DEPTH_CEILING;
 use crate::nudr::model::{DEFAULT_PLMN, Kind};
 use crate::provisioning::credentials::{Secret, Sqn};
 use crate::provisioning::identity;
@@ -170,6 +171,14 @@ fn part(kind: Kind, supi: &str, mut body: Value) -> Result<Part, String> {
                 remove(&mut body, &["gpsi"]);
             }
             body["supiList"] = json!([supi]);
+        }
+        // Once it is in the array, a fault could no longer be told by its line.
+        Kind::SmData => {
+            let alone = json!([body]).to_string();
+            let checked = kind
+                .schema()
+                .map(|schema| schema.check(alone.as_bytes(), DEPTH_CEILING));
+            checked.transpose().map_err(|invalid| invalid.detail)?;
         }
         Kind::SmPolicyData => restore_policy_keys(&mut body),
         _ => {}

@@ -195,13 +195,22 @@ pub fn cells(record: &csv::ByteRecord) -> Vec<Cow<'_, str>> {
     record
         .iter()
         .map(|cell| match std::str::from_utf8(cell) {
-            Ok(cell) => clean(cell).into(),
+            Ok(cell) if cell.is_ascii() => clean(cell).into(),
+            Ok(cell) => clean(cell).chars().map(narrow).collect(),
             // Read as Latin-1, in which a spreadsheet's no-break space is still a space.
             Err(_) => clean(&encoding_rs::mem::decode_latin1(cell))
                 .to_owned()
                 .into(),
         })
         .collect()
+}
+
+/// East Asian keyboards type full-width forms of ASCII.
+fn narrow(c: char) -> char {
+    match c {
+        '\u{ff01}'..='\u{ff5e}' => char::from((c as u32 - 0xfee0) as u8),
+        _ => c,
+    }
 }
 
 /// Whether the text holds a key, be it a few digits short.
@@ -213,10 +222,7 @@ pub fn is_key_like(text: &str) -> bool {
 
 /// `OPc (hex)` is `opc`.
 fn heading(cell: &str) -> String {
-    let name = cell
-        .split(['(', '[', '\u{ff08}'])
-        .next()
-        .unwrap_or_default();
+    let name = cell.split(['(', '[']).next().unwrap_or_default();
     name.chars()
         .filter(|c| c.is_alphanumeric())
         .flat_map(char::to_lowercase)

@@ -96,7 +96,9 @@ fn holds_no_card(cells: &Cells, layout: &Layout, above_table: bool) -> bool {
     let imsi_like = cell(Field::Imsi).starts_with(|c: char| c.is_ascii_digit());
     if above_table {
         // Sorting a sheet can move cards above the header.
-        let has_key = cells.iter().any(|cell| is_key_like(cell));
+        let ki = cell(Field::Ki);
+        let has_key = cells.iter().any(|cell| is_key_like(cell))
+            || !ki.is_empty() && ki.bytes().all(|byte| byte.is_ascii_hexdigit());
         return !(imsi_like && has_key);
     }
     // Unlike `#N/A` or `#7`, which a spreadsheet or a person may leave in a card's first cell.
