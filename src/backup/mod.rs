@@ -3,6 +3,7 @@
 //! A backup holds the stored values as they are, sealed or not, and no index entries. Those are
 //! derived again by [`place`], which is why a restore may choose any shard count.
 
+mod file;
 mod restore;
 mod sealing;
 mod staging;
@@ -13,8 +14,10 @@ use std::io::Write;
 use nudra_storage::ShardId;
 use nudra_storage::backup::Writer;
 
+pub use file::write_atomically;
 pub use restore::{RESTORED_FILE, restore};
 pub use sealing::{Purpose, open};
+pub use staging::MANIFEST;
 pub use verify::verify;
 
 use crate::data::{Data, DataError, IndexEntry, Space};

@@ -3,16 +3,20 @@
 //! A sealed directory has a file that proves which key seals it: that key's fingerprint, and an
 //! empty value sealed with it.
 
+use std::fs;
+use std::io::{self, Write};
 use std::path::Path;
-use std::{fs, io};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nudra_storage::{Options, Read, ShardOwner, Store};
 
-use super::staging::{self, Staging};
+use super::staging::{self, MANIFEST, Staging};
+use super::write_atomically;
 use crate::data::{Data, DataError, Key, Keyring, Space, Value, Version};
 
 pub const PROOF_FILE: &str = "sealed";
+/// The store keeps it in the directory of a cluster's node.
+const MEMBER_FILE: &str = "member";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -43,27 +47,51 @@ pub fn open(
     purpose: Purpose,
 ) -> Result<(Data, Vec<ShardOwner>)> {
     staging::finish(dir)?;
+    ensure!(
+        !staging::is_unfinished_restore(dir),
+        "a restore into {} is running or was cut off; run it again",
+        dir.display()
+    );
+    let proof = read_proof(dir).with_context(|| format!("cannot open {}", dir.display()))?;
+    let is_proven = |keyring: &Keyring| {
+        proof
+            .as_ref()
+            .is_some_and(|proof| proof.starts_with(&keyring.fingerprint()))
+    };
+    let must_seal =
+        purpose == Purpose::Write && keyring.as_ref().is_some_and(|keyring| !is_proven(keyring));
+    let is_new = !dir.join(MANIFEST).exists() && proof.is_none();
+    // A copy of a member's files would be a single node's directory.
+    ensure!(
+        !must_seal || is_new || options.cluster.is_none() && !dir.join(MEMBER_FILE).exists(),
+        "wrong key file: {} is not sealed with it, and a cluster's key is set or rotated only by backup and restore",
+        dir.display()
+    );
+
     let (store, owners) = Store::open(dir, options.clone())?;
     let data = Data::new(store, keyring);
-    let proof = read_proof(dir)?;
-    let Some(keyring) = &data.keyring else {
-        if purpose != Purpose::Copy && (proof.is_some() || holds_sealed_keys(&data)?) {
-            bail!(
-                "the keys in {} are sealed: give its key with --key-file",
-                dir.display()
-            );
-        }
-        return Ok((data, owners));
-    };
+    if data.keyring.is_none()
+        && purpose != Purpose::Copy
+        && (proof.is_some() || holds_sealed_keys(&data)?)
+    {
+        bail!(
+            "the keys in {} are sealed: give its key with --key-file",
+            dir.display()
+        );
+    }
     if let Some(proof) = &proof {
         check_proof(&data, proof).with_context(|| format!("cannot open {}", dir.display()))?;
     }
-    if purpose != Purpose::Write
-        || proof.is_some_and(|proof| proof.starts_with(&keyring.fingerprint()))
-    {
+    let Some(new_proof) = make_proof(&data).filter(|_| must_seal) else {
+        return Ok((data, owners));
+    };
+    if is_new {
+        write_atomically(&dir.join(PROOF_FILE), false, |file| {
+            Ok(file.write_all(&new_proof)?)
+        })?;
         return Ok((data, owners));
     }
-    reseal(dir, &data)
+    reseal(dir, &data, &new_proof)
         .with_context(|| format!("cannot seal {}, which stays as it was", dir.display()))?;
     drop(owners);
     data.store.close()?;
@@ -121,7 +149,7 @@ fn holds_sealed_keys(data: &Data) -> Result<bool, DataError> {
 
 /// Copies everything into new files, because LMDB's freed pages and the log's spare segments
 /// would keep the earlier values.
-fn reseal(dir: &Path, data: &Data) -> Result<()> {
+fn reseal(dir: &Path, data: &Data, proof: &[u8]) -> Result<()> {
     tracing::info!("sealing the data directory with the given key");
     let staging = Staging::create(dir, data.store.shard_count(), None)?;
     staging.fill(|bulk| {
@@ -133,6 +161,6 @@ fn reseal(dir: &Path, data: &Data) -> Result<()> {
         }
         Ok(())
     })?;
-    staging.add_file(PROOF_FILE, &make_proof(data).expect("there is a key"))?;
+    staging.add_file(PROOF_FILE, proof)?;
     staging.commit()
 }

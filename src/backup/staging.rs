@@ -6,7 +6,6 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -18,6 +17,8 @@ use crate::sbi::Problem;
 
 pub const INCOMPLETE: &str = "incomplete";
 const COMPLETE: &str = "complete";
+/// The file by which a directory is a store.
+pub const MANIFEST: &str = "manifest";
 
 /// Dropping it before [`Self::commit`] removes it.
 pub struct Staging {
@@ -58,8 +59,10 @@ impl Staging {
         bulk::write(self.data, put, feed).map(drop)
     }
 
-    pub fn add_file(&self, name: &str, content: &[u8]) -> io::Result<()> {
-        write_private(&self.path.join(name), content)
+    pub fn add_file(&self, name: &str, content: &[u8]) -> Result<()> {
+        super::write_atomically(&self.path.join(name), false, |file| {
+            Ok(file.write_all(content)?)
+        })
     }
 
     /// From here on the new store is the one, though [`finish`] has still to move it.
@@ -121,14 +124,14 @@ pub fn lock(dir: &Path) -> Result<File> {
 /// Moves a committed store into place, if there is one. Call it before every opening.
 pub fn finish(dir: &Path) -> Result<()> {
     let complete = dir.join(COMPLETE);
-    if !complete.join("manifest").exists() {
+    if !complete.join(MANIFEST).exists() {
         return Ok(());
     }
     let lock = lock(dir)?;
     let mut names = fs::read_dir(&complete)?
         .map(|entry| Ok(entry?.file_name()))
         .collect::<io::Result<Vec<_>>>()?;
-    names.sort_by_key(|name| name == "manifest");
+    names.sort_by_key(|name| name == MANIFEST);
     for name in names {
         remove(&dir.join(&name))?;
         fs::rename(complete.join(&name), dir.join(&name))?;
@@ -137,15 +140,9 @@ pub fn finish(dir: &Path) -> Result<()> {
     Ok(fs::remove_dir(&complete)?)
 }
 
-/// Writes a file durably, and for its owner only.
-pub fn write_private(path: &Path, content: &[u8]) -> io::Result<()> {
-    let mut file = File::options()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)?;
-    file.write_all(content)?;
-    file.sync_all()
+/// Opening such a directory would make an empty store, and serve no subscriber.
+pub fn is_unfinished_restore(dir: &Path) -> bool {
+    dir.join(INCOMPLETE).exists() && !dir.join(MANIFEST).exists()
 }
 
 fn remove(path: &Path) -> io::Result<()> {

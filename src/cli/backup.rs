@@ -1,6 +1,5 @@
 //! `nudra backup`, `restore`, `verify` and `key`
 
-use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
@@ -8,11 +7,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use nudra_storage::Options;
 use nudra_storage::backup::Reader;
-use tempfile::NamedTempFile;
 
 use super::table::counted;
 use super::target::{self, Access, Target, TargetArgs};
-use crate::backup::{self, Purpose};
+use crate::backup::{self, Purpose, write_atomically};
 use crate::data::Keyring;
 
 #[derive(Args)]
@@ -78,29 +76,6 @@ impl<R: Read, W: Write> Read for Copying<R, W> {
         let length = self.from.read(into)?;
         self.to.write_all(&into[..length]).map(|()| length)
     }
-}
-
-/// The file appears whole, durable and private to its owner, or not at all.
-fn write_atomically<T>(
-    path: &Path,
-    replace: bool,
-    write: impl FnOnce(&mut File) -> Result<T>,
-) -> Result<T> {
-    let unwritable = || format!("cannot write {}", path.display());
-    let directory = std::path::absolute(path)?.with_file_name(".");
-    let mut file = NamedTempFile::with_prefix_in(".nudra-", &directory).with_context(unwritable)?;
-    let result = write(file.as_file_mut())?;
-    file.as_file().sync_all().with_context(unwritable)?;
-    let persisted = if replace {
-        file.persist(path)
-    } else {
-        file.persist_noclobber(path)
-    };
-    persisted
-        .map_err(|failure| failure.error)
-        .with_context(unwritable)?;
-    File::open(&directory)?.sync_all()?;
-    Ok(result)
 }
 
 #[derive(Args)]

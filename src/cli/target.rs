@@ -157,7 +157,7 @@ impl Target {
 
 /// Opening a directory writes files, and the server could not read those of root.
 pub fn check_owner(dir: &Path) -> Result<()> {
-    let owner = fs::metadata(dir.join("manifest")).map(|manifest| manifest.uid());
+    let owner = fs::metadata(dir.join(backup::MANIFEST)).map(|manifest| manifest.uid());
     if let (Ok(owner), true) = (owner, rustix::process::geteuid().is_root()) {
         ensure!(
             owner == 0,

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use nudra_testkit::{Server, Value, json};
+use nudra_testkit::{Pki, Server, Value, json};
 
 use crate::support::*;
 
@@ -188,4 +188,45 @@ fn packaged_configuration_has_only_known_keys() {
         .expect_success()
         .stdout;
     assert!(script.contains("--admin-token-file"));
+}
+
+#[test]
+fn commands_reach_the_listener_over_mutual_tls() {
+    let (pki, site) = (Pki::generate(), Site::new());
+    let server = serve()
+        .tls(&pki)
+        .arg("--tls-client-ca")
+        .arg(pki.ca_file())
+        .start();
+    let client = pki.issue("operator");
+    let anonymous = |words| live(&server, words).arg("--admin-ca").arg(pki.ca_file());
+    let known = |words| {
+        anonymous(words)
+            .arg("--admin-client-cert")
+            .arg(&client.cert_file)
+            .arg("--admin-client-key")
+            .arg(&client.key_file)
+    };
+    known("import -")
+        .stdin(nudra("generate 100").run().stdout)
+        .run()
+        .expect_success();
+    assert_eq!(documents(known("export")).len(), 6 * 100);
+    known("backup")
+        .arg(site.path("backup"))
+        .run()
+        .expect_success();
+    assert_eq!(
+        anonymous("export")
+            .run()
+            .expect_failure("admin listener")
+            .stdout,
+        ""
+    );
+    let other_ca = Pki::generate();
+    live(&server, "export")
+        .arg("--admin-ca")
+        .arg(other_ca.ca_file())
+        .run()
+        .expect_failure("certificate");
 }

@@ -140,6 +140,21 @@ fn damaged_backup_is_refused_and_nothing_is_overwritten() {
             .expect_failure(cause);
         assert!(!elsewhere.data().exists());
     }
+
+    // What a restore leaves when it is killed.
+    elsewhere.file("data/incomplete/shard-000/data.mdb", "");
+    elsewhere
+        .serve()
+        .try_start()
+        .err()
+        .unwrap()
+        .expect_failure("run it again");
+    elsewhere
+        .offline("restore -")
+        .stdin(sound)
+        .run()
+        .expect_success();
+    assert_eq!(elsewhere.export().len(), 6 * 400);
 }
 
 #[test]

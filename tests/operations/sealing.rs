@@ -3,6 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use nudra::backup::{Purpose, open};
+use nudra::data::Keyring;
+use nudra_storage::{ClusterOptions, Options};
 use nudra_testkit::{Listener, json};
 
 use crate::support::*;
@@ -124,7 +127,7 @@ fn rotation_leaves_nothing_that_the_old_key_opens() {
     let before = documents(with("export", &old));
     // Each sealed body begins with its key's fingerprint, as this file does, after a version's zero byte.
     let mark = [&[0], &fs::read(site.data().join("sealed")).unwrap()[..4]].concat();
-    assert!(holds(&site.data().join(""), &mark));
+    assert!(holds(&site.data(), &mark));
 
     with("key rotate", &new)
         .arg("--new-key-file")
@@ -164,4 +167,36 @@ fn rotation_that_was_cut_off_while_moving_files_is_completed() {
         expected
     );
     assert!(!holds(&site.data(), K) && !site.data().join("complete").exists());
+}
+
+#[test]
+fn directory_of_a_cluster_node_is_never_sealed_anew() {
+    let site = Site::new();
+    let [old, new] = ["old", "new"].map(|name| key_file(&site, name));
+    let join = |key: &Path| {
+        let mut cluster = ClusterOptions::new(1, [(1, "127.0.0.1:1".to_owned())].into());
+        cluster.listen = Some("127.0.0.1:0".parse().unwrap());
+        let options = Options {
+            cluster: Some(cluster),
+            ..Options::default()
+        };
+        let keyring = Keyring::load(key, std::slice::from_ref(&old)).unwrap();
+        open(&site.data(), options, Some(keyring), Purpose::Write)
+            .map(|(data, owners)| drop((owners, data)))
+    };
+    join(&old).unwrap();
+    assert!(
+        join(&new)
+            .unwrap_err()
+            .to_string()
+            .contains("only by backup and restore")
+    );
+    let rotate = site
+        .offline("key rotate")
+        .arg("--key-file")
+        .arg(&old)
+        .arg("--new-key-file")
+        .arg(&new);
+    rotate.run().expect_failure("only by backup and restore");
+    join(&old).unwrap();
 }
