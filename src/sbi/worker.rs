@@ -52,7 +52,8 @@ impl SbiService {
             );
         }
         for (shard, keys) in self.node.data.store.shards().zip(&mut self.likely_keys) {
-            if keys.len() > 1 {
+            // Writes that will be shed should not pay for look-ups.
+            if keys.len() > 1 && !self.node.gate.overload.is_congested(self.node, shard) {
                 self.reader.prefetch(shard, keys);
             }
             keys.clear();
