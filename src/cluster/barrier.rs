@@ -10,7 +10,7 @@ use nudra_net::{Request, Ticket, Worker};
 use nudra_storage::WriteError;
 
 use crate::node::Node;
-use crate::nudr;
+use crate::nudr::UePath;
 use crate::sbi::{Incoming, Origin, Problem};
 
 /// A copy of a request, which outlives the read that brought it.
@@ -72,7 +72,7 @@ impl WaitingRoom {
         match request.method() {
             "GET" => !may_read_locally(self.node),
             // Such a write reads nothing outside its job, which the leader checks in any case.
-            _ => !nudr::is_addressed_by_imsi(request.path()),
+            _ => !UePath::of(request.path()).is_some_and(|path| path.is_by_imsi()),
         }
     }
 

@@ -13,7 +13,7 @@ use nudra_storage::{ReadError, ShardId, Store, WriteError};
 pub use commit::Commit;
 pub use index::{IndexEntry, Placement, deadline_of};
 pub use key::{Key, KeyParts, Space};
-pub use reader::Reader;
+pub use reader::{Preloaded, Reader};
 pub use seal::{KeyFileError, Keyring};
 pub use value::{Value, Version};
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::model::{Address, DEFAULT_PLMN, DataSet, Kind, Variables, resolve_ue};
 use super::views::{aiot, collections, data_sets, groups, identity, usage_monitoring};
-use super::{nf_groups, provision, read, subscriptions, write};
+use super::{nf_groups, provision, read, recent_queries, subscriptions, write};
 use crate::contract::{Api, Method, Query, Resource, Route, contract};
 use crate::data::Reader;
 use crate::sbi::{Answer, Call, Origin, Problem, Work};
@@ -112,7 +112,11 @@ pub fn parse_query(call: &Call<'_>, query: &str) -> Result<Query, Problem> {
     let Some(operation) = operation else {
         return Ok(Query::default());
     };
-    Ok(operation.parse_query(query, call.node.settings.limits.max_json_depth)?)
+    Ok(recent_queries::parse(
+        operation,
+        query,
+        call.node.settings.limits.max_json_depth,
+    )?)
 }
 
 pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {

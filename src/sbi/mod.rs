@@ -15,6 +15,7 @@ mod outbound;
 mod overload;
 mod partition;
 mod pool;
+mod prefetch;
 mod problem;
 mod restoration;
 mod tls;

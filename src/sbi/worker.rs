@@ -1,26 +1,26 @@
 //! What runs on each HTTP/2 worker: it answers reads from snapshots, sends writes to their
 //! shards' owners, and is the owner of some shards itself.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use nudra_net::{Header, Refusal, Replies, Request, Requests, Service, Ticket, Worker};
 use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
+use super::prefetch::{GROUP_REQUESTS, Prefetcher};
 use super::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
 use crate::cluster::WaitingRoom;
 use crate::contract::Operation;
-use crate::data::{Key, Reader};
+use crate::data::Reader;
 use crate::metrics::Latency;
 use crate::node::Node;
-use crate::nudr;
 
 pub struct SbiService {
     node: &'static Node,
     reader: Reader<'static>,
     owned_shards: Vec<ShardOwner>,
-    /// For each shard, the keys that the current batch is likely to read.
-    likely_keys: Vec<Vec<Key>>,
+    prefetcher: Prefetcher,
     /// In a cluster only.
     waiting_room: Option<WaitingRoom>,
 }
@@ -35,29 +35,50 @@ impl SbiService {
             node,
             reader: node.data.reader(),
             owned_shards,
-            likely_keys: vec![Vec::new(); node.data.store.shard_count()],
+            prefetcher: Prefetcher::new(node),
             waiting_room: WaitingRoom::new(node, worker),
         }
     }
 
-    fn prefetch(&mut self, requests: &Requests) {
-        for request in requests.iter() {
-            nudr::likely_keys(
-                &self.node.data,
-                request.method(),
-                request.path(),
-                |shard, key| {
-                    self.likely_keys[shard.index()].push(key);
-                },
-            );
+    /// Returns how many requests are answered at once.
+    fn serve_group(
+        &mut self,
+        requests: &Requests,
+        group: Range<usize>,
+        replies: &mut Replies<'_>,
+        arrival: Instant,
+    ) -> usize {
+        let node = self.node;
+        let mut preloaded = [None; GROUP_REQUESTS];
+        if group.len() > 1 && self.waiting_room.is_none() {
+            self.prefetcher
+                .load(&self.reader, requests, group.clone(), &mut preloaded);
         }
-        for (shard, keys) in self.node.data.store.shards().zip(&mut self.likely_keys) {
-            // Writes that will be shed should not pay for look-ups.
-            if keys.len() > 1 && !self.node.gate.overload.is_congested(self.node, shard) {
-                self.reader.prefetch(shard, keys);
+        let mut answered = 0;
+        for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
+            let reader = self.reader.knowing(preloaded.as_ref());
+            let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
+                (Some(refusal), _) => (None, Problem::from(refusal).into_answer().into()),
+                (None, Some(room)) if room.must_wait(&request) => {
+                    room.hold(&request, replies.defer(&request));
+                    continue;
+                }
+                (None, _) => dispatch(node, &incoming(&request), &reader),
+            };
+            match work {
+                Work::Done(answer) => {
+                    send(node, replies, &request, &answer);
+                    node.metrics.count_request(operation, answer.status);
+                    answered += 1;
+                }
+                Work::Pending(pending) => {
+                    let target = reports_load(&request).then(|| request.path());
+                    let ticket = replies.defer(&request);
+                    pending.start(node, completion(node, operation, arrival, target, ticket));
+                }
             }
-            keys.clear();
         }
+        answered
     }
 
     /// Serves the requests whose barrier has passed, from snapshots taken after it.
@@ -91,40 +112,20 @@ impl Service for SbiService {
         let node = self.node;
         let arrival = Instant::now();
         let mut answered = 0;
-        if requests.len() > 1 {
-            self.prefetch(requests);
-        }
-        for request in requests.iter() {
-            let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
-                (Some(refusal), _) => (None, Problem::from(refusal).into_answer().into()),
-                (None, Some(room)) if room.must_wait(&request) => {
-                    room.hold(&request, replies.defer(&request));
-                    continue;
-                }
-                (None, _) => dispatch(node, &incoming(&request), &self.reader),
-            };
-            match work {
-                Work::Done(answer) => {
-                    send(node, replies, &request, &answer);
-                    node.metrics.count_request(operation, answer.status);
-                    answered += 1;
-                }
-                Work::Pending(pending) => {
-                    let target = reports_load(&request).then(|| request.path());
-                    let ticket = replies.defer(&request);
-                    pending.start(node, completion(node, operation, arrival, target, ticket));
-                }
-            }
+        for start in (0..requests.len()).step_by(GROUP_REQUESTS) {
+            let group = start..requests.len().min(start + GROUP_REQUESTS);
+            answered += self.serve_group(requests, group, replies, arrival);
         }
         self.reader.release();
         if let Some(room) = &mut self.waiting_room {
             room.start_barrier(arrival);
         }
         // The batch leaves in one write, so all its answers take as long as the last.
-        node.metrics.observe(Latency::Immediate, arrival, answered);
+        node.metrics
+            .observe(Latency::Immediate, arrival, answered as u64);
         // Writes start now, while their keys are in the cache, and their sync overlaps the next
         // connection's batch.
-        if answered < requests.len() as u64 {
+        if answered < requests.len() {
             self.woken();
         }
     }

@@ -5,8 +5,9 @@ use super::{DecodeError, Field, Kind, TABLE_BYTES, huffman};
 
 /// Scratch space beyond this is given back after the block that needed it.
 const SCRATCH_KEPT_BYTES: usize = 4096;
-/// Bounds what a connection keeps of its last path.
+/// Bounds what a connection keeps of its last path and its last token.
 const REMEMBERED_PATH_BYTES: usize = 1024;
+const REMEMBERED_TOKEN_BYTES: usize = 4096;
 
 /// The decoding side of one connection.
 #[derive(Default)]
@@ -22,6 +23,27 @@ struct Values {
     scratch: Vec<u8>,
     /// For paths only: other values may be secrets, whose shared prefixes timing must not reveal.
     paths: huffman::PrefixDecoder,
+    token: LastToken,
+}
+
+/// nghttp2 never indexes `authorization`, so the same long token comes with every request.
+#[derive(Default)]
+struct LastToken {
+    coded: Vec<u8>,
+    decoded: Vec<u8>,
+}
+
+impl LastToken {
+    fn decode(&mut self, coded: &[u8], scratch: &mut Vec<u8>) -> Result<&[u8], DecodeError> {
+        // Without an early exit, so that the time tells nothing of where two tokens differ.
+        let difference = |sum, (a, b): (&u8, &u8)| sum | (a ^ b);
+        if coded.len() != self.coded.len() || coded.iter().zip(&self.coded).fold(0, difference) != 0
+        {
+            huffman::decode(coded, scratch)?.clone_into(&mut self.decoded);
+            coded.clone_into(&mut self.coded);
+        }
+        Ok(&self.decoded)
+    }
 }
 
 impl Values {
@@ -34,6 +56,9 @@ impl Values {
     ) -> Result<Field<'a>, DecodeError> {
         let value = string(input, |coded| match name {
             b":path" if coded.len() <= REMEMBERED_PATH_BYTES => self.paths.decode(coded),
+            b"authorization" if coded.len() <= REMEMBERED_TOKEN_BYTES => {
+                self.token.decode(coded, &mut self.scratch)
+            }
             _ => huffman::decode(coded, &mut self.scratch),
         })?;
         Ok(Field {
