@@ -51,7 +51,13 @@ fn example(session: &mut Session, path: &str, name: &str, fixed: Value) -> Value
 pub fn sweep(session: &mut Session) {
     let tags = json!({TAG: ["red"]});
     let client = json!({"nfSetId": "set1.smfset.5gc.mnc001.mcc001"});
-    let subscription = json!({"clientId": client, "subFilter": null, "supportedFeatures": null});
+    let subscription = json!({
+        "clientId": client,
+        "subFilter": null,
+        "supportedFeatures": null,
+        // An example's `expiryNotification` needs it.
+        "expiryCallbackReference": session.callback(put_of(SUBSCRIPTION)),
+    });
     let timer = json!({"metaTags": tags, "timerId": null, "schemaId": null, "periodicRepetition": null, "repetitionCount": null});
     let mut sweep = Sweep {
         meta: example(session, RECORD, "RecordMeta", json!({"tags": tags})),
