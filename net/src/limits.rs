@@ -17,7 +17,8 @@ pub struct Limits {
     pub header_list_bytes: usize,
     /// Open streams of one connection. A deferred request counts until it is completed.
     pub streams: usize,
-    /// Open connections. Further ones are closed at once.
+    /// Open connections. A further one is closed at once, and one that has had no request for
+    /// `body_timeout` is told to go, so that the newcomer's next attempt succeeds.
     pub connections: usize,
     /// Requests being received, deferred requests and unsent responses of one connection.
     pub connection_buffer_bytes: usize,

@@ -9,6 +9,10 @@ use crate::{Request, Requests, Ticket, Worker};
 ///
 /// A panic that leaves either method aborts the process.
 pub trait Service: 'static {
+    /// The problem (RFC 9457) of the 503 that replaces a GET's answer when the buffers are full.
+    const NO_ROOM_PROBLEM: &'static str =
+        r#"{"status":503,"detail":"too many answers are waiting to be sent"}"#;
+
     /// Handles all complete requests of one read of one connection. Each must be answered or
     /// deferred, in any order; one left over gets a 500.
     fn serve(&mut self, requests: &Requests, replies: &mut Replies<'_>);

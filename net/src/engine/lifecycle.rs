@@ -48,6 +48,17 @@ impl Connection {
             self.output.shrink_to_fit();
             self.partial_frame.shrink_to_fit();
         }
+        if self.streams.len() > 0 || self.last_busy.1 != self.highest_stream {
+            self.last_busy = (now, self.highest_stream);
+        }
+    }
+
+    /// Since when it has had no request, if that is so long that it may give way to a new client.
+    /// Holds right after [`handle_timeouts`](Self::handle_timeouts).
+    pub fn dispensable_since(&self) -> Option<Instant> {
+        let (since, _) = self.last_busy;
+        let is_open = self.phase == Phase::Open && self.drain == Drain::No;
+        (is_open && self.now.duration_since(since) >= self.limits.body_timeout).then_some(since)
     }
 
     /// The reason to reset a stream that has made no progress for too long.

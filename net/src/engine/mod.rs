@@ -74,6 +74,8 @@ pub(crate) struct Connection {
 
     streams: Streams,
     highest_stream: u32,
+    /// When a check of the deadlines last found work, and the highest stream then.
+    last_busy: (Instant, u32),
     /// Streams that we reset; frames already on their way to them are ignored (RFC 9113 §5.1).
     recently_reset: VecDeque<u32>,
     /// A stream was reset since the last batch was served, perhaps one in the current batch.
@@ -88,6 +90,7 @@ pub(crate) struct Connection {
     send_window: i64,
     initial_send_window: i64,
     download_progress: Progress,
+    no_room_problem: &'static str,
 
     /// Held for requests, header blocks and downloads.
     held_bytes: usize,
@@ -111,6 +114,7 @@ impl Connection {
             window_used: 0,
             streams: Streams::default(),
             highest_stream: 0,
+            last_busy: (now, 0),
             recently_reset: VecDeque::new(),
             saw_reset: false,
             tickets: 0,
@@ -121,6 +125,7 @@ impl Connection {
             send_window: frame::DEFAULT_WINDOW.into(),
             initial_send_window: frame::DEFAULT_WINDOW.into(),
             download_progress: Progress::new(now),
+            no_room_problem: "",
             held_bytes: 0,
             reported_bytes: 0,
         }
@@ -128,13 +133,14 @@ impl Connection {
 
     /// Hands the requests that [`receive`](Self::receive) completed to `service`. Tickets lead
     /// back to `slot` of `worker`.
-    pub fn serve(
+    pub fn serve<S: Service>(
         &mut self,
         requests: &mut Requests,
-        service: &mut impl Service,
+        service: &mut S,
         worker: &Worker,
         slot: usize,
     ) {
+        self.no_room_problem = S::NO_ROOM_PROBLEM;
         let batch_bytes: usize = requests
             .ready
             .iter()

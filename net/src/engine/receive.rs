@@ -279,11 +279,12 @@ impl Connection {
         }
         let granted = message.held_bytes - message.head_bytes();
         if len > granted {
-            let ample = (granted + granted / 2)
-                .min(declared_bytes.unwrap_or(limit_bytes))
-                .max(len);
-            let capacity = [ample, len]
+            // Each step leaves the old buffer with the allocator, resident and uncounted, so the
+            // steps are large where the budget allows.
+            let factor = if declared_bytes.is_some() { 4 } else { 2 };
+            let capacity = [granted * factor, granted + granted / 8, len]
                 .into_iter()
+                .map(|ample| ample.min(declared_bytes.unwrap_or(limit_bytes)).max(len))
                 .find(|capacity| self.has_room(capacity - granted))
                 .ok_or(Refusal::BuffersFull)?;
             message.body.reserve_exact(capacity - message.body.len());

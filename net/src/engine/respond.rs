@@ -75,10 +75,14 @@ impl Connection {
         if sent_bytes == body.len() {
             return self.end_response(index);
         }
+        self.begin_download(index, body.into_owned().into(), sent_bytes);
+    }
+
+    fn begin_download(&mut self, index: usize, body: Cow<'static, [u8]>, sent_bytes: usize) {
         self.held_bytes += body.len();
         self.downloads += 1;
         let download = Download {
-            body: body.into_owned(),
+            body,
             sent_bytes,
             progress: Progress::new(self.now),
         };
@@ -99,9 +103,17 @@ impl Connection {
     fn shed(&mut self, index: usize) {
         let id = self.streams[index].id;
         if self.streams[index].method == MethodClass::Get {
-            let headers = [Header::new("retry-after", b"1")];
-            self.write_head(id, 503, headers.into_iter(), Some(0), flag::END_STREAM);
-            self.end_response(index);
+            let problem = self.no_room_problem.as_bytes();
+            let headers = [
+                Header::stable("content-type", b"application/problem+json"),
+                Header::stable("retry-after", b"1"),
+            ];
+            self.write_head(id, 503, headers.into_iter(), Some(problem.len()), 0);
+            // It may wait for credit despite the limit, since it is borrowed and takes no memory.
+            match self.write_data(index, problem) {
+                sent_bytes if sent_bytes == problem.len() => self.end_response(index),
+                sent_bytes => self.begin_download(index, problem.into(), sent_bytes),
+            }
         } else {
             // A 503 would wrongly say that the request had no effect.
             self.reset(id, Reason::EnhanceYourCalm);

@@ -8,6 +8,7 @@
 //! A stream leaves the table once both sides are closed, or when it is reset. A deferred one
 //! outlives its reset, so that resets cannot start more work than the stream limit allows.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 use std::time::Instant;
@@ -59,7 +60,7 @@ pub(super) enum Outbound {
 
 /// A response body that waits for flow-control credit or for room in the send buffer.
 pub(super) struct Download {
-    pub body: Vec<u8>,
+    pub body: Cow<'static, [u8]>,
     pub sent_bytes: usize,
     pub progress: Progress,
 }

@@ -6,10 +6,11 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 
+use super::throttle::Throttle;
 use super::{Shared, spawn_vital};
 use crate::Worker;
 
@@ -17,7 +18,6 @@ use crate::Worker;
 const BACKLOG: i32 = 4096;
 /// The pause after a failure such as having no descriptor left.
 const RETRY_AFTER: Duration = Duration::from_millis(50);
-const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Dropping it closes the listener.
 pub(super) struct Acceptor {
@@ -35,11 +35,11 @@ impl Acceptor {
         rustix::net::listen(&listener, BACKLOG)?;
         let stop = eventfd(0, EventfdFlags::CLOEXEC)?;
         let stopped = stop.try_clone()?;
-        let mut dispatcher = Dispatcher {
+        let dispatcher = Dispatcher {
             listener,
             shared,
             workers,
-            warned_at: None,
+            warnings: Throttle::default(),
         };
         let thread = spawn_vital("acceptor".into(), move || dispatcher.run(&stopped))?;
         Ok(Self {
@@ -61,11 +61,11 @@ struct Dispatcher {
     listener: TcpListener,
     shared: Arc<Shared>,
     workers: Vec<Worker>,
-    warned_at: Option<Instant>,
+    warnings: Throttle,
 }
 
 impl Dispatcher {
-    fn run(&mut self, stop: &OwnedFd) {
+    fn run(&self, stop: &OwnedFd) {
         loop {
             let mut ready = [
                 PollFd::new(stop, PollFlags::IN),
@@ -83,24 +83,26 @@ impl Dispatcher {
         }
     }
 
-    fn accept_backlog(&mut self) {
+    fn accept_backlog(&self) {
         for _ in 0..BACKLOG {
             match self.listener.accept() {
                 Ok((stream, _)) => self.assign(stream),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    self.warn(format_args!("cannot accept a connection: {error}"));
+                    self.warnings
+                        .warn(format_args!("cannot accept a connection: {error}"));
                     return thread::sleep(RETRY_AFTER);
                 }
             }
         }
     }
 
-    fn assign(&mut self, stream: TcpStream) {
+    fn assign(&self, stream: TcpStream) {
         let limit = self.shared.limits.connections;
         if self.shared.stats.connections() >= limit {
-            return self.warn(format_args!(
+            self.shared.turned_away.fetch_add(1, Relaxed);
+            return self.warnings.warn(format_args!(
                 "closing new connections: the limit of {limit} is reached"
             ));
         }
@@ -110,16 +112,6 @@ impl Dispatcher {
             mailbox.connections.fetch_add(1, Relaxed);
             mailbox.accepted.push(stream);
             mailbox.notify();
-        }
-    }
-
-    fn warn(&mut self, text: std::fmt::Arguments<'_>) {
-        if self
-            .warned_at
-            .is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
-        {
-            self.warned_at = Some(Instant::now());
-            tracing::warn!("{text}");
         }
     }
 }

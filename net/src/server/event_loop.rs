@@ -147,7 +147,7 @@ impl<S: Service> EventLoop<S> {
                 &mut *client.link.borrow_mut(),
                 &mut *self.requests.borrow_mut(),
             );
-            link.receive(bytes, requests, now);
+            link.receive(bytes, requests, &self.shared.handshake_warnings, now);
             link.connection
                 .serve(requests, service, &self.worker, client.slot);
         }
@@ -253,6 +253,33 @@ impl<S: Service> EventLoop<S> {
         while self.is_running() {
             self.timer.wait().await;
             self.for_each_link(|link, now| link.handle_timeouts(limits.write_timeout, now));
+            if self.shared.turned_away.load(Relaxed) > 0 {
+                self.dismiss_idle_clients();
+            }
+        }
+    }
+
+    /// Makes room for the clients that were turned away, longest idle first.
+    fn dismiss_idle_clients(self: &Rc<Self>) {
+        let turned_away = &self.shared.turned_away;
+        if self.shared.stats.connections() < self.shared.limits.connections {
+            return turned_away.store(0, Relaxed);
+        }
+        let clients = self.clients.borrow();
+        let mut idle: Vec<_> = (clients.iter())
+            .filter_map(|(_, client)| {
+                Some((client.link.borrow().connection.dispensable_since()?, client))
+            })
+            .collect();
+        idle.sort_unstable_by_key(|&(since, _)| since);
+        let now = Instant::now();
+        for (_, client) in idle {
+            let claim = turned_away.fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
+            if claim.is_err() {
+                return;
+            }
+            client.link.borrow_mut().connection.begin_drain(now);
+            self.flush(client, now);
         }
     }
 

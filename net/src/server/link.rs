@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use rustix::net::Shutdown;
 
 use super::socket::{Socket, Writer};
+use super::throttle::Throttle;
 use super::tls_session::TlsSession;
 use crate::Requests;
 use crate::engine::Connection;
@@ -58,7 +59,13 @@ impl Link {
         }
     }
 
-    pub fn receive(&mut self, bytes: &[u8], requests: &mut Requests, now: Instant) {
+    pub fn receive(
+        &mut self,
+        bytes: &[u8],
+        requests: &mut Requests,
+        handshake_warnings: &Throttle,
+        now: Instant,
+    ) {
         if matches!(self.state, State::Lingering { .. } | State::Closed) {
             return;
         }
@@ -71,6 +78,14 @@ impl Link {
         }) {
             Ok(true) => {}
             Ok(false) => connection.close(),
+            Err(error) if tls.is_handshaking() => {
+                let peer = self.socket.as_ref().and_then(Socket::peer_address);
+                let peer = peer.map_or("a client".into(), |address| address.to_string());
+                handshake_warnings.warn(format_args!(
+                    "the TLS handshake with {peer} failed: {error}"
+                ));
+                connection.close();
+            }
             Err(error) => {
                 tracing::debug!("closing a TLS connection: {error}");
                 connection.close();

@@ -7,12 +7,13 @@ mod link;
 mod runtime;
 mod signal;
 mod socket;
+mod throttle;
 mod tls_session;
 
 use std::io;
 use std::net::TcpListener;
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 use acceptor::Acceptor;
 pub use affinity::unpin_current_thread;
 use runtime::{Descriptors, Runtime};
+use throttle::Throttle;
 
 use crate::tls::ServerTls;
 use crate::{Limits, Service, Stats, Worker};
@@ -69,6 +71,9 @@ struct Shared {
     tls: Option<Arc<ServerTls>>,
     busy_poll: Duration,
     stage: AtomicU8,
+    /// Connections closed at the limit, for which no idle one has yet given way.
+    turned_away: AtomicUsize,
+    handshake_warnings: Throttle,
 }
 
 impl Shared {
@@ -110,6 +115,8 @@ impl Server {
             tls: config.tls,
             busy_poll: config.busy_poll,
             stage: AtomicU8::new(0),
+            turned_away: AtomicUsize::new(0),
+            handshake_warnings: Throttle::default(),
         });
         let mut server = Self {
             shared,

@@ -6,6 +6,7 @@
 
 use std::cell::UnsafeCell;
 use std::io;
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::rc::Rc;
 use std::time::Duration;
@@ -57,6 +58,13 @@ impl Socket {
     fn descriptor(&self) -> BorrowedFd<'_> {
         // SAFETY: the stream closes its descriptor only when dropped, and `self` co-owns it.
         unsafe { BorrowedFd::borrow_raw(self.descriptor) }
+    }
+
+    pub fn peer_address(&self) -> Option<SocketAddr> {
+        rustix::net::getpeername(self.descriptor())
+            .ok()??
+            .try_into()
+            .ok()
     }
 
     /// Sends what the kernel takes without waiting, which may be nothing.

@@ -46,6 +46,10 @@ impl TlsSession {
         Ok(())
     }
 
+    pub fn is_handshaking(&self) -> bool {
+        self.0.is_handshaking()
+    }
+
     /// Makes close_notify due, once.
     pub fn close(&mut self) {
         self.0.send_close_notify();

@@ -255,11 +255,16 @@ fn unsent_responses_stay_within_the_connection_limit() {
             Frame::Headers {
                 stream: 5,
                 status: 503,
-                end: true
+                end: false
             },
             reset(7, Reason::EnhanceYourCalm)
         ]
     );
+    let [Frame::Data { bytes, end, .. }] = &peer.exchange(&[window_update(5, 1000)])[..] else {
+        panic!("the 503 has no body");
+    };
+    let problem: serde_json::Value = serde_json::from_slice(bytes).unwrap();
+    assert!(*end && problem["status"] == 503);
     assert_eq!(peer.server.buffered_bytes(), 200_000);
 }
 
