@@ -30,10 +30,15 @@
 //! | make certificates | [`Pki`] |
 //! | write and read UDSF records | [`multipart`] |
 //! | check against 3GPP's OpenAPI files, or make examples from them | [`openapi`] |
+//! | put a server under load, and audit what it acknowledged | [`Ledger`], [`load`] |
+//! | check that concurrent requests are linearizable | [`History`] |
 //! | wait for something | [`eventually`] |
 
 mod client;
+mod history;
+mod ledger;
 mod listener;
+pub mod load;
 pub mod multipart;
 pub mod openapi;
 mod pki;
@@ -44,10 +49,13 @@ mod server;
 mod transport;
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 pub use client::{Client, Pending, Request, encode};
+pub use history::History;
+pub use ledger::Ledger;
 pub use listener::{Listener, Received, Reply};
+pub use loona_hpack::Decoder as HpackDecoder;
 pub use pki::{Identity, Pki};
 pub use program::{Outcome, Program};
 pub use response::Response;
@@ -79,6 +87,12 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+pub fn rfc3339(time: SystemTime) -> String {
+    jiff::Timestamp::try_from(time)
+        .expect("a time of our era")
+        .to_string()
 }
 
 /// A directory that is removed when the value is dropped.

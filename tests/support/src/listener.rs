@@ -149,17 +149,23 @@ pub struct Listener {
 
 impl Listener {
     pub fn start() -> Self {
-        Self::listen(None)
+        Self::start_at((Ipv4Addr::LOCALHOST, 0).into())
+    }
+
+    /// Waits until nobody else listens at `address`.
+    pub fn start_at(address: SocketAddr) -> Self {
+        Self::listen(address, None)
     }
 
     /// See [`Pki::server_config`](crate::Pki::server_config).
     pub fn start_with_tls(config: Arc<ServerConfig>) -> Self {
-        Self::listen(Some(config.into()))
+        Self::listen((Ipv4Addr::LOCALHOST, 0).into(), Some(config.into()))
     }
 
-    fn listen(tls: Option<TlsAcceptor>) -> Self {
-        let socket = RUNTIME.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
-        let socket = socket.expect("listening on loopback");
+    fn listen(address: SocketAddr, tls: Option<TlsAcceptor>) -> Self {
+        let socket = wait_for("the address to be free", || {
+            RUNTIME.block_on(TcpListener::bind(address)).ok()
+        });
         let address = socket.local_addr().expect("a bound socket has an address");
         let scheme = if tls.is_some() { "https" } else { "http" };
         let state = Shared::default();

@@ -10,6 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use rustls::ClientConfig;
 use tempfile::TempDir;
 
+use crate::load::Endpoints;
 use crate::program::Process;
 use crate::{Client, Outcome, Pki, Program, eventually, temp_dir, wait_for};
 
@@ -188,6 +189,26 @@ impl Server {
 
     pub fn admin(&self) -> Client {
         self.admin.1.clone()
+    }
+
+    pub fn endpoints(&self) -> Endpoints {
+        Endpoints {
+            sbi: self.sbi(),
+            admin: self.admin(),
+        }
+    }
+
+    /// The sum of a metric over all its labels.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> f64 {
+        let metrics = self.admin().get("/metrics").expect(200);
+        let values = metrics
+            .text()
+            .lines()
+            .filter(|line| line.split(['{', ' ']).next() == Some(name))
+            .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
+            .reduce(|sum, value| sum + value);
+        values.expect("no such metric")
     }
 
     pub fn sbi_address(&self) -> SocketAddr {

@@ -1,0 +1,160 @@
+use nudra_testkit::Signal;
+
+use super::shim::Faults;
+use super::*;
+
+#[test]
+#[ignore = "needs a mount namespace"]
+fn full_disk_fails_writes_serves_reads_and_recovers_when_there_is_room() {
+    let (mount_point, scratch) = (temp_dir(), temp_dir());
+    let mount = format!(
+        "mount -t tmpfs -o size=24m tmpfs {} && exec \"$@\"",
+        mount_point.path().display()
+    );
+    let mut full = server()
+        .launcher([
+            "unshare",
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-c",
+            &mount,
+            "sh",
+        ])
+        .data_dir(mount_point.path().join("data"))
+        .args(["--overlay-bytes", "2MiB"])
+        .start();
+    let disk = PathBuf::from(format!(
+        "/proc/{}/root{}",
+        full.pid(),
+        mount_point.path().display()
+    ));
+    let (sbi, ledger) = (full.sbi(), Ledger::prepare(&full.endpoints(), 2));
+    let block = |id: usize| vec![id as u8; 200_000];
+
+    let stored = repeat_during(ledger.steps(&full.endpoints()), || {
+        ledger.wait_for_writes(50);
+        assert!(fs::write(disk.join("ballast"), vec![0; 24 << 20]).is_err());
+        let attempt = |id| (id, put_record(&sbi, id, block(id)).send());
+        let (stored, refusal) = (0..200)
+            .map(attempt)
+            .find(|(_, answer)| answer.status != 201)
+            .expect("the disk never filled up");
+        refusal.expect_problem(500, "INSUFFICIENT_RESOURCES");
+        stored
+    });
+    ledger.audit(&sbi);
+    sbi.get(format!("{RECORDS}/{stored}")).expect(404);
+
+    fs::remove_file(disk.join("ballast")).unwrap();
+    load::insist(put_record(&sbi, stored, block(stored))).expect(201);
+    repeat_during(ledger.steps(&full.endpoints()), || {
+        ledger.wait_for_writes(100)
+    });
+    ledger.audit_callbacks();
+
+    // The disk goes with the process, so a copy stands in for what a kill would leave.
+    full.signal(Signal::STOP);
+    let copy = scratch.path().join("data");
+    run(&[&"cp", &"-a", &disk.join("data"), &copy]);
+    verify(&copy);
+    let restarted = server().data_dir(&copy).start();
+    ledger.audit(&restarted.sbi());
+    for id in 0..=stored {
+        assert!(
+            restarted
+                .sbi()
+                .get(format!("{RECORDS}/{id}/blocks/block"))
+                .body
+                == block(id)
+        );
+    }
+}
+
+#[test]
+fn after_a_failed_sync_of_the_log_nothing_is_acknowledged_until_a_restart() {
+    let faults = Faults::new();
+    let mut server = faults
+        .server()
+        .args(["--demo", "1", "--shards", "1"])
+        .start();
+    let sbi = server.sbi();
+    set_sqn(&sbi, 100).send().expect(204);
+    faults.fail_sync("/log-");
+    // Only the first sync fails. One that succeeds after it proves nothing.
+    for attempt in 101..105 {
+        set_sqn(&sbi, attempt)
+            .send()
+            .expect_problem(500, "SYSTEM_FAILURE");
+        assert_eq!(sqn(&sbi), 100);
+    }
+    assert!(faults.have_all_struck());
+    assert_eq!(server.metric("nudra_writes_failing"), 1.0);
+
+    server.terminate();
+    server.restart();
+    assert!(matches!(sqn(&server.sbi()), 100 | 101));
+    set_sqn(&server.sbi(), 200).send().expect(204);
+    server.kill();
+    verify(server.data_dir());
+}
+
+#[test]
+fn failed_sync_of_a_checkpoint_loses_nothing() {
+    let faults = Faults::new();
+    let mut server = faults.server().args(["--overlay-bytes", "1MiB"]).start();
+    let ledger = Ledger::prepare(&server.endpoints(), 2);
+    repeat_during(ledger.steps(&server.endpoints()), || {
+        faults.fail_sync("data.mdb");
+        eventually("a checkpoint to fail", || faults.have_all_struck());
+        let goal = server.metric(CHECKPOINTS) + 3.0;
+        eventually("more checkpoints", || server.metric(CHECKPOINTS) >= goal);
+        server.kill();
+    });
+    verify(server.data_dir());
+    server.restart();
+    ledger.audit(&server.sbi());
+}
+
+#[test]
+fn damaged_log_stops_the_start_and_is_left_as_it_is() {
+    const NEEDLE: &[u8] = b"an acknowledged block";
+    let faults = Faults::new();
+    let mut first = faults.server().args(["--shards", "1"]).start();
+    // No checkpoint may take the entry out of the log.
+    faults.kill_at_sync("data.mdb", 0);
+    put_record(&first.sbi(), "damaged", NEEDLE)
+        .send()
+        .expect(201);
+    put_record(&first.sbi(), "later", "x").send().expect(201);
+    first.kill();
+
+    let holds_needle = |file: PathBuf| {
+        let bytes = fs::read(&file).unwrap();
+        let place = memchr::memmem::find(&bytes, NEEDLE)?;
+        file.to_str()?
+            .contains("/log-")
+            .then_some((file, bytes, place))
+    };
+    let (file, mut bytes, place) = files_below(first.data_dir())
+        .into_iter()
+        .find_map(holds_needle)
+        .unwrap();
+    bytes[place] ^= 1;
+    fs::write(&file, &bytes).unwrap();
+    let refusal = server()
+        .data_dir(first.data_dir())
+        .try_start()
+        .err()
+        .expect("it started");
+    refusal
+        .expect_failure("is damaged")
+        .expect_failure(file.file_name().unwrap().to_str().unwrap());
+    assert!(!offline("verify", first.data_dir()).run().status.success());
+
+    assert!(fs::read(&file).unwrap() == bytes);
+    bytes[place] ^= 1;
+    fs::write(&file, &bytes).unwrap();
+    let mended = server().data_dir(first.data_dir()).start();
+    mended.sbi().get(format!("{RECORDS}/later")).expect(200);
+}
