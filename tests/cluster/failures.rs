@@ -1,0 +1,146 @@
+use nudra_testkit::Signal;
+
+use super::*;
+
+const FAULTS: [&str; 7] = [
+    "kill",
+    "partition",
+    "pause",
+    "restart",
+    "one link cut",
+    "wipe",
+    "kill all",
+];
+
+/// Inflicts a fault on `victim`, calls `carry_on` while it lasts, and ends it.
+fn inflict(cluster: &Cluster, fault: &str, victim: u64, carry_on: impl FnOnce()) {
+    match fault {
+        "kill" | "kill all" => cluster.kill(victim),
+        "restart" => cluster.terminate(victim),
+        "wipe" => cluster.wipe(victim),
+        "partition" => cluster.isolate(victim),
+        "pause" => cluster.signal(victim, Signal::STOP),
+        _ => cluster.cut(|from, to| {
+            (from, to) == (victim, victim % 3 + 1) || (to, from) == (victim, victim % 3 + 1)
+        }),
+    }
+    carry_on();
+    match fault {
+        "kill" | "restart" | "wipe" => cluster.start(victim),
+        "kill all" => {
+            THREE
+                .iter()
+                .filter(|&&id| id != victim)
+                .for_each(|&id| cluster.kill(id));
+            THREE.iter().for_each(|&id| cluster.start(id));
+        }
+        "pause" => cluster.signal(victim, Signal::CONT),
+        _ => cluster.mend(),
+    }
+}
+
+#[test]
+fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
+    let rounds = load::size("NUDRA_CLUSTER_FAULTS", FAULTS.len() as u64) as usize;
+    let cluster = Cluster::of_three();
+    let (ledger, history) = (cluster.prepare_ledger(), History::prepare(&cluster.node(2)));
+    let make_progress = || {
+        let goal = history.appends() + 15;
+        eventually("appends", || history.appends() >= goal);
+        ledger.wait_for_writes(20);
+    };
+    repeat_during(cluster.clients(6, |_, node| history.act(&node.sbi)), || {
+        cluster.under_load(&ledger, || {
+            for fault in FAULTS.into_iter().cycle().take(rounds) {
+                let (victim, began) = (cluster.some_leader(), Instant::now());
+                println!("{fault}: node {victim}");
+                inflict(&cluster, fault, victim, make_progress);
+                cluster.wait_until_settled(THREE);
+                make_progress();
+                println!("  over after {:.1?}", began.elapsed());
+            }
+        });
+    });
+    // The check also demands that all nodes give the same ETags.
+    let operations = THREE
+        .iter()
+        .map(|&id| history.check(&cluster.node(id).sbi))
+        .fold(0, usize::max);
+    let callbacks = cluster.audit_and_stop(&ledger, THREE);
+    println!(
+        "{rounds} faults, {operations} operations checked with {} conflicts, {} acknowledged writes, {callbacks} callbacks",
+        history.conflicts(),
+        ledger.acknowledged()
+    );
+}
+
+fn register(cluster: &Cluster, id: u64, mark: u64) -> nudra_testkit::Request {
+    cluster
+        .node(id)
+        .sbi
+        .request("PUT", path(1, AMF))
+        .json(&load::registration("mark", json!(mark)))
+}
+
+#[test]
+fn node_that_is_cut_off_answers_503_unless_it_may_read_locally() {
+    let cluster = Cluster::new();
+    for &id in THREE {
+        let local_reads = (id == 3).then_some("--local-reads");
+        cluster.start_as(
+            id,
+            cluster
+                .member(id, THREE)
+                .args(["--demo", "1"])
+                .args(local_reads),
+        );
+    }
+    cluster.wait_until_settled(THREE);
+    let mark =
+        |id| load::insist(cluster.node(id).sbi.request("GET", path(1, AMF))).json()["mark"].clone();
+
+    for (victim, old, new) in [(1, 10, 11), (3, 30, 31)] {
+        load::insist(register(&cluster, victim, old)).expect_success();
+        cluster.isolate(victim);
+        eventually("it to be not ready", || !cluster.is_ready(victim));
+        load::insist(register(&cluster, 2, new)).expect_success();
+
+        let (node, began) = (cluster.node(victim), Instant::now());
+        let refusal = register(&cluster, victim, 0)
+            .send()
+            .expect_problem(503, "NF_CONGESTION");
+        println!("a write was refused in {:.0?}", began.elapsed());
+        assert!(refusal.header("retry-after").is_some());
+        node.admin.get("/healthz").expect(200);
+        if victim == 3 {
+            assert_eq!(mark(victim), old);
+        } else {
+            node.sbi.get(path(1, AMF)).expect(503);
+            node.admin.get(path(1, AMF)).expect(503);
+        }
+        cluster.mend();
+        cluster.wait_until_settled(THREE);
+        eventually("it to catch up", || mark(victim) == new);
+    }
+}
+
+#[test]
+fn leader_that_wakes_from_a_pause_serves_no_stale_read() {
+    let cluster = Cluster::of_three();
+    load::insist(load::import(&cluster.node(1).admin, [1], 0)).expect_success();
+    // Each node in turn, so that one of them leads the subscriber's shard.
+    for &sleeper in THREE {
+        let read = cluster.node(sleeper).sbi.request("GET", path(1, AMF));
+        load::insist(read.clone());
+        cluster.signal(sleeper, Signal::STOP);
+        let etag = load::insist(register(&cluster, sleeper % 3 + 1, sleeper))
+            .expect_success()
+            .etag();
+        let waiting = read.start();
+        std::thread::sleep(Duration::from_millis(50));
+        cluster.signal(sleeper, Signal::CONT);
+        let answer = waiting.wait();
+        assert!(answer.status == 503 || answer.etag() == etag, "{answer}");
+        cluster.wait_until_settled(THREE);
+    }
+}

@@ -1,0 +1,75 @@
+use nudra_testkit::{Pki, ServerBuilder};
+
+use super::*;
+
+/// A node that shows a certificate from `issuer`, and trusts `trusted`.
+fn certified(cluster: &Cluster, id: u64, issuer: &Pki, trusted: &Pki) -> ServerBuilder {
+    let identity = issuer.issue(&format!("node-{id}"));
+    (cluster.member(id, THREE))
+        .arg("--peer-tls-cert")
+        .arg(identity.cert_file)
+        .arg("--peer-tls-key")
+        .arg(identity.key_file)
+        .arg("--peer-tls-ca")
+        .arg(trusted.ca_file())
+}
+
+#[test]
+fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
+    const NEEDLE: &str = "for members only";
+    let (cluster, ours, theirs) = (Cluster::new(), Pki::generate(), Pki::generate());
+    let rightful = |id| certified(&cluster, id, &ours, &ours);
+    THREE
+        .iter()
+        .for_each(|&id| cluster.start_as(id, rightful(id)));
+    cluster.wait_until_settled(THREE);
+    load::insist(load::import(&cluster.node(1).admin, [1], 0)).expect_success();
+    let write = cluster
+        .node(1)
+        .sbi
+        .request("PUT", path(1, AMF))
+        .json(&load::registration("mark", json!(NEEDLE)));
+    let read = || cluster.node(3).sbi.request("GET", path(1, AMF));
+
+    for (stranger, reason) in [
+        (rightful(3).args(["--cluster-id", "other"]), "cluster"),
+        (certified(&cluster, 3, &theirs, &ours), "alert"),
+        (cluster.member(3, THREE), ""),
+    ] {
+        cluster.wipe(3);
+        cluster.start_as(3, stranger);
+        load::insist(write.clone()).expect_success();
+        eventually(
+            &format!("the stranger to say why it is out: {reason}"),
+            || {
+                cluster.status(3)["problem"]
+                    .as_str()
+                    .is_some_and(|problem| problem.contains(reason))
+            },
+        );
+        read().send().expect(503);
+        assert!(!cluster.is_ready(3), "{}", cluster.logs(3));
+    }
+    cluster.wipe(3);
+    cluster.start_as(3, rightful(3));
+    assert_eq!(load::insist(read()).json()["mark"], NEEDLE);
+}
+
+#[test]
+fn peers_off_loopback_need_tls() {
+    let cluster = Cluster::new();
+    let peers = format!("1={}", cluster.peer_address(1));
+    let exposed = cluster.single(1).args([
+        "--node-id",
+        "1",
+        "--peers",
+        &peers,
+        "--peer-listen",
+        "0.0.0.0:0",
+    ]);
+    exposed
+        .try_start()
+        .err()
+        .expect("it started")
+        .expect_failure("TLS");
+}
