@@ -28,13 +28,15 @@ fn main() -> Result<ExitCode> {
     let mut results = Results::new(rig.describe());
     for row in rows {
         eprintln!("{}: {}", row.name, row.about);
-        let start = Instant::now();
+        let (start, others_before) = (Instant::now(), process::others_cpu_seconds()?);
         let lines = (row.run)(&rig).map_err(|error| format!("{error:#}"));
+        let others = process::others_cpu_seconds()? - others_before;
         let preparation = rig.preparation.take();
         let outcome = Outcome {
             row: row.name,
             lines,
             time: start.elapsed() - preparation,
+            others_cores: others / start.elapsed().as_secs_f64(),
         };
         eprintln!("{outcome}");
         results.outcomes.push(outcome);

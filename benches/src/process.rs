@@ -20,6 +20,10 @@ const PATIENCE: Duration = Duration::from_secs(180);
 const COMMAND_TIME_MAX: Duration = Duration::from_secs(4 * 3600);
 const HEAP_SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 const LOG_LINES_QUOTED: usize = 8;
+/// Fields of /proc/PID/stat, numbered as in proc(5).
+const UTIME: usize = 14;
+const STIME: usize = 15;
+const CUTIME: usize = 16;
 
 #[derive(Clone)]
 pub struct Cores(pub Vec<usize>);
@@ -162,10 +166,7 @@ impl Process {
     /// User and system time of all threads, ended ones and io_uring's workers included.
     pub fn cpu(&self) -> Result<Duration> {
         let stat = fs::read_to_string(self.proc("stat"))?;
-        let ticks = cpu_ticks(&stat).context("cannot read /proc/PID/stat")?;
-        Ok(Duration::from_secs_f64(
-            ticks as f64 / rustix::param::clock_ticks_per_second() as f64,
-        ))
+        Ok(from_ticks(stat_sum(&stat, [UTIME, STIME])?))
     }
 
     /// Follows the peak of the process's anonymous resident memory, which leaves out mapped files.
@@ -260,14 +261,27 @@ pub fn proc_field(file: &Path, name: &str) -> Result<String> {
         .into())
 }
 
-/// `utime` and `stime` are fields 14 and 15, and field 2 may hold spaces and brackets (proc(5)).
-fn cpu_ticks(stat: &str) -> Option<u64> {
-    let fields = stat.rsplit_once(") ")?.1.split(' ');
-    fields
-        .skip(11)
-        .take(2)
-        .map(|field| field.parse::<u64>().ok())
-        .sum()
+/// The user time of everything on the machine but this process and its ended children, in seconds.
+pub fn others_cpu_seconds() -> Result<f64> {
+    let machine = fs::read_to_string("/proc/stat")?;
+    let user_and_nice = machine.split_whitespace().skip(1).take(2);
+    let all = user_and_nice.map(str::parse::<u64>).sum::<Result<_, _>>()?;
+    let ours = stat_sum(&fs::read_to_string("/proc/self/stat")?, [UTIME, CUTIME])?;
+    Ok(from_ticks(all).as_secs_f64() - from_ticks(ours).as_secs_f64())
+}
+
+/// Field 2, the name, may hold spaces and brackets.
+fn stat_sum(stat: &str, numbers: [usize; 2]) -> Result<u64> {
+    let field = |number: usize| {
+        let text = stat.rsplit_once(") ")?.1.split(' ').nth(number - 3)?;
+        text.parse::<u64>().ok()
+    };
+    let sum: Option<u64> = numbers.into_iter().map(field).sum();
+    sum.context("cannot read /proc/PID/stat")
+}
+
+fn from_ticks(ticks: u64) -> Duration {
+    Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
 }
 
 #[cfg(test)]
@@ -277,6 +291,7 @@ mod tests {
     #[test]
     fn cpu_time_is_user_plus_system_whatever_the_name() {
         let stat = "7 (a) b (c) S 1 7 7 0 -1 4194304 90 0 0 0 120 34 5 6 20 0 3 0 100";
-        assert_eq!(cpu_ticks(stat), Some(154));
+        assert_eq!(stat_sum(stat, [UTIME, STIME]).unwrap(), 154);
+        assert_eq!(stat_sum(stat, [UTIME, CUTIME]).unwrap(), 125);
     }
 }

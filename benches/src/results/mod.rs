@@ -13,15 +13,26 @@ use serde_json::{Value, json};
 
 pub use line::{Bound, Line, Series, median, three_digits};
 
+/// Other work above this delays both sides alike, which drives ratios of latencies towards one.
+const OTHERS_CORES_MAX: f64 = 0.15;
+
 pub struct Outcome {
     pub row: &'static str,
     /// Or why the row has no result.
     pub lines: Result<Vec<Line>, String>,
     /// Without the preparation of data.
     pub time: Duration,
+    /// How many cores other processes kept busy meanwhile.
+    pub others_cores: f64,
 }
 
 impl Outcome {
+    fn disturbance(&self) -> Option<String> {
+        let cores = self.others_cores;
+        (cores > OTHERS_CORES_MAX)
+            .then(|| format!("**disturbed**: other processes used {cores:.1} cores"))
+    }
+
     fn cells(line: &Line) -> [String; 5] {
         let sides: Vec<String> = line.sides.iter().map(Series::to_string).collect();
         [
@@ -37,6 +48,7 @@ impl Outcome {
         json!({
             "row": self.row,
             "seconds": self.time.as_secs_f64(),
+            "others_cores": self.others_cores,
             "error": self.lines.as_ref().err(),
             "lines": self.lines.iter().flatten().map(Line::to_json).collect::<Vec<_>>(),
         })
@@ -51,6 +63,9 @@ impl Display for Outcome {
                 .into_iter()
                 .filter(|cell| !cell.is_empty());
             writeln!(out, "  {}", cells.collect::<Vec<_>>().join(" | "))?;
+        }
+        if let Some(warning) = self.disturbance() {
+            writeln!(out, "  {warning}")?;
         }
         match &self.lines {
             Ok(_) => write!(out, "  took {:.0?}", self.time),
@@ -87,7 +102,10 @@ impl Results {
             "{}\n\n| row | what | medians | result (range of rounds) | must | aim |\n|---|---|---|---|---|---|\n",
             self.setting
         );
-        for Outcome { row, lines, .. } in &self.outcomes {
+        for outcome @ Outcome { row, lines, .. } in &self.outcomes {
+            if let Some(warning) = outcome.disturbance() {
+                text += &format!("| `{row}` | {warning} | | | | |\n");
+            }
             for line in lines.iter().flatten() {
                 text += &format!("| `{row}` | {} |\n", Outcome::cells(line).join(" | "));
             }

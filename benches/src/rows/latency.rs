@@ -55,7 +55,7 @@ pub fn one_in_flight(rig: &Rig) -> Lines {
 
 pub fn curve(rig: &Rig) -> Lines {
     const NAMES: [&str; 3] = [
-        "nudra, random subscribers",
+        "nudra, random keys",
         "nghttpd, one static file",
         "h2o, one static file",
     ];

@@ -13,8 +13,10 @@ use crate::Rig;
 use crate::datasets::text;
 use crate::process::Process;
 
-const CONNECTIONS: u64 = 4;
-const PIPELINE: u64 = 64;
+/// Redis reads 16 KiB from a connection between two syncs, so for large values these 256 in flight
+/// suit it better than four long pipelines.
+const CONNECTIONS: u64 = 32;
+const PIPELINE: u64 = 8;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Redis {
@@ -59,7 +61,7 @@ impl Redis {
         let sets = || info(self.address, "cmdstat_set:calls=");
         let idle = sets().unwrap_or(0);
         let arguments = format!(
-            "-h 127.0.0.1 -p {} -t set -c {CONNECTIONS} -P {PIPELINE} -r {keys} -d {value_bytes} -n {} -q",
+            "-h 127.0.0.1 -p {} -t set -c 4 -P 64 -r {keys} -d {value_bytes} -n {} -q",
             self.address.port(),
             i32::MAX,
         );
@@ -89,7 +91,7 @@ impl Redis {
         Ok(rate)
     }
 
-    /// Transactions a second, pipelined like the SETs, until `transaction` gives none for a number.
+    /// Transactions a second, with 256 in flight, until `transaction` gives none for a number.
     pub fn transaction_rate(
         &mut self,
         transaction: impl Fn(u64) -> Option<Transaction> + Sync,
