@@ -19,6 +19,8 @@ pub struct ShardStats {
     pub disk_bytes: u64,
     /// Whether a write would fail now because of the disk.
     pub writes_failing: bool,
+    /// Writes can work again only after a restart, as after a failed sync. A full disk is not that.
+    pub needs_restart: bool,
 }
 
 /// Durations, counted in buckets.

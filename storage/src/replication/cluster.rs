@@ -52,6 +52,7 @@ impl Cluster {
             let group = node.group(shard)?;
             let leader = node.shard_report_of(group.leader()?, group.shard)?;
             group.check_member(node.id).ok()?;
+            group.inspect(|it| it.running_state.is_ok()).then_some(())?;
             let own = group.report();
             let is_current = own.applied + READY_LAG_ENTRIES >= leader.applied;
             let is_seated = group.roster().contains_key(&node.id.node);

@@ -107,6 +107,7 @@ impl Group {
         }
         self.set_leading(false);
         if !self.replica.is_stopping.load(Ordering::Relaxed) {
+            self.replica.shard.note_needs_restart();
             let cause = self.inspect(|it| it.running_state.clone().err());
             tracing::error!(
                 shard = self.shard.0,
@@ -147,6 +148,15 @@ impl Group {
 
     pub fn voters(&self) -> BTreeSet<MemberId> {
         self.inspect(|metrics| metrics.membership_config.voter_ids().collect())
+    }
+
+    /// Whether the voters are changing, or the last change of members is not yet applied here.
+    pub fn is_changing(&self) -> bool {
+        self.inspect(|metrics| {
+            let stored = &metrics.membership_config;
+            stored.membership().get_joint_config().len() > 1
+                || *stored.log_id() > metrics.last_applied
+        })
     }
 
     /// Whether a majority of the voters passes `test`; `None` while the voters are unknown.

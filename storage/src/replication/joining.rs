@@ -7,17 +7,21 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::group::Group;
 use super::identity::{Identity, random};
 use super::node::Node;
 use super::roster::{NodeRole, Seat};
+use super::transport::WARNING_INTERVAL;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const QUIET_TIME: Duration = Duration::from_secs(1);
 
 /// Waits until the node belongs to a cluster.
 pub(super) async fn find_cluster(node: &Node) {
+    // Nodes that are started together need a moment, which is not worth a warning.
+    let (mut next_warning, mut warned) = (Instant::now() + QUIET_TIME, String::new());
     while node.lineage().is_none() {
         let problem = match decide(node) {
             Ok(identity) => identity
@@ -27,9 +31,10 @@ pub(super) async fn find_cluster(node: &Node) {
                 .map(|it| it.to_string()),
             Err(problem) => Some(problem),
         };
-        let earlier = std::mem::replace(&mut *node.problem.lock(), problem.clone());
+        node.problem.lock().clone_from(&problem);
         if let Some(problem) = problem {
-            if Some(&problem) != earlier.as_ref() {
+            if Instant::now() >= next_warning && problem != warned {
+                (next_warning, warned) = (Instant::now() + WARNING_INTERVAL, problem.clone());
                 tracing::warn!("this node is in no cluster yet: {problem}");
             }
             tokio::time::sleep(POLL_INTERVAL).await;

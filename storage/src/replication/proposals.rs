@@ -96,8 +96,10 @@ async fn forward(
     if leader == node.id {
         return Ok(Verdict::Rerun);
     }
-    // The write could be committed, but never shown here.
-    group.replica.reserve(changes.0.len()).await?;
+    // With a failing disk the write could be committed, but never shown here.
+    if group.replica.shard.stats().writes_failing {
+        group.replica.reserve(changes.0.len()).await?;
+    }
     let request = ShardRequest::Forward {
         applied: *group.replica.applied.borrow(),
         reads,

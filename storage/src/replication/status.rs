@@ -14,7 +14,8 @@ pub struct ClusterStatus {
     pub node_id: u64,
     /// Why this node is in no cluster yet, in words for the operator.
     pub problem: Option<String>,
-    /// The cluster's list of nodes; before this node has it, the configured one.
+    /// The cluster's list of nodes; before this node has it, the configured one. A removed node
+    /// stays, unsettled, until no shard counts on it any more.
     pub nodes: Vec<NodeStatus>,
     pub shards: Vec<ShardStatus>,
 }
@@ -26,7 +27,8 @@ pub struct NodeStatus {
     pub address: String,
     /// The role that it is meant to have.
     pub role: NodeRole,
-    /// Whether it has that role in every shard. Until then it is joining or catching up.
+    /// Whether it has that role in every shard. Until then it is joining, catching up or leaving.
+    /// No node is settled while the members of a shard are changing.
     pub is_settled: bool,
     pub is_reachable: bool,
     /// Why it is out of reach.
@@ -71,6 +73,19 @@ impl Node {
             let peers = self.options.peers.clone().into_iter();
             roster = peers.map(|(id, address)| (id, seat(address))).collect();
         }
+        for group in self.groups() {
+            let voters = group.voters();
+            for member in group.members() {
+                roster.entry(member.node).or_insert_with(|| Seat {
+                    address: (self.options.peers.get(&member.node).cloned()).unwrap_or_default(),
+                    role: if voters.contains(&member) {
+                        NodeRole::Voter
+                    } else {
+                        NodeRole::Learner
+                    },
+                });
+            }
+        }
         let shards: Vec<_> = self.shards.iter().map(|it| self.shard_status(it)).collect();
         let nodes = roster
             .into_iter()
@@ -86,6 +101,9 @@ impl Node {
     fn node_status(&self, id: u64, seat: Seat, shards: &[ShardStatus]) -> NodeStatus {
         let (peer, report) = (self.peer(id), self.report_of(id));
         let has_role = |group: &Group| {
+            if group.is_changing() || !group.roster().contains_key(&id) {
+                return false;
+            }
             let holders = match seat.role {
                 NodeRole::Voter => group.voters(),
                 NodeRole::Learner => &group.members() - &group.voters(),

@@ -128,7 +128,14 @@ impl Shard {
         let mut log = self.log.lock();
         let result = action(&mut log);
         self.stats.lock().log_bytes = log.file_bytes();
+        if log.check_running().is_err() {
+            self.note_needs_restart();
+        }
         result
+    }
+
+    pub fn note_needs_restart(&self) {
+        self.stats.lock().needs_restart = true;
     }
 
     pub fn stats(&self) -> ShardStats {

@@ -69,6 +69,7 @@ fn full_disk_fails_writes_within_bounded_memory_until_there_is_room() {
     assert!(errors.len() > 100);
     assert!(errors.iter().all(|it| matches!(it, WriteError::DiskFull)));
     let stats = process.shards[0].stats();
+    assert!(!stats.needs_restart);
     assert!(stats.overlay_bytes < 4 * LIMITS.overlay_bytes as u64);
     world.check(&process).unwrap();
 
@@ -93,7 +94,8 @@ fn failed_sync_stops_writes_until_a_restart() {
         process.checkpointers[0].tick();
     }
     assert_eq!(process.shards[0].applied_index(), acknowledged);
-    assert!(process.shards[0].stats().writes_failing);
+    let stats = process.shards[0].stats();
+    assert!(stats.writes_failing && stats.needs_restart);
 
     drop(process);
     let mut process = world.start().unwrap();

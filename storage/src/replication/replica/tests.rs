@@ -78,6 +78,15 @@ fn value(machine: &StateMachine) -> Option<Vec<u8>> {
     view.get(b"k").unwrap().map(<[u8]>::to_vec)
 }
 
+/// Opens the shard as Raft does at its start, and checks where the log ends.
+async fn restart(dir: &Path, last: LogId) -> Opened {
+    let (checkpointer, mut log, mut machine) = open(dir);
+    let mut helper = StorageHelper::new(&mut log, &mut machine);
+    helper.get_initial_state().await.unwrap();
+    assert_eq!(log.get_log_state().await.unwrap().last_log_id, Some(last));
+    (checkpointer, log, machine)
+}
+
 #[tokio::test]
 async fn batch_from_another_version_is_dropped() {
     let dir = tempfile::tempdir().unwrap();
@@ -103,13 +112,7 @@ async fn restart_keeps_a_cut_and_applies_only_what_is_known_to_be_committed() {
         .unwrap();
     drop((checkpointer, log, machine));
 
-    let (_checkpointer, mut log, mut machine) = open(dir.path());
-    let mut helper = StorageHelper::new(&mut log, &mut machine);
-    helper.get_initial_state().await.unwrap();
-    assert_eq!(
-        log.get_log_state().await.unwrap().last_log_id,
-        Some(id(2, 3))
-    );
+    let (_checkpointer, mut log, machine) = restart(dir.path(), id(2, 3)).await;
     assert_eq!(log.read_vote().await.unwrap(), Some(Vote::new(2, 1.into())));
     assert_eq!(value(&machine), Some(vec![2, 2]));
 }
@@ -145,13 +148,7 @@ async fn kill_at_any_stage_of_a_snapshot_leaves_a_whole_state() {
         }
         drop((checkpointer, log, machine));
 
-        let (_checkpointer, mut log, mut machine) = open(dir.path());
-        let mut helper = StorageHelper::new(&mut log, &mut machine);
-        helper.get_initial_state().await.unwrap();
-        assert_eq!(
-            log.get_log_state().await.unwrap().last_log_id,
-            Some(id(1, last))
-        );
+        let (_checkpointer, _, machine) = restart(dir.path(), id(1, last)).await;
         assert_eq!(value(&machine), Some(vec![1, expected]));
     }
 }

@@ -11,5 +11,5 @@ mod wire;
 
 pub(super) use messages::{Report, Request, Response, ShardReport, ShardRequest};
 pub(super) use network::Network;
-pub(super) use peer::{CallError, Peer};
+pub(super) use peer::{CallError, Peer, WARNING_INTERVAL};
 pub(super) use server::serve;

@@ -21,6 +21,8 @@ use crate::replication::options::host_of;
 /// A node that does not answer for this long counts as gone.
 pub const SILENCE: Duration = Duration::from_millis(900);
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+/// While a node stays out of reach, a new cause is logged at most this often.
+pub const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The bulk connection is probed too, with patience for the large messages ahead of the probe.
 const BULK_PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -91,15 +93,23 @@ impl Peer {
 
     /// Stays connected and keeps the report fresh, until `self` is dropped from the node's peers.
     pub async fn keep_in_touch(self: Arc<Self>, node: Arc<Node>) {
+        let mut warned = None;
         while node.is_peer(&self) {
             let ended = self.session(&node).await;
             for connection in self.connections.lock().take().into_iter().flatten() {
                 connection.waiting.lock().take();
             }
-            self.report.lock().take();
+            let was_connected = self.report.lock().take().is_some();
             let problem = ended.err().map(|error| error.to_string());
-            let earlier = std::mem::replace(&mut *self.problem.lock(), problem.clone());
-            if let Some(problem) = problem.filter(|problem| Some(problem) != earlier.as_ref()) {
+            self.problem.lock().clone_from(&problem);
+            let is_news = |problem: &String| {
+                let is_new_cause = |(at, cause): &(Instant, String)| {
+                    cause != problem && at.elapsed() >= WARNING_INTERVAL
+                };
+                was_connected || warned.as_ref().is_none_or(is_new_cause)
+            };
+            if let Some(problem) = problem.filter(is_news) {
+                warned = Some((Instant::now(), problem.clone()));
                 tracing::warn!(
                     "node {} at {} is out of reach: {problem}",
                     self.node,

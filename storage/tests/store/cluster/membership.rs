@@ -74,12 +74,12 @@ fn learner_joins_is_promoted_and_replaces_a_voter() {
     let elsewhere = cluster.add(5, "not-loopback.invalid:7000", NodeRole::Voter);
     assert!(elsewhere.unwrap_err().to_string().contains("TLS"));
     eventually("a shorter list", || cluster.remove(1).is_ok());
+    // As soon as one node calls the removal settled, it must be safe to rely on.
     eventually("node 1 is out", || {
-        let status = nodes[1].cluster().unwrap().status();
-        status.shards.iter().all(|it| it.role != RaftRole::Leader) && barrier(&nodes[1]).is_err()
+        let listed = nodes[4].cluster().unwrap().status().nodes;
+        listed.len() == 3 && listed.iter().all(|node| node.is_settled)
     });
     nodes.stop(1);
-    nodes.settle();
     // Two of the three that are left are a majority.
     nodes.stop(3);
     fill(&nodes[4], 3, 1, 1);
