@@ -64,7 +64,7 @@ pub struct LimitSettings {
     #[arg(long, value_name = "BYTES", default_value = "64KiB", value_parser = parse_bytes)]
     pub max_header_list_bytes: usize,
     /// Deepest nesting of a JSON document
-    #[arg(long, value_name = "N", default_value_t = 64, value_parser = in_range(8, 512))]
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = in_range(8, crate::json::DEPTH_CEILING as u64))]
     pub max_json_depth: usize,
     /// Most operations in one JSON Patch
     #[arg(long, value_name = "N", default_value_t = 1024, value_parser = in_range(1, 1 << 20))]

@@ -87,7 +87,7 @@ impl Routes {
             cluster::catch_up(node, request.method.is_safe()).await?;
         }
         let answer = match path {
-            "/healthz" => only("GET").map(|()| text("ok\n"))?,
+            "/healthz" => only("GET").and_then(|()| self.health())?,
             "/readyz" => only("GET").and_then(|()| self.readiness())?,
             "/openapi.json" => only("GET").map(|()| Answer::json(200, OPENAPI))?,
             "/metrics" => {
@@ -132,7 +132,21 @@ impl Routes {
         Ok(respond(answer))
     }
 
+    /// After a failed sync only a restart brings writes back, so a supervisor must hear of it.
+    fn health(&self) -> Outcome {
+        let store = &self.node.data.store;
+        match store.shards().any(|shard| store.stats(shard).needs_restart) {
+            true => Err(Problem::new(
+                503,
+                "",
+                "the disk has failed; writes need a restart",
+            )),
+            false => Ok(text("ok\n")),
+        }
+    }
+
     fn readiness(&self) -> Outcome {
+        self.health()?;
         match self.is_ready.load(Ordering::Relaxed) {
             true if cluster::is_ready(self.node) => Ok(text("ready\n")),
             true => Err(Problem::new(

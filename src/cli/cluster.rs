@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::client::{Client, ClientArgs};
 use super::table::{self, cell};
+use super::target::ADMIN_DEFAULT;
 use crate::cluster::PATH;
 
 #[derive(Subcommand)]
@@ -43,7 +44,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Member {
     /// The admin listener of any node of the cluster
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7778")]
+    #[arg(long, value_name = "URL", default_value = ADMIN_DEFAULT)]
     admin: String,
     #[command(flatten)]
     client: ClientArgs,

@@ -17,7 +17,7 @@ use crate::data::Keyring;
 use crate::node::Node;
 use crate::settings::Settings;
 
-const ADMIN_DEFAULT: &str = "http://127.0.0.1:7778";
+pub const ADMIN_DEFAULT: &str = "http://127.0.0.1:7778";
 
 #[derive(Args)]
 #[command(next_help_heading = "What to work on")]

@@ -72,20 +72,24 @@ impl Key {
     /// How much of a long text a key keeps, and thus orders by.
     pub const ABRIDGED_TEXT_BYTES: usize = TEXT_BYTES_MAX - DIGEST_BYTES;
 
+    #[inline]
     pub fn new(space: Space) -> Self {
         Self::default().byte(space.0)
     }
 
+    #[inline]
     pub fn byte(mut self, byte: u8) -> Self {
         self.0.push(byte);
         self
     }
 
+    #[inline]
     pub fn number(self, number: u64) -> Self {
         self.bytes(&number.to_be_bytes())
     }
 
     /// Appends bytes as they are, such as another key.
+    #[inline]
     pub fn bytes(mut self, bytes: &[u8]) -> Self {
         self.0.extend_from_slice(bytes);
         self
@@ -95,19 +99,22 @@ impl Key {
     ///
     /// Each byte is stored plus one, which UTF-8 leaves room for, so that zero can end the text.
     /// A long text keeps its start and a SHA-256 of the whole, and cannot be read back.
-    pub fn text(mut self, text: &str) -> Self {
+    #[inline]
+    pub fn text(self, text: &str) -> Self {
         let bytes = text.as_bytes();
         if Self::holds_whole(text) {
-            self.0.extend(bytes.iter().map(|byte| byte + 1));
-            return self.byte(TEXT_END);
+            return self.shifted(bytes).byte(TEXT_END);
         }
-        self.0.extend(
-            bytes[..Self::ABRIDGED_TEXT_BYTES]
-                .iter()
-                .map(|byte| byte + 1),
-        );
-        self.byte(TEXT_ABRIDGED)
+        self.shifted(&bytes[..Self::ABRIDGED_TEXT_BYTES])
+            .byte(TEXT_ABRIDGED)
             .bytes(&digest(&SHA256, bytes).as_ref()[..DIGEST_BYTES])
+    }
+
+    fn shifted(mut self, bytes: &[u8]) -> Self {
+        let start = self.0.len();
+        self.0.extend_from_slice(bytes);
+        self.0[start..].iter_mut().for_each(|byte| *byte += 1);
+        self
     }
 
     /// Whether [`KeyParts`] can read `text` back from a key.
@@ -116,6 +123,7 @@ impl Key {
     }
 
     /// Appends a SUPI or a GPSI.
+    #[inline]
     pub fn identity(self, identity: &str) -> Self {
         match pack_identity(identity) {
             Some(packed) => self.number(packed),

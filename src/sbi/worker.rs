@@ -108,6 +108,8 @@ impl SbiService {
 }
 
 impl Service for SbiService {
+    const NO_ROOM_PROBLEM: &'static str = r#"{"title":"Service Unavailable","status":503,"detail":"too many answers are waiting to be sent","cause":"NF_CONGESTION"}"#;
+
     fn serve(&mut self, requests: &Requests, replies: &mut Replies<'_>) {
         let node = self.node;
         let arrival = Instant::now();

@@ -6,8 +6,9 @@ use nudra_storage::ShardId;
 use smallvec::SmallVec;
 
 use super::{Kind, Variables, slice};
+use crate::contract::Route;
 use crate::data::{Data, Key, KeyParts, Space};
-use crate::json::{Json, normalize, quote};
+use crate::json::Json;
 use crate::sbi::uri::encode_segment;
 
 /// The serving PLMN whose documents answer for every PLMN that has none of its own.
@@ -39,17 +40,15 @@ impl<'a> Address<'a> {
                 }
             }
             (Kind::SlicePolicyData, [snssai]) => {
-                let object = match snssai.split_once('-').unwrap_or((snssai, "ffffff")) {
-                    _ if snssai.starts_with('{') => normalize(snssai.as_bytes(), 4).ok(),
-                    (sst, sd) => (sst.parse::<u8>().ok())
-                        .map(|sst| format!(r#"{{"sst":{sst},"sd":{}}}"#, quote(sd))),
-                };
-                if let Some(key) = object.and_then(|object| slice::key(Json::new(&object))) {
+                if let Some(key) = as_object(kind, snssai).and_then(|it| slice::key(Json::new(&it)))
+                {
                     *snssai = key.into();
                 }
             }
-            (Kind::MbsSessionPolicyData, [id]) if id.starts_with('{') => {
-                if let Ok(mut object) = serde_json::from_str::<serde_json::Value>(id) {
+            (Kind::MbsSessionPolicyData, [id]) => {
+                let object =
+                    as_object(kind, id).and_then(|it| it.parse::<serde_json::Value>().ok());
+                if let Some(mut object) = object {
                     object.sort_all_objects();
                     *id = object.to_string().into();
                 }
@@ -166,9 +165,29 @@ impl<'a> Address<'a> {
     }
 }
 
+/// The JSON for a path's only variable, in whichever of its spellings it came.
+fn as_object(kind: Kind, variable: &str) -> Option<String> {
+    let route = Route {
+        resource: kind.resource()?,
+        variables: [variable.into()].into_iter().collect(),
+    };
+    route.variable_json(0).ok()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_spelling_of_a_slice_names_one_document() {
+        let key = |text: &str| {
+            Address::canonical(Kind::SlicePolicyData, [text.into()].into_iter().collect()).key()
+        };
+        assert_eq!(key("1-00000A"), key(r#"{"sd":"00000a","sst":1}"#));
+        assert_eq!(key("1-00000A"), key("sst,1,sd,00000a"));
+        assert_eq!(key("1-FFFFFF"), key("1"));
+        assert_ne!(key("1-00000A"), key("1"));
+    }
 
     #[test]
     fn every_kind_reads_back_from_its_key() {
