@@ -87,7 +87,7 @@ impl Replies<'_> {
             let headers = headers.iter().copied();
             self.connection
                 .respond(request.stream(), status, headers, Cow::Borrowed(body));
-            request.set_buffers_full(!self.connection.has_room(0));
+            request.set_buffers_full(self.connection.is_full());
         }
     }
 

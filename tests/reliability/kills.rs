@@ -48,20 +48,25 @@ fn killed_import_leaves_whole_subscribers_and_the_same_import_completes_it() {
     let import = offline("import", &data_dir).args(["--shards", "2"]);
     import.clone().arg("-").run().expect_success();
 
-    faults.kill_at_sync("/log-", 2);
     let import = import.arg(&file);
-    assert_eq!(
-        faults.program(import.clone()).run().status.signal(),
-        Some(9)
-    );
-    verify(&data_dir);
     let export = || offline("export", &data_dir).run().expect_success().stdout;
-    let (partial, mut documents) = (export(), HashMap::new());
+    // The first syncs may only prepare log files, so the kill comes later until it finds data.
+    let partial = (2..).find_map(|passed| {
+        faults.kill_at_sync("/log-", passed);
+        assert_eq!(
+            faults.program(import.clone()).run().status.signal(),
+            Some(9)
+        );
+        verify(&data_dir);
+        Some(export()).filter(|partial| !partial.is_empty())
+    });
+    let (partial, mut documents) = (partial.unwrap(), HashMap::new());
     for line in partial.lines() {
         *documents
             .entry(&line.split_once("imsi-").unwrap().1[..15])
             .or_insert(0) += 1;
     }
+    assert!(documents.len() < SUBSCRIBERS, "the kill came too late");
     assert!(
         documents.values().all(|&count| count == 6),
         "a subscriber is partial"

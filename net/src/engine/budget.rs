@@ -27,6 +27,12 @@ impl Connection {
             && (wanted <= RESERVE_BYTES || self.fits_total(wanted))
     }
 
+    /// Whether to refuse the rest of the batch, rather than make answers only to shed them.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.has_shed || !self.has_room(0)
+    }
+
     pub(super) fn fits_total(&self, own_bytes: usize) -> bool {
         let others = self
             .stats

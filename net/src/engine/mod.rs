@@ -91,6 +91,8 @@ pub(crate) struct Connection {
     initial_send_window: i64,
     download_progress: Progress,
     no_room_problem: &'static str,
+    /// An answer of the current batch did not fit.
+    has_shed: bool,
 
     /// Held for requests, header blocks and downloads.
     held_bytes: usize,
@@ -126,6 +128,7 @@ impl Connection {
             initial_send_window: frame::DEFAULT_WINDOW.into(),
             download_progress: Progress::new(now),
             no_room_problem: "",
+            has_shed: false,
             held_bytes: 0,
             reported_bytes: 0,
         }
@@ -141,6 +144,7 @@ impl Connection {
         slot: usize,
     ) {
         self.no_room_problem = S::NO_ROOM_PROBLEM;
+        self.has_shed = false;
         let batch_bytes: usize = requests
             .ready
             .iter()

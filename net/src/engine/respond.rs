@@ -101,6 +101,7 @@ impl Connection {
     /// Gives up an answer for which there is no room.
     #[cold]
     fn shed(&mut self, index: usize) {
+        self.has_shed = true;
         let id = self.streams[index].id;
         if self.streams[index].method == MethodClass::Get {
             let problem = self.no_room_problem.as_bytes();

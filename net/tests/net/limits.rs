@@ -242,24 +242,19 @@ fn unsent_responses_stay_within_the_connection_limit() {
     });
     peer.exchange(&[setting(setting::INITIAL_WINDOW_SIZE, 0)]);
     let path = "/bytes=100000";
-    let frames = peer.exchange(&[
-        get(1, path),
-        get(3, path),
-        get(5, path),
-        begin_put(7, path),
-        data(7, &[], true),
-    ]);
+    let frames = peer.exchange(&[get(1, path), get(3, path), get(5, path)]);
+    let refusal = |stream| Frame::Headers {
+        stream,
+        status: 503,
+        end: false,
+    };
+    assert_eq!(frames[2..], [refusal(5)]);
+    // What follows an answer that did not fit is not even tried.
     assert_eq!(
-        frames[2..],
-        [
-            Frame::Headers {
-                stream: 5,
-                status: 503,
-                end: false
-            },
-            reset(7, Reason::EnhanceYourCalm)
-        ]
+        peer.exchange(&[begin_put(7, path), data(7, &[], true), get(9, "/small")]),
+        [reset(7, Reason::EnhanceYourCalm), refusal(9)]
     );
+    peer.exchange(&[cancel(9)]);
     let [Frame::Data { bytes, end, .. }] = &peer.exchange(&[window_update(5, 1000)])[..] else {
         panic!("the 503 has no body");
     };
