@@ -44,6 +44,7 @@ fn full_disk_fails_writes_serves_reads_and_recovers_when_there_is_room() {
         stored
     });
     ledger.audit(&sbi);
+    full.admin().get("/healthz").expect(200);
     sbi.get(format!("{RECORDS}/{stored}")).expect(404);
 
     fs::remove_file(disk.join("ballast")).unwrap();
@@ -90,6 +91,8 @@ fn after_a_failed_sync_of_the_log_nothing_is_acknowledged_until_a_restart() {
     }
     assert!(faults.have_all_struck());
     assert_eq!(server.metric("nudra_writes_failing"), 1.0);
+    server.admin().get("/healthz").expect(503);
+    server.admin().get("/readyz").expect(503);
 
     server.terminate();
     server.restart();

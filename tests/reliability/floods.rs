@@ -160,8 +160,10 @@ fn unread_answers_stay_within_the_buffer_limit() {
                     1000u32.to_be_bytes(),
                 ))
                 .unwrap();
-            let refusal = client.read_response(last).unwrap().expect(503);
-            assert_eq!(refusal.json()["status"], 503);
+            client
+                .read_response(last)
+                .unwrap()
+                .expect_problem(503, "NF_CONGESTION");
         }
         assert!(server.metric("nudra_buffered_bytes") < f64::from(258 << 20));
         assert!(memory_mib(&server, "RssAnon") < 512.0);

@@ -45,6 +45,21 @@ fn entry_may_borrow_the_name_of_the_one_it_evicts() {
 }
 
 #[test]
+fn repeated_and_changing_tokens_decode_as_other_values_do() {
+    let (mut decoder, mut rng) = (Decoder::default(), fastrand::Rng::with_seed(1));
+    for _ in 0..2000 {
+        // "", "0", "1", "00", "01", and two with bad padding.
+        let coded = ["80", "8107", "810f", "82003f", "82007f", "8100", "8207ff"][rng.usize(..7)];
+        let token = decode(&mut decoder, &format!("1f08{coded}"));
+        let cookie = decode(&mut Decoder::default(), &format!("1f11{coded}"));
+        assert_eq!(
+            token.map(|fields| fields[0]["authorization"].clone()),
+            cookie.map(|fields| fields[0]["cookie"].clone())
+        );
+    }
+}
+
+#[test]
 #[ignore = "needs ../shared"]
 fn recorded_stories_decode() {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/vectors/hpack");
