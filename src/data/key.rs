@@ -35,6 +35,8 @@ impl Space {
     pub const TERM: Self = Self(0x31);
     pub const WATCH: Self = Self(0x32);
     pub const DEADLINE: Self = Self(0x33);
+    /// Watches on whole kinds. Every write looks here, which costs nothing while it is empty.
+    pub const KIND_WATCH: Self = Self(0x34);
 
     pub fn of(key: &[u8]) -> Self {
         Self(key.first().copied().unwrap_or(0))

@@ -1,6 +1,6 @@
 //! The index by which a write finds the subscriptions that may want to hear of it.
 //!
-//! An entry is `WATCH | topic | subscription key`, and its value the set of kinds that the
+//! An entry is `topic | subscription key`, and its value the set of kinds that the
 //! subscription covers there. A commit reads only its own shard, so every other shard with a watch
 //! also has a copy of the subscription.
 
@@ -25,11 +25,11 @@ pub fn owner_topic(owner: &str) -> Key {
 
 /// All the documents of a kind. It is watched on every shard, as are terms.
 fn kind_topic(kind: Kind) -> Key {
-    Key::new(Space::WATCH).byte(2).byte(kind as u8)
+    Key::new(Space::KIND_WATCH).byte(kind as u8)
 }
 
 fn term_topic(kind: Kind, term: &Term) -> Key {
-    term.append_to(Key::new(Space::WATCH).byte(3), kind)
+    term.append_to(Key::new(Space::WATCH).byte(2), kind)
 }
 
 impl Subscription<'_> {

@@ -80,6 +80,15 @@ impl Run {
         })
     }
 
+    /// The place of the first key from `from` on, unless the slots alone show that it lies past
+    /// `to`, which is in the same space or a later one. A short scan thus visits few payloads.
+    #[inline]
+    pub fn first_before(&self, from: &[u8], to: &[u8]) -> Option<usize> {
+        let (Ok(place) | Err(place)) = self.search(from);
+        let slot = self.slots.get(place)?;
+        (to.first() != from.first() || slot.head <= head_of(to)).then_some(place)
+    }
+
     /// Joins this run with a `newer` one. If no run lies below, needless deletes are dropped, so
     /// that a queue leaves nothing behind for scans to step over.
     pub(super) fn merge(&self, newer: &Self, is_bottom: bool) -> Self {

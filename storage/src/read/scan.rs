@@ -85,8 +85,9 @@ impl<'a> Scan<'a> {
         let view = self.view;
         for overlay in view.overlays() {
             for run in overlay.runs(space).iter().rev() {
-                let (Ok(place) | Err(place)) = run.search(&self.from);
-                self.add_source(Source::Run(run, place))?;
+                if let Some(place) = run.first_before(&self.from, &self.to) {
+                    self.add_source(Source::Run(run, place))?;
+                }
             }
         }
         if view.table.has_space(space) {

@@ -148,16 +148,17 @@ pub(super) fn body(
             continue;
         };
         // Several URIs may cover one document; it is told once, or once for each PLMN.
-        let resource = Json::new(&item)
-            .str_at("resourceId")
-            .and_then(|uri| Monitored::parse(&uri));
+        let is_per_plmn = change.address.kind.is_per_plmn();
+        let resource = is_per_plmn
+            .then(|| Monitored::parse(&Json::new(&item).str_at("resourceId")?))
+            .flatten();
         let resource = resource.map(|it| it.with_supis(&subscription.note).canonical_path());
         if !seen.contains(&resource) {
             seen.push(resource);
             items.raw(&item);
             ue_id = ue_id.or_else(|| monitored.ue_id(change.address).map(String::from));
         }
-        if !change.address.kind.is_per_plmn() {
+        if !is_per_plmn {
             break;
         }
     }
