@@ -41,6 +41,8 @@ pub(super) struct Group {
     /// When openraft last went round its loop.
     last_moved: Mutex<Instant>,
     pub leading_since: Mutex<Option<Instant>>,
+    /// When this node last asked another to take the lead.
+    pub handed_over_at: Mutex<Option<Instant>>,
     transfer: Mutex<Option<Transfer>>,
 }
 
@@ -86,6 +88,7 @@ impl Group {
             is_in_charge: AtomicBool::new(false),
             last_moved: Mutex::new(Instant::now()),
             leading_since: Mutex::default(),
+            handed_over_at: Mutex::default(),
             transfer: Mutex::default(),
         });
         tokio::spawn(group.clone().watch_lead());

@@ -18,6 +18,9 @@ use super::types::{MemberId, position_of};
 const INTERVAL: Duration = Duration::from_millis(50);
 /// The longest that a handover holds up writes.
 const HANDOVER_TIME: Duration = Duration::from_secs(1);
+/// A node that has handed over does not stand for this long. Its election timeout is drawn once, so
+/// if that is the shortest, it would otherwise win the shard back every time.
+const ABSTENTION: Duration = Duration::from_millis(1500);
 /// The pause after a handover that was only for balance, so that failures cost little.
 const BALANCE_PAUSE: Duration = Duration::from_secs(2);
 /// A member that is in reach and catching up is worth this many times more log than an absent one.
@@ -57,7 +60,8 @@ fn may_stand(node: &Node, group: &Group) -> bool {
         (report.shards.get(group.shard.index())).is_some_and(|it| it.leads && it.term >= term)
     });
     let is_in_reach = |member| node.shard_report_of(member, group.shard).is_some();
-    !node.is_leaving() && !has_leader && group.has_majority(is_in_reach) == Some(true)
+    let abstains = (group.handed_over_at.lock()).is_some_and(|at| at.elapsed() < ABSTENTION);
+    !node.is_leaving() && !abstains && !has_leader && group.has_majority(is_in_reach) == Some(true)
 }
 
 async fn steer(node: Arc<Node>, group: Arc<Group>) {
@@ -127,6 +131,18 @@ impl Group {
             .collect()
     }
 
+    /// Stands for election at the leader's request. Among three voters the leader's vote is enough.
+    /// Among more, the others refuse theirs until its lease has run out, so this node stands again
+    /// just then, before their own timeouts.
+    pub(super) async fn take_over(self: Arc<Self>) {
+        // An error means that the group has stopped, which is reported elsewhere.
+        let _ = self.raft.trigger().elect().await;
+        sleep(LEASE + INTERVAL).await;
+        if self.leader().is_none() {
+            let _ = self.raft.trigger().elect().await;
+        }
+    }
+
     /// Holds back writes until `successor` has the whole log, and has it call an election.
     pub(super) async fn hand_over(&self, node: &Node, successor: MemberId) {
         // A new leader refuses its vote for as long as its own lease runs.
@@ -137,6 +153,7 @@ impl Group {
             while self.is_leading() && self.lag_of(successor) != Some(0) {
                 sleep(RETRY_PAUSE).await;
             }
+            *self.handed_over_at.lock() = Some(Instant::now());
             if self.is_leading()
                 && let Ok(Response::Accepted) = node
                     .call(successor, self.shard, ShardRequest::TakeOver)

@@ -179,12 +179,7 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
             if node.is_leaving() {
                 return Err("this node is stopping".into());
             }
-            group
-                .raft
-                .trigger()
-                .elect()
-                .await
-                .map_err(|it| failed(&it))?;
+            tokio::spawn(group.clone().take_over());
             Response::Accepted
         }
     })
