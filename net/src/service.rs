@@ -1,13 +1,14 @@
 //! What an application implements, and how it answers.
 
 use std::borrow::Cow;
+use std::time::Instant;
 
 use crate::engine::Connection;
 use crate::{Request, Requests, Ticket, Worker};
 
 /// The application. Each worker has its own, so it need not be `Send`.
 ///
-/// A panic that leaves either method aborts the process.
+/// A panic that leaves any method aborts the process.
 pub trait Service: 'static {
     /// The problem (RFC 9457) of the 503 that replaces a GET's answer when the buffers are full.
     const NO_ROOM_PROBLEM: &'static str =
@@ -20,6 +21,12 @@ pub trait Service: 'static {
     /// Runs after [`Worker::wake`], once the connections that were ready in this turn have been
     /// served. Tickets of this worker that are completed here are written in the same turn.
     fn woken(&mut self) {}
+
+    /// While this holds, a connection whose last batch had other requests than GETs is served
+    /// only about twice a second. It is asked again after every turn.
+    fn holds_back_writers(&self, _now: Instant) -> bool {
+        false
+    }
 }
 
 /// A response header. Its name must be lower case.

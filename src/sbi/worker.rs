@@ -8,6 +8,7 @@ use nudra_net::{Header, Refusal, Replies, Request, Requests, Service, Ticket, Wo
 use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
+use super::overload::FloodGauge;
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
 use super::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
 use crate::cluster::WaitingRoom;
@@ -21,6 +22,7 @@ pub struct SbiService {
     reader: Reader<'static>,
     owned_shards: Vec<ShardOwner>,
     prefetcher: Prefetcher,
+    refusals: FloodGauge,
     /// In a cluster only.
     waiting_room: Option<WaitingRoom>,
 }
@@ -36,6 +38,7 @@ impl SbiService {
             reader: node.data.reader(),
             owned_shards,
             prefetcher: Prefetcher::new(node),
+            refusals: FloodGauge::new(Instant::now()),
             waiting_room: WaitingRoom::new(node, worker),
         }
     }
@@ -70,6 +73,9 @@ impl SbiService {
                     send(node, replies, &request, &answer);
                     node.metrics.count_request(operation, answer.status);
                     answered += 1;
+                    if answer.status == 503 {
+                        self.refusals.count_refusal(arrival);
+                    }
                 }
                 Work::Pending(pending) => {
                     let target = reports_load(&request).then(|| request.path());
@@ -130,6 +136,12 @@ impl Service for SbiService {
         if answered < requests.len() {
             self.woken();
         }
+    }
+
+    fn holds_back_writers(&self, now: Instant) -> bool {
+        let (node, mut shards) = (self.node, self.node.data.store.shards());
+        self.refusals.is_flooded(now)
+            && shards.any(|shard| node.gate.overload.is_congested(node, shard))
     }
 
     fn woken(&mut self) {

@@ -26,6 +26,8 @@ use crate::{Requests, Service, Worker};
 
 /// The most that one connection is served in one turn.
 const READ_BYTES: usize = 32 * 1024;
+/// How long the input of a writer that the service holds back may wait.
+const HOLD_MAX: Duration = Duration::from_millis(500);
 /// Deadlines are checked at a quarter of the shortest timeout, within these bounds.
 const TICK_MIN: Duration = Duration::from_millis(10);
 const TICK_MAX: Duration = Duration::from_millis(500);
@@ -36,6 +38,8 @@ struct Client {
     slot: usize,
     link: RefCell<Link>,
     is_reading: Cell<bool>,
+    /// Its last batch had other requests than GETs.
+    is_writer: Cell<bool>,
     /// It is listed for a write at the end of this turn.
     has_answers: Cell<bool>,
     turn_ended: Signal,
@@ -121,7 +125,12 @@ impl<S: Service> EventLoop<S> {
             let outcome;
             (outcome, buffer) = reader.read(buffer).await;
             match outcome {
-                Ok(len @ 1..) => self.serve(&client, &buffer[..len]),
+                Ok(len @ 1..) => {
+                    if client.is_writer.get() {
+                        self.hold_back(&client).await;
+                    }
+                    self.serve(&client, &buffer[..len]);
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 _ => break,
             }
@@ -140,6 +149,19 @@ impl<S: Service> EventLoop<S> {
         self.release_if_done(&client);
     }
 
+    async fn hold_back(&self, client: &Rc<Client>) {
+        let is_held = |now| {
+            (self.service.borrow().as_ref()).is_some_and(|service| service.holds_back_writers(now))
+        };
+        let mut now = Instant::now();
+        let until = now + HOLD_MAX;
+        while now < until && is_held(now) {
+            self.yielded.borrow_mut().push(client.clone());
+            client.turn_ended.wait().await;
+            now = Instant::now();
+        }
+    }
+
     fn serve(self: &Rc<Self>, client: &Rc<Client>, bytes: &[u8]) {
         let now = Instant::now();
         if let Some(service) = &mut *self.service.borrow_mut() {
@@ -148,6 +170,11 @@ impl<S: Service> EventLoop<S> {
                 &mut *self.requests.borrow_mut(),
             );
             link.receive(bytes, requests, &self.shared.handshake_warnings, now);
+            if !requests.is_empty() {
+                client
+                    .is_writer
+                    .set(requests.iter().any(|request| request.method() != "GET"));
+            }
             link.connection
                 .serve(requests, service, &self.worker, client.slot);
         }
@@ -253,6 +280,9 @@ impl<S: Service> EventLoop<S> {
         while self.is_running() {
             self.timer.wait().await;
             self.for_each_link(|link, now| link.handle_timeouts(limits.write_timeout, now));
+            if !self.yielded.borrow().is_empty() {
+                self.turn_due.notify();
+            }
             if self.shared.turned_away.load(Relaxed) > 0 {
                 self.dismiss_idle_clients();
             }
@@ -302,6 +332,7 @@ impl<S: Service> EventLoop<S> {
             slot: clients.vacant_key(),
             link: RefCell::new(Link::new(connection, tls, socket, writer)),
             is_reading: Cell::new(true),
+            is_writer: Cell::new(false),
             has_answers: Cell::new(false),
             turn_ended: Signal::default(),
             output_taken: Signal::default(),

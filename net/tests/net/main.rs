@@ -4,6 +4,7 @@ mod allocations;
 mod client;
 mod differential;
 mod frames;
+mod hold_back;
 mod hpack;
 mod limits;
 mod server;

@@ -4,6 +4,7 @@
 //! queue, so a filling queue refuses the lowest first and keeps room for the highest. A read that
 //! is answered at once costs no more than its refusal would, so it is never shed.
 
+mod flood;
 mod report;
 mod urgency;
 
@@ -13,6 +14,7 @@ use arc_swap::Guard;
 use clap::Args;
 use nudra_storage::{Options, ShardId};
 
+pub use self::flood::FloodGauge;
 pub use self::report::Report;
 use self::report::Reporter;
 pub(super) use self::urgency::Urgency;
