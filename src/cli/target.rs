@@ -18,6 +18,8 @@ use crate::node::Node;
 use crate::settings::Settings;
 
 pub const ADMIN_DEFAULT: &str = "http://127.0.0.1:7778";
+/// An import writes in key order, so it gains nothing from a server's large checkpoints.
+const OFFLINE_OVERLAY_BYTES: usize = 32 << 20;
 
 #[derive(Args)]
 #[command(next_help_heading = "What to work on")]
@@ -114,6 +116,7 @@ impl TargetArgs {
             shards: self.shards,
             default_shards: default_shards(),
             create: access == Access::Create,
+            overlay_bytes: OFFLINE_OVERLAY_BYTES,
             ..Options::default()
         };
         let purpose = match access {
