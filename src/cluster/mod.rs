@@ -20,3 +20,10 @@ pub fn is_ready(node: &Node) -> bool {
             .cluster()
             .is_none_or(|cluster| cluster.is_ready())
 }
+
+/// Reads the certificates for peers again, for new connections. `None` if there are none.
+pub fn reload_tls(node: &Node) -> Option<anyhow::Result<()>> {
+    let cluster = node.data.store.cluster()?;
+    let loaded = node.settings.cluster.tls(&node.settings.tls).transpose()?;
+    Some(loaded.map(|tls| cluster.renew_tls(tls)))
+}

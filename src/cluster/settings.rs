@@ -96,7 +96,8 @@ impl ClusterSettings {
         Ok(Some(options))
     }
 
-    fn tls(&self, sbi: &TlsSettings) -> anyhow::Result<Option<PeerTls>> {
+    /// Reads the files. `None` if peers use no TLS.
+    pub fn tls(&self, sbi: &TlsSettings) -> anyhow::Result<Option<PeerTls>> {
         let own = [&self.peer_tls_cert, &self.peer_tls_key, &self.peer_tls_ca];
         let fallback = [&sbi.tls_cert, &sbi.tls_key, &sbi.tls_client_ca];
         let files = [0, 1, 2].map(|index| own[index].as_deref().or(fallback[index].as_deref()));

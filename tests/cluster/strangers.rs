@@ -1,15 +1,20 @@
-use nudra_testkit::{Pki, ServerBuilder};
+use std::fs;
+
+use nudra_testkit::{Identity, Pki, ServerBuilder, Signal};
 
 use super::*;
 
 /// A node that shows a certificate from `issuer`, and trusts `trusted`.
 fn certified(cluster: &Cluster, id: u64, issuer: &Pki, trusted: &Pki) -> ServerBuilder {
-    let identity = issuer.issue(&format!("node-{id}"));
+    showing(cluster, id, &issuer.issue(&format!("node-{id}")), trusted)
+}
+
+fn showing(cluster: &Cluster, id: u64, identity: &Identity, trusted: &Pki) -> ServerBuilder {
     (cluster.member(id, THREE))
         .arg("--peer-tls-cert")
-        .arg(identity.cert_file)
+        .arg(&identity.cert_file)
         .arg("--peer-tls-key")
-        .arg(identity.key_file)
+        .arg(&identity.key_file)
         .arg("--peer-tls-ca")
         .arg(trusted.ca_file())
 }
@@ -53,6 +58,31 @@ fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
     cluster.wipe(3);
     cluster.start_as(3, rightful(3));
     assert_eq!(load::insist(read()).json()["mark"], NEEDLE);
+}
+
+#[test]
+fn sighup_moves_running_nodes_to_new_certificates() {
+    let (cluster, old, new) = (Cluster::new(), Pki::generate(), Pki::generate());
+    let identities = [1, 2].map(|id| (id, old.issue(&format!("node-{id}"))));
+    for (id, identity) in &identities {
+        cluster.start_as(*id, showing(&cluster, *id, identity, &old));
+    }
+    cluster.start_as(3, certified(&cluster, 3, &old, &old));
+    cluster.wait_until_settled(THREE);
+
+    fs::copy(new.ca_file(), old.ca_file()).unwrap();
+    for (id, identity) in &identities {
+        let renewed = new.issue(&format!("node-{id}"));
+        fs::copy(renewed.cert_file, &identity.cert_file).unwrap();
+        fs::copy(renewed.key_file, &identity.key_file).unwrap();
+        cluster.signal(*id, Signal::HUP);
+        eventually("the reload", || {
+            (cluster.logs(*id)).contains("reloaded the certificates for peers")
+        });
+    }
+    cluster.terminate(3);
+    cluster.start_as(3, certified(&cluster, 3, &new, &new));
+    cluster.wait_until_settled(THREE);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::cluster;
 use crate::node::Node;
 use crate::sbi::Tls;
 
@@ -35,16 +36,22 @@ impl Signals {
 }
 
 fn reload(node: &Node, tls: &Tls) {
-    let report = |what, outcome: anyhow::Result<()>| match outcome {
-        Ok(()) => tracing::info!("SIGHUP: reloaded the {what}"),
-        Err(error) => tracing::error!("SIGHUP: keeping the old {what}: {error:#}"),
-    };
-    if tls.client.is_some() {
-        report("certificates", tls.reload());
+    let outcomes = [
+        ("certificates", tls.client.as_ref().map(|_| tls.reload())),
+        ("certificates for peers", cluster::reload_tls(node)),
+        (
+            "OAuth2 keys",
+            node.gate.authorizer.as_ref().map(|it| it.reload()),
+        ),
+    ];
+    if outcomes.iter().all(|(_, outcome)| outcome.is_none()) {
+        tracing::info!("SIGHUP: there is nothing to reload");
     }
-    match &node.gate.authorizer {
-        Some(authorizer) => report("OAuth2 keys", authorizer.reload()),
-        None if tls.client.is_none() => tracing::info!("SIGHUP: there is nothing to reload"),
-        None => {}
+    for (what, outcome) in outcomes {
+        match outcome {
+            Some(Ok(())) => tracing::info!("SIGHUP: reloaded the {what}"),
+            Some(Err(error)) => tracing::error!("SIGHUP: keeping the old {what}: {error:#}"),
+            None => {}
+        }
     }
 }

@@ -12,7 +12,7 @@ use super::node::Node;
 use super::options::MAX_NODES;
 use super::roster::{self, Roster, Seat};
 use super::types::encode;
-use super::{ClusterStatus, NodeRole};
+use super::{ClusterStatus, NodeRole, PeerTls};
 use crate::{ShardId, WriteError, key};
 
 /// How long a stopping node tries to pass on its leads.
@@ -43,6 +43,13 @@ impl Cluster {
 
     pub fn status(&self) -> ClusterStatus {
         self.node.status()
+    }
+
+    /// Uses these certificates for new connections. A node that started without TLS stays so.
+    pub fn renew_tls(&self, renewed: PeerTls) {
+        if let Some(tls) = &self.node.tls {
+            *tls.lock() = renewed;
+        }
     }
 
     /// Whether every shard has a leader in reach, and this node is a member and nearly up to date.

@@ -13,10 +13,12 @@ use super::replica::Replica;
 use super::transport::{CallError, Peer, Report, Request, Response, ShardReport, ShardRequest};
 use super::types::MemberId;
 use crate::write::Link;
-use crate::{ClusterOptions, ShardId};
+use crate::{ClusterOptions, PeerTls, ShardId};
 
 pub(super) struct Node {
     pub options: ClusterOptions,
+    /// For new connections: that of the options, until it is renewed.
+    pub tls: Option<Mutex<PeerTls>>,
     pub id: MemberId,
     pub identity: Mutex<Identity>,
     /// Whether the shards held anything at the start.
@@ -39,6 +41,7 @@ pub(super) struct NodeShard {
 impl Node {
     pub fn new(options: ClusterOptions, identity: Identity, shards: Vec<NodeShard>) -> Self {
         Self {
+            tls: options.tls.clone().map(Mutex::new),
             options,
             id: identity.member,
             identity: Mutex::new(identity),

@@ -166,12 +166,12 @@ impl Peer {
         (node.options.check_address(&self.address)).map_err(io::Error::other)?;
         let socket = TcpStream::connect(&self.address).await?;
         socket.set_nodelay(true)?;
-        let mut stream: Box<dyn Stream> = match &node.options.tls {
+        let mut stream: Box<dyn Stream> = match &node.tls {
             None => Box::new(socket),
             Some(tls) => {
                 let host = host_of(&self.address).unwrap_or_default().to_owned();
                 let name = ServerName::try_from(host).map_err(io::Error::other)?;
-                let connector = tokio_rustls::TlsConnector::from(tls.client.clone());
+                let connector = tokio_rustls::TlsConnector::from(tls.lock().client.clone());
                 Box::new(connector.connect(name, socket).await?)
             }
         };

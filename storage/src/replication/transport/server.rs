@@ -67,10 +67,10 @@ async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
 
 async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, MemberId)> {
     socket.set_nodelay(true)?;
-    let mut stream: Box<dyn Stream> = match &node.options.tls {
+    let mut stream: Box<dyn Stream> = match &node.tls {
         None => Box::new(socket),
         Some(tls) => {
-            let acceptor = tokio_rustls::TlsAcceptor::from(tls.server.clone());
+            let acceptor = tokio_rustls::TlsAcceptor::from(tls.lock().server.clone());
             let stream = acceptor.accept(socket).await?;
             if stream.get_ref().1.peer_certificates().is_none() {
                 return Err(io::Error::other("it showed no certificate"));
