@@ -3,6 +3,7 @@
 mod failures;
 mod membership;
 mod nodes;
+mod nrf;
 mod relay;
 mod strangers;
 

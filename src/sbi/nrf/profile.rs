@@ -14,12 +14,20 @@ use crate::sbi::identity::NfType;
 pub(super) const HEARTBEAT_SECONDS: u64 = 10;
 const DATA_SETS: [&str; 4] = ["SUBSCRIPTION", "POLICY", "EXPOSURE", "APPLICATION"];
 
-pub(super) fn profile(node: &Node, nf_type: NfType, address: &Address) -> Value {
+/// A node that cannot answer stays registered, but is not offered to consumers (§6.1.6.3.7).
+pub(super) fn status(node: &Node) -> &'static str {
+    match crate::cluster::is_ready(node) {
+        true => "REGISTERED",
+        false => "UNDISCOVERABLE",
+    }
+}
+
+pub(super) fn profile(node: &Node, nf_type: NfType, status: &str, address: &Address) -> Value {
     let identity = &node.gate.identity;
     let mut profile = json!({
         "nfInstanceId": identity.instance_id(nf_type),
         "nfType": nf_type.as_str(),
-        "nfStatus": "REGISTERED",
+        "nfStatus": status,
         "heartBeatTimer": HEARTBEAT_SECONDS,
         "priority": 0,
         "capacity": 100,

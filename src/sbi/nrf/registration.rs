@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::address::Address;
 use super::client::{Nrf, NrfError, instance_path};
-use super::profile::{HEARTBEAT_SECONDS, profile};
+use super::profile::{HEARTBEAT_SECONDS, profile, status};
 use crate::node::Node;
 use crate::sbi::identity::NfType;
 
@@ -19,6 +19,8 @@ const RETRY_MAX: Duration = Duration::from_secs(4);
 const HEARTBEAT_SECONDS_MAX: u64 = 86_400;
 /// A heartbeat leaves a little early, so that it arrives in time.
 const HEARTBEAT_SHARE: f64 = 0.9;
+/// How soon a change of status brings the next heartbeat forward.
+const STATUS_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) async fn run(node: &'static Node, nrf: Arc<Nrf>, nf_type: NfType, address: Address) {
     let (name, id) = (nf_type.as_str(), node.gate.identity.instance_id(nf_type));
@@ -29,11 +31,12 @@ pub(super) async fn run(node: &'static Node, nrf: Arc<Nrf>, nf_type: NfType, add
         }
     };
     loop {
-        match register(node, &nrf, nf_type, &address).await {
+        let status = status(node);
+        match register(node, &nrf, nf_type, status, &address).await {
             Ok(granted) => {
                 tracing::info!("registered the {name} at the NRF as {id}");
                 set_known(true);
-                let error = keep_alive(node, &nrf, nf_type, granted).await;
+                let error = keep_alive(node, &nrf, nf_type, status, granted).await;
                 set_known(false);
                 tracing::warn!("the {name}'s heartbeat to the NRF failed: {error}");
                 (retry, last_failure) = (RETRY_MIN, String::new());
@@ -57,31 +60,41 @@ async fn register(
     node: &Node,
     nrf: &Nrf,
     nf_type: NfType,
+    status: &str,
     address: &Address,
 ) -> anyhow::Result<Value> {
     let next_hop = node.settings.nrf.scp.as_deref().unwrap_or(nrf.api_root);
     let address = (address.settle(next_hop).await).context("no address to advertise")?;
     node.set_api_root(address.api_root());
     let path = instance_path(node.gate.identity.instance_id(nf_type));
-    let profile = profile(node, nf_type, &address);
+    let profile = profile(node, nf_type, status, &address);
     Ok(nrf
         .call(nf_type, Method::PUT, &path, Some(&profile))
         .await?)
 }
 
 /// Returns when a heartbeat fails. Registering again mends a 404 and a restarted NRF alike.
-async fn keep_alive(node: &Node, nrf: &Nrf, nf_type: NfType, mut answer: Value) -> NrfError {
+async fn keep_alive(
+    node: &Node,
+    nrf: &Nrf,
+    nf_type: NfType,
+    mut reported: &str,
+    mut answer: Value,
+) -> NrfError {
     let path = instance_path(node.gate.identity.instance_id(nf_type));
     let (mut seconds, mut sent_at) = (HEARTBEAT_SECONDS, Instant::now());
     loop {
         if let Some(granted @ 1..) = answer["heartBeatTimer"].as_u64() {
             seconds = granted.min(HEARTBEAT_SECONDS_MAX);
         }
-        sleep_until(sent_at + Duration::from_secs(seconds).mul_f64(HEARTBEAT_SHARE)).await;
-        sent_at = Instant::now();
+        let due = sent_at + Duration::from_secs(seconds).mul_f64(HEARTBEAT_SHARE);
+        while status(node) == reported && Instant::now() < due {
+            sleep_until(due.min(Instant::now() + STATUS_INTERVAL)).await;
+        }
+        (sent_at, reported) = (Instant::now(), status(node));
         let load = node.gate.overload.report().load_percent;
         let patch = json!([
-            {"op": "replace", "path": "/nfStatus", "value": "REGISTERED"},
+            {"op": "replace", "path": "/nfStatus", "value": reported},
             {"op": "replace", "path": "/load", "value": load},
         ]);
         match nrf.call(nf_type, Method::PATCH, &path, Some(&patch)).await {
