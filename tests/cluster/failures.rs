@@ -74,6 +74,29 @@ fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
     );
 }
 
+#[test]
+fn five_voters_outlive_a_rolling_restart_and_the_loss_of_two() {
+    const FIVE: &[u64] = &[1, 2, 3, 4, 5];
+    let cluster = Cluster::new();
+    let start = |id| cluster.start_as(id, cluster.member(id, FIVE));
+    FIVE.iter().copied().for_each(start);
+    cluster.wait_until_settled(FIVE);
+    let (ledger, mut lost) = (cluster.prepare_ledger(), [0; 2]);
+    cluster.under_load(&ledger, || {
+        for &id in FIVE {
+            cluster.terminate(id);
+            ledger.wait_for_writes(10);
+            start(id);
+            cluster.wait_until_settled(FIVE);
+        }
+        let leader = cluster.some_leader();
+        lost = [leader, leader % 5 + 1];
+        lost.into_iter().for_each(|id| cluster.kill(id));
+    });
+    let survivors = FIVE.iter().copied().filter(|id| !lost.contains(id));
+    cluster.audit_and_stop(&ledger, &Vec::from_iter(survivors));
+}
+
 fn register(cluster: &Cluster, id: u64, mark: u64) -> nudra_testkit::Request {
     cluster
         .node(id)

@@ -12,7 +12,7 @@ use super::relay::Relay;
 use super::*;
 
 pub const THREE: &[u64] = &[1, 2, 3];
-const ID_MAX: u64 = 4;
+const ID_MAX: u64 = 5;
 /// One for each of three nodes.
 const WRITERS: usize = 3;
 

@@ -27,6 +27,12 @@ pub fn barrier(store: &Store) -> Result<(), WriteError> {
     passed.recv().unwrap()
 }
 
+pub fn barrier_on(store: &Store, shard: ShardId) -> Result<(), WriteError> {
+    let (done, passed) = mpsc::channel();
+    store.read_barrier_on(shard, move |outcome| done.send(outcome).unwrap());
+    passed.recv().unwrap()
+}
+
 pub fn counter_in(reader: &dyn Read) -> u64 {
     let value = reader.get(b"counter").unwrap();
     value.map_or(0, |value| u64::from_le_bytes(value.try_into().unwrap()))

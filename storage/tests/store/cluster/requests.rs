@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use nudra_storage::{Read, ReadError, WriteError};
 
-use super::nodes::{Nodes, barrier, counter_in, eventually, fill, increment};
+use super::nodes::{Nodes, barrier, barrier_on, counter_in, eventually, fill, increment};
 use crate::support::FIRST;
 
 #[test]
@@ -18,7 +18,11 @@ fn leaders_spread_and_a_write_on_one_node_is_read_on_the_next() {
         let (writer, reader) = (&nodes[round % 3 + 1], &nodes[(round + 1) % 3 + 1]);
         if let Ok(count) = increment(writer, FIRST) {
             assert!(counter_in(&writer.snapshot(FIRST).unwrap()) >= count);
-            if barrier(reader).is_ok() {
+            let passed = match round % 2 {
+                0 => barrier(reader),
+                _ => barrier_on(reader, FIRST),
+            };
+            if passed.is_ok() {
                 assert!(counter_in(&reader.snapshot(FIRST).unwrap()) >= count);
                 checked += 1;
             }
