@@ -5,22 +5,27 @@
 //! thread reads without a lock.
 
 mod filter;
+mod hints;
 mod run;
 
 use std::sync::Arc;
 
 use filter::Filter;
+use hints::Hints;
 pub(crate) use run::Run;
 use run::Slot;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::changes::{self, Change};
 
 /// A slot, and its copy during a merge.
 const BYTES_PER_CHANGE: usize = 2 * size_of::<Slot>();
-/// Reference counts, the allocator's rounding of small blocks, and the log's record header.
-const BYTES_PER_PAYLOAD: usize = 128;
-/// The filter's share of the overlay's limit.
+/// Reference counts, its place among the hints, the allocator's rounding of small blocks, and the
+/// log's record header.
+const BYTES_PER_PAYLOAD: usize = 160;
+/// The filter's and the hints' shares of the overlay's limit.
 const FILTER_DIVISOR: usize = 128;
+const HINTS_DIVISOR: usize = 32;
 
 #[derive(Clone)]
 pub(crate) struct Overlay {
@@ -28,18 +33,23 @@ pub(crate) struct Overlay {
     runs: Vec<Arc<Run>>,
     /// The runs of space `n` are `starts[n]..starts[n + 1]`.
     starts: [u16; 257],
-    filter: Filter,
+    filter: Arc<Filter>,
+    hints: Arc<Hints>,
+    payload_count: u32,
     bytes: usize,
 }
 
 impl Overlay {
     pub fn new(limit_bytes: usize) -> Self {
         let filter = Filter::new(limit_bytes / FILTER_DIVISOR);
+        let hints = Hints::new(limit_bytes / HINTS_DIVISOR);
         Self {
             runs: Vec::new(),
             starts: [0; 257],
-            bytes: filter.heap_bytes(),
-            filter,
+            bytes: filter.heap_bytes() + hints.heap_bytes(),
+            filter: Arc::new(filter),
+            hints: Arc::new(hints),
+            payload_count: 0,
         }
     }
 
@@ -63,15 +73,19 @@ impl Overlay {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Change<'_>> {
         let runs = self.runs(key[0]);
-        if runs.is_empty() || !self.filter.may_contain(key) {
+        if runs.is_empty() {
             return None;
         }
-        (runs.iter().rev()).find_map(|run| run.change(run.search(key).ok()?))
+        let hash = Some(xxh3_64(key)).filter(|hash| self.filter.may_contain(*hash))?;
+        (self.hints.get(hash, key, self.payload_count))
+            .or_else(|| (runs.iter().rev()).find_map(|run| run.change(run.search(key).ok()?)))
     }
 
     pub fn prefetch(&self, key: &[u8]) {
         if key.first().is_some_and(|&at| !self.runs(at).is_empty()) {
-            self.filter.prefetch(key);
+            let hash = xxh3_64(key);
+            self.filter.prefetch(hash);
+            self.hints.prefetch(hash);
         }
     }
 
@@ -79,11 +93,16 @@ impl Overlay {
     pub fn push(&mut self, payload: &Arc<[u8]>, is_below: impl Fn(&[u8]) -> bool) {
         // Allocators round a block up by as much as an eighth.
         self.bytes += BYTES_PER_PAYLOAD + payload.len() + payload.len() / 8;
+        let number = self.payload_count;
+        self.hints.add_payload(number, payload.clone());
+        self.payload_count += 1;
         let mut changes = changes::iter(payload).peekable();
         while let Some(space) = changes.peek().map(|(_, change)| change.key[0]) {
             let mut slots = Vec::new();
             while let Some((offset, change)) = changes.next_if(|(_, next)| next.key[0] == space) {
-                self.filter.insert(change.key);
+                let hash = xxh3_64(change.key);
+                self.filter.insert(hash);
+                self.hints.set(hash, number, offset);
                 let hides_nothing = change.value.is_none() && !is_below(change.key);
                 slots.push(Slot::new(change.key, offset, hides_nothing));
             }
@@ -117,5 +136,35 @@ impl Overlay {
             newest_first.reduce(|newer, older| Arc::new(older.merge(&newer, false)))
         };
         (0..=u8::MAX).filter_map(merged).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn every_version_keeps_its_values_however_the_hints_collide() {
+        for limit_bytes in [0, 4 << 10, 1 << 20] {
+            let mut versions = vec![(Overlay::new(limit_bytes), BTreeMap::new())];
+            for number in 0..200u8 {
+                let (mut overlay, mut expected) = versions[usize::from(number)].clone();
+                let (key, value) = ([1, number.wrapping_mul(7) % 40], [number]);
+                let value = (number % 5 != 0).then_some(&value[..]);
+                let mut payload = Vec::new();
+                Change { key: &key, value }.encode(&mut payload);
+                overlay.push(&payload.into(), |_| true);
+                expected.insert(key, value.map(<[u8]>::to_vec));
+                versions.push((overlay, expected));
+            }
+            for (overlay, expected) in &versions {
+                for key in (0..40).map(|byte| [1, byte]) {
+                    let found = overlay.get(&key).map(|it| it.value.map(<[u8]>::to_vec));
+                    assert_eq!(found.as_ref(), expected.get(&key));
+                }
+            }
+        }
     }
 }
