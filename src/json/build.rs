@@ -12,11 +12,18 @@ pub fn quote(s: &str) -> String {
 /// Escapes only what RFC 8259 §7 demands, in the shortest way.
 pub(crate) fn push_quoted(out: &mut String, s: &str) {
     out.push('"');
+    let needs_escape = |byte: u8| (byte < 0x20) | (byte == b'"') | (byte == b'\\');
+    // Without an early exit, this look is made with vector instructions.
+    if !s.bytes().fold(false, |any, byte| any | needs_escape(byte)) {
+        out.push_str(s);
+        return out.push('"');
+    }
     let mut copied = 0;
-    for (at, byte) in s.bytes().enumerate() {
-        if byte >= 0x20 && byte != b'"' && byte != b'\\' {
-            continue;
-        }
+    for (at, byte) in s
+        .bytes()
+        .enumerate()
+        .filter(|(_, byte)| needs_escape(*byte))
+    {
         out.push_str(&s[copied..at]);
         copied = at + 1;
         match byte {

@@ -15,7 +15,12 @@ pub struct Change<'a> {
 /// spelling of a number is no change.
 pub fn diff<'a>(old: Json<'a>, new: Json<'a>) -> Vec<Change<'a>> {
     let mut changes = Vec::new();
-    compare(&mut changes, &mut String::new(), Some(old), Some(new));
+    compare(
+        &mut changes,
+        &mut String::with_capacity(64),
+        Some(old),
+        Some(new),
+    );
     changes
 }
 
@@ -27,7 +32,6 @@ fn compare<'a>(
 ) {
     match old.zip(new) {
         Some((old, new)) if old.is_object() && new.is_object() => {
-            let mut unmatched: MemberMap<Json> = new.members().collect();
             let mut descend = |name: &str, old: Option<Json<'a>>, new: Option<Json<'a>>| {
                 if old.map(Json::text) != new.map(Json::text) {
                     let parent_len = path.len();
@@ -36,7 +40,15 @@ fn compare<'a>(
                     path.truncate(parent_len);
                 }
             };
-            for (name, value) in old.members() {
+            let (mut olds, mut news) = (old.members().peekable(), new.members().peekable());
+            // Members mostly keep their order, and then need no map.
+            while let Some((name, _)) = olds.peek()
+                && let Some((name, new)) = news.next_if(|(other, _)| other == name)
+            {
+                descend(&name, olds.next().map(|(_, old)| old), Some(new));
+            }
+            let mut unmatched: MemberMap<Json> = news.collect();
+            for (name, value) in olds {
                 descend(&name, Some(value), unmatched.remove(&name));
             }
             for (name, &value) in unmatched.iter() {

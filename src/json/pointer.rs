@@ -25,12 +25,9 @@ pub(crate) fn unescape(token: &str) -> Cow<'_, str> {
 /// Extends `pointer` by one member name or index.
 pub(crate) fn push(pointer: &mut String, token: &str) {
     pointer.push('/');
-    for character in token.chars() {
-        match character {
-            '~' => pointer.push_str("~0"),
-            '/' => pointer.push_str("~1"),
-            other => pointer.push(other),
-        }
+    match memchr::memchr2(b'~', b'/', token.as_bytes()) {
+        None => pointer.push_str(token),
+        Some(_) => pointer.push_str(&token.replace('~', "~0").replace('/', "~1")),
     }
 }
 

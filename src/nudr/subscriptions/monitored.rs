@@ -1,6 +1,10 @@
 //! Monitored resource URIs (TS 29.505 §5.4.2.5): which documents each one covers.
 
 use std::borrow::Cow;
+use std::ops::Range;
+
+use memchr::{memchr, memchr_iter, memchr2};
+use smallvec::SmallVec;
 
 use crate::nudr::model::{Address, DataSet, Kind, Note, Variables};
 use crate::nudr::views::data_sets::PROVISIONED;
@@ -10,14 +14,15 @@ const DATA_SETS: [&str; 3] = ["subscription-data", "policy-data", "exposure-data
 
 #[derive(Clone, Debug)]
 pub struct Monitored {
-    /// As the consumer wrote it.
-    uri: String,
-    /// Where the data set begins in `uri`. What comes before it is ignored, and echoed.
+    /// The URI as the consumer wrote it, then the segments that read otherwise.
+    text: String,
+    uri_len: usize,
+    /// Where the data set begins in the URI. What comes before it is ignored, and echoed.
     data_set_at: usize,
     /// From the data set on, decoded, with a SUPI in place of a GPSI.
-    segments: Vec<String>,
+    segments: SmallVec<[Range<usize>; 6]>,
     /// The UE as the consumer named it, if by a GPSI.
-    gpsi: Option<String>,
+    gpsi: Option<Range<usize>>,
 }
 
 /// Whether a variable of a template can take this segment. Literals win over variables.
@@ -43,30 +48,62 @@ fn can_bind(variable: &str, segment: &str) -> bool {
 impl Monitored {
     /// Takes an absolute or a relative URI, under any authority and prefix.
     pub fn parse(uri: &str) -> Option<Self> {
-        let path_end = uri.find(['?', '#']).unwrap_or(uri.len());
-        let mut data_set_at = match uri[..path_end].find("://") {
-            Some(scheme) => scheme + 3 + uri[scheme + 3..path_end].find('/')?,
+        let path = &uri[..memchr2(b'?', b'#', uri.as_bytes()).unwrap_or(uri.len())];
+        let mut colons = memchr_iter(b':', path.as_bytes());
+        let mut start = match colons.find(|&at| path[at..].starts_with("://")) {
+            Some(scheme) => scheme + 3 + path[scheme + 3..].find('/')?,
             None => 0,
         };
-        for segment in uri[data_set_at..path_end].split('/') {
-            if DATA_SETS.contains(&segment) {
-                let segments = uri[data_set_at..path_end]
-                    .split('/')
-                    .filter(|it| !it.is_empty());
-                return Some(Self {
-                    uri: uri.into(),
-                    data_set_at,
-                    segments: segments.map(|it| decode_segment(it).into_owned()).collect(),
-                    gpsi: None,
-                });
+        let first = start;
+        let ends = memchr_iter(b'/', path[first..].as_bytes()).map(|at| first + at);
+        let segments = ends
+            .chain([path.len()])
+            .map(|end| std::mem::replace(&mut start, end + 1)..end);
+        let segments: SmallVec<[_; 6]> = segments
+            .skip_while(|segment| !DATA_SETS.contains(&&path[segment.clone()]))
+            .filter(|segment| !segment.is_empty())
+            .collect();
+        let mut monitored = Self {
+            text: uri.into(),
+            uri_len: uri.len(),
+            data_set_at: segments.first()?.start,
+            segments,
+            gpsi: None,
+        };
+        if memchr(b'%', path.as_bytes()).is_some() {
+            for position in 0..monitored.segments.len() {
+                let written = &uri[monitored.segments[position].clone()];
+                monitored.replace_segment(position, &decode_segment(written));
             }
-            data_set_at += segment.len() + 1;
         }
-        None
+        Some(monitored)
     }
 
-    fn segment_list(&self) -> smallvec::SmallVec<[&str; 8]> {
-        self.segments.iter().map(String::as_str).collect()
+    /// Returns where the old text is.
+    fn replace_segment(&mut self, position: usize, segment: &str) -> Range<usize> {
+        let start = self.text.len();
+        self.text.push_str(segment);
+        std::mem::replace(&mut self.segments[position], start..self.text.len())
+    }
+
+    fn uri(&self) -> &str {
+        &self.text[..self.uri_len]
+    }
+
+    fn segment(&self, position: usize) -> &str {
+        &self.text[self.segments[position].clone()]
+    }
+
+    fn segments(&self) -> impl Iterator<Item = &str> {
+        (0..self.segments.len()).map(|position| self.segment(position))
+    }
+
+    fn segment_list(&self) -> SmallVec<[&str; 8]> {
+        self.segments().collect()
+    }
+
+    fn gpsi(&self) -> Option<&str> {
+        Some(&self.text[self.gpsi.clone()?])
     }
 
     fn ue_position(&self) -> Option<usize> {
@@ -79,17 +116,15 @@ impl Monitored {
 
     /// The UE that the URI lies under.
     pub fn supi(&self) -> Option<&str> {
-        Some(&self.segments[self.ue_position()?])
+        Some(self.segment(self.ue_position()?))
     }
 
     pub fn with_supis(mut self, note: &Note) -> Self {
-        if let Some(position) = self.ue_position()
-            && let Some(supi) = note.supis.get(&self.segments[position])
+        if !note.supis.is_empty()
+            && let Some(position) = self.ue_position()
+            && let Some(supi) = note.supis.get(self.segment(position))
         {
-            self.gpsi = Some(std::mem::replace(
-                &mut self.segments[position],
-                supi.clone(),
-            ));
+            self.gpsi = Some(self.replace_segment(position, supi));
         }
         self
     }
@@ -99,22 +134,22 @@ impl Monitored {
         address
             .kind
             .belongs_to_ue()
-            .then(|| self.gpsi.as_deref().unwrap_or(address.owner()))
+            .then(|| self.gpsi().unwrap_or(address.owner()))
     }
 
     pub fn data_set(&self) -> DataSet {
-        DataSet::of(&self.segments[0])
+        DataSet::of(self.segment(0))
     }
 
     /// The same for every spelling of the URI.
     pub fn canonical_path(&self) -> String {
-        let segments: Vec<_> = self.segments.iter().map(|it| encode_segment(it)).collect();
+        let segments: Vec<_> = self.segments().map(encode_segment).collect();
         segments.join("/")
     }
 
     /// The path and query below the API root.
     pub fn target(&self) -> &str {
-        &self.uri[self.data_set_at..]
+        &self.uri()[self.data_set_at..]
     }
 
     /// The id, if the URI names one usage monitoring entry of policy sm-data.
@@ -160,10 +195,10 @@ impl Monitored {
     fn bind(&self, kind: Kind) -> Option<Variables<'_>> {
         let template = kind.segments().get(..self.segments.len())?;
         let mut variables = Variables::default();
-        for (expected, segment) in template.iter().zip(&self.segments) {
+        for (expected, segment) in template.iter().zip(self.segments()) {
             if expected.starts_with('{') && can_bind(expected, segment) {
                 variables.push(segment.into());
-            } else if expected != segment {
+            } else if *expected != segment {
                 return None;
             }
         }
@@ -191,19 +226,15 @@ impl Monitored {
     /// The URI of a covered document, in the form in which the consumer wrote this one.
     pub fn uri_of(&self, address: &Address<'_>) -> String {
         let is_usage_entry = self.usage_monitoring_id().is_some();
-        if is_usage_entry
-            || address
-                .segments()
-                .eq(self.segments.iter().map(String::as_str))
-        {
-            return self.uri.clone();
+        if is_usage_entry || address.segments().eq(self.segments()) {
+            return self.uri().into();
         }
         let mut named = address.with_kind(address.kind);
-        if let Some(gpsi) = &self.gpsi {
+        if let Some(gpsi) = self.gpsi() {
             named.variables[0] = gpsi.into();
         }
         let segments: Vec<_> = named.segments().map(encode_segment).collect();
-        format!("{}{}", &self.uri[..self.data_set_at], segments.join("/"))
+        format!("{}{}", &self.text[..self.data_set_at], segments.join("/"))
     }
 }
 

@@ -13,7 +13,38 @@ pub struct Subscription<'s> {
     pub address: &'s Address<'s>,
     pub document: &'s Document<'s>,
     pub body: Json<'s>,
+    pub members: Members<'s>,
     pub note: Note,
+}
+
+/// What each notification needs of the body, found in one pass over it.
+#[derive(Default)]
+pub struct Members<'s> {
+    callback: Option<Json<'s>>,
+    expiry: Option<Json<'s>>,
+    monitored_uris: Option<Json<'s>>,
+    pub original_callback: Option<Json<'s>>,
+    pub sdm_subscription: Option<Json<'s>>,
+    pub additional_data_refs: Option<Json<'s>>,
+}
+
+impl<'s> Members<'s> {
+    fn of(kind: Kind, body: Json<'s>) -> Self {
+        let mut members = Self::default();
+        for (name, value) in body.members() {
+            let slot = match &*name {
+                "expiry" => &mut members.expiry,
+                "monitoredResourceUris" if monitors_uris(kind) => &mut members.monitored_uris,
+                "originalCallbackReference" => &mut members.original_callback,
+                "sdmSubscription" => &mut members.sdm_subscription,
+                "additionalDataRefs" => &mut members.additional_data_refs,
+                name if name == callback_attribute(kind) => &mut members.callback,
+                _ => continue,
+            };
+            *slot = Some(value);
+        }
+        members
+    }
 }
 
 /// The attribute that holds the callback URI.
@@ -42,6 +73,7 @@ impl<'s> Subscription<'s> {
             address,
             document,
             body: document.json(),
+            members: Members::of(address.kind, document.json()),
             note: document.note()?,
         })
     }
@@ -51,9 +83,11 @@ impl<'s> Subscription<'s> {
     }
 
     pub fn callback(&self) -> Cow<'s, str> {
-        self.body
-            .str_at(callback_attribute(self.kind()))
-            .unwrap_or_default()
+        (self.members.callback.and_then(Json::as_str)).unwrap_or_default()
+    }
+
+    pub fn expiry(&self) -> Option<Version> {
+        Version::from_rfc3339(&self.members.expiry?.as_str()?)
     }
 
     /// Notifications use only the features negotiated here (TS 29.504 §5.2.2.6.2).
@@ -67,9 +101,8 @@ impl<'s> Subscription<'s> {
     }
 
     pub fn monitored(&self) -> impl Iterator<Item = Monitored> {
-        let uris = self.body.items_at("monitoredResourceUris");
-        uris.filter(|_| monitors_uris(self.kind()))
-            .filter_map(|uri| self.parse_uri(uri))
+        let uris = self.members.monitored_uris.unwrap_or(Json::NULL).items();
+        uris.filter_map(|uri| self.parse_uri(uri))
     }
 
     /// The SUPI of the one UE that it is for.

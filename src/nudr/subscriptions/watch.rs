@@ -7,9 +7,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use nudra_storage::ShardId;
+use smallvec::SmallVec;
 
 use super::interest::interests;
-use super::subscription::{Subscription, expiry_of};
+use super::subscription::Subscription;
 use crate::data::{Commit, Data, DataError, IndexEntry, Key, Placement, Space};
 use crate::nudr::change::{Change, value_of};
 use crate::nudr::model::{DataSet, Kind, Stored, Term, terms_of};
@@ -54,7 +55,9 @@ impl Subscription<'_> {
                 key: topic.bytes(&key),
                 value: kinds.to_le_bytes().into(),
             });
-        let deadline = expiry_of(self.body).map(|expiry| IndexEntry::deadline(expiry, &key));
+        let deadline = self
+            .expiry()
+            .map(|expiry| IndexEntry::deadline(expiry, &key));
         copies.chain(watches).chain(deadline).collect()
     }
 
@@ -96,27 +99,20 @@ impl Subscription<'_> {
     }
 }
 
-/// The subscriptions whose watches a change touches, each once.
+/// The subscriptions whose watches a change touches, each once and with its key.
 pub fn watchers(
     commit: &Commit<'_, '_>,
     change: Change<'_>,
-) -> Result<Vec<Stored<'static>>, DataError> {
+) -> Result<Vec<(Key, Stored<'static>)>, DataError> {
     let (address, shard) = (change.address, commit.read());
-    let mut found = BTreeMap::new();
+    let mut keys = SmallVec::<[&[u8]; 4]>::new();
     let mut look_under = |topic: Key| {
         for entry in shard.prefix(&topic) {
             let (key, value) = entry?;
-            let key = &key[topic.len()..];
             let kinds = value.first_chunk().ok_or(DataError::Damaged("watch"))?;
-            if u128::from_le_bytes(*kinds) & address.kind.bit() == 0 || found.contains_key(key) {
-                continue;
+            if u128::from_le_bytes(*kinds) & address.kind.bit() != 0 {
+                keys.push(&key[topic.len()..]);
             }
-            // Watches from another shard arrive one by one, and may be ahead of their copy. Until
-            // all are here, the subscription has not been acknowledged.
-            let Some(stored) = shard.get(key)?.or(shard.get(&copy_key(key))?) else {
-                continue;
-            };
-            found.insert(key, Stored::decode(commit.data, key, stored)?.into_owned());
         }
         Ok::<_, DataError>(())
     };
@@ -129,5 +125,22 @@ pub fn watchers(
     } else {
         look_under(owner_topic(address.owner()))?;
     }
-    Ok(found.into_values().collect())
+    keys.sort_unstable();
+    keys.dedup();
+    let mut found = Vec::with_capacity(keys.len());
+    for key in keys {
+        let stored = match shard.get(key)? {
+            None => shard.get(&copy_key(key))?,
+            at_home => at_home,
+        };
+        // Watches from another shard arrive one by one, and may be ahead of their copy. Until all
+        // are here, the subscription has not been acknowledged.
+        if let Some(stored) = stored {
+            found.push((
+                key.into(),
+                Stored::decode(commit.data, key, stored)?.into_owned(),
+            ));
+        }
+    }
+    Ok(found)
 }

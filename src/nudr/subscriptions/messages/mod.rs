@@ -7,7 +7,9 @@ mod subscription_data;
 
 pub use subscription_data::{notify_withdrawal, serving_plmn};
 
-use super::subscription::{Subscription, expiry_of};
+use std::cell::LazyCell;
+
+use super::subscription::Subscription;
 use super::watch::watchers;
 use crate::data::Commit;
 use crate::json::{Array, Json, Object};
@@ -31,26 +33,23 @@ pub(in crate::nudr) fn notify(
     change: Change<'_>,
 ) -> Result<(), Problem> {
     subscription_data::notify_implicit_udm(commit, author, change)?;
-    let watchers = watchers(commit, change)?;
     // The same value may have been written with its members in another order.
-    if watchers.is_empty() || !differ(change.old, change.new) {
-        return Ok(());
-    }
-    for stored in watchers
-        .iter()
-        .filter(|stored| !author.mutes(stored.address.id()))
-    {
+    let is_change = LazyCell::new(|| differ(change.old, change.new));
+    for (key, stored) in &watchers(commit, change)? {
         let subscription = Subscription::new(&stored.address, &stored.document)?;
-        if expiry_of(subscription.body).is_some_and(|expiry| expiry <= commit.now()) {
+        let has_ended = (subscription.expiry()).is_some_and(|expiry| expiry <= commit.now());
+        if has_ended || author.mutes(stored.address.id()) {
             continue;
         }
         let bodies = match subscription.kind() {
+            // It lists the changes, and so finds out by itself.
             Kind::DataSubscription => Vec::from_iter(subscription_data::body(
                 author.node,
                 commit,
                 &subscription,
                 change,
             )?),
+            _ if !*is_change => continue,
             Kind::GroupIdMapSubscription => group_id_map::bodies(&subscription, change),
             _ => {
                 let items: Array = items(author.node, &subscription, change, Use::Notification)
@@ -64,7 +63,7 @@ pub(in crate::nudr) fn notify(
                 commit,
                 subscription.kind(),
                 &subscription.callback(),
-                &stored.address.key(),
+                key,
                 change.address.owner(),
                 &body,
             );

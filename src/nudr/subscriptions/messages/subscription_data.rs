@@ -16,6 +16,8 @@ use crate::nudr::subscriptions::monitored::Monitored;
 use crate::nudr::views::data_sets::PROVISIONED;
 use crate::sbi::{Origin, Problem};
 
+/// Room for the usual message without growing.
+const MESSAGE_BYTES: usize = 512;
 const AMF_REGISTRATIONS: [Kind; 2] = [Kind::Amf3gppAccess, Kind::AmfNon3gppAccess];
 
 /// One NotifyItem, or `None` if the values are the same. Arrays are replaced whole
@@ -46,7 +48,7 @@ fn notify_item(resource: &str, old: Option<Json<'_>>, new: Option<Json<'_>>) -> 
         item.finish()
     });
     let changes = Some(changes.collect::<Array>()).filter(|changes| !changes.is_empty())?;
-    let mut item = Object::new();
+    let mut item = Object::with_capacity(MESSAGE_BYTES);
     item.string("resourceId", resource)
         .raw("changes", &changes.finish());
     Some(item.finish())
@@ -54,7 +56,7 @@ fn notify_item(resource: &str, old: Option<Json<'_>>, new: Option<Json<'_>>) -> 
 
 /// The serving PLMN of the consumer on whose behalf the UDM subscribed.
 pub fn serving_plmn(subscription: &Subscription<'_>) -> Option<String> {
-    let plmn = subscription.body.pointer("/sdmSubscription/plmnId")?;
+    let plmn = subscription.members.sdm_subscription?.get("plmnId")?;
     Some(format!("{}{}", plmn.str_at("mcc")?, plmn.str_at("mnc")?))
 }
 
@@ -142,7 +144,7 @@ pub(super) fn body(
     subscription: &Subscription<'_>,
     change: Change<'_>,
 ) -> Result<Option<String>, DataError> {
-    let (mut items, mut seen, mut ue_id) = (Array::new(), Vec::new(), None);
+    let (mut items, mut seen, mut ue_id) = (Array::with_capacity(MESSAGE_BYTES), Vec::new(), None);
     for monitored in subscription.monitored() {
         let Some(item) = item_for(commit, subscription, &monitored, change)? else {
             continue;
@@ -165,21 +167,23 @@ pub(super) fn body(
     if items.is_empty() {
         return Ok(None);
     }
-    let mut body = Object::new();
+    let mut body = Object::with_capacity(MESSAGE_BYTES);
     // For a stateless UDM, which keeps nothing of the subscription itself (TS 29.504 §5.2.2.8.3).
-    if let Some(original) = subscription.body.get("originalCallbackReference") {
+    if let Some(original) = subscription.members.original_callback {
         body.raw("originalCallbackReference", &array_of(original.text()));
     }
     if let Some(ue_id) = ue_id {
         body.string("ueId", &ue_id);
     }
     body.raw("notifyItems", &items.finish());
-    if let Some(sdm_subscription) = subscription.body.get("sdmSubscription") {
+    if let Some(sdm_subscription) = subscription.members.sdm_subscription {
         body.raw("sdmSubscription", sdm_subscription.text());
     }
-    let additional = additional_data(node, commit, subscription, change)?;
-    if !additional.is_empty() {
-        body.raw("additionalData", &additional.finish());
+    if let Some(references) = subscription.members.additional_data_refs {
+        let additional = additional_data(node, commit, subscription, references, change)?;
+        if !additional.is_empty() {
+            body.raw("additionalData", &additional.finish());
+        }
     }
     Ok(Some(body.finish()))
 }
@@ -189,10 +193,11 @@ fn additional_data(
     node: &'static Node,
     commit: &Commit<'_, '_>,
     subscription: &Subscription<'_>,
+    references: Json<'_>,
     change: Change<'_>,
 ) -> Result<Object, DataError> {
     let mut uris = Vec::new();
-    for reference in subscription.body.items_at("additionalDataRefs") {
+    for reference in references.items() {
         let triggers = reference.items_at("monitoredResourceUris");
         for monitored in triggers.filter_map(|uri| subscription.parse_uri(uri)) {
             let is_triggered = match change.address.kind.is_per_plmn() {
