@@ -1,6 +1,6 @@
 //! What subscriptions cost the writes, and whether notifications keep up with them.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, ensure};
 use nudra_load::{Pace, Plan, Step};
@@ -9,10 +9,11 @@ use super::reads::{plain_get, serve};
 use super::writes::sqn_patches;
 use super::{Lines, count};
 use crate::Rig;
+use crate::measure::Sample;
 use crate::results::Bound::{AtLeast, AtMost};
-use crate::results::{Line, Series, median};
+use crate::results::{Line, Series};
 use crate::servers::consumer::Consumer;
-use crate::servers::nudra::Serve;
+use crate::servers::nudra::{Nudra, Serve};
 
 /// For what is never to be called. The name cannot resolve (RFC 6761 §6.4).
 pub const UNUSED_CALLBACK: &str = "http://consumer.invalid/$key";
@@ -67,7 +68,7 @@ pub fn unrelated(rig: &Rig) -> Lines {
 }
 
 struct Delivery {
-    write_rate: f64,
+    writes: Sample,
     /// Notifications a second that arrived while the writes were due.
     timely_rate: f64,
     delivered_percent: f64,
@@ -75,56 +76,57 @@ struct Delivery {
     catch_up_ms: f64,
 }
 
-/// Every write notifies. The top rate is that of writes that notify nobody.
+fn deliver(nudra: &Nudra, consumer: &Consumer, plan: &Plan, time: Duration) -> Result<Delivery> {
+    let start = SystemTime::now();
+    let writes = nudra.measure(plan)?;
+    let (end, count) = (Instant::now(), writes.report.requests() as usize);
+    let backlog = nudra.gauge("nudra_notification_backlog")?;
+    let arrivals = consumer.collect(count);
+    let catch_up_ms = end.elapsed().as_secs_f64() * 1e3;
+    ensure!(
+        !arrivals.is_empty(),
+        "no notification arrived: {}",
+        nudra.process.log_tail()
+    );
+    nudra.process.settle()?;
+    let timely = (arrivals.iter()).filter(|arrival| arrival.time <= start + time);
+    Ok(Delivery {
+        writes,
+        timely_rate: timely.count() as f64 / time.as_secs_f64(),
+        delivered_percent: 100.0 * arrivals.len() as f64 / count as f64,
+        backlog,
+        catch_up_ms,
+    })
+}
+
+/// Every write notifies. The top rate is that of a server without subscriptions, just before.
 pub fn notifications(rig: &Rig) -> Lines {
     let (watched, time) = (rig.options.size / 10, rig.options.write_seconds);
     let data = rig.copy_of(&rig.subscribers(rig.options.size)?)?;
     let consumer = Consumer::start()?;
-    let nudra = Serve::new(rig, data.path()).start()?;
-    nudra.warm_up(&plain_get(rig, &nudra))?;
-    let [top] = rig.alternate(|_| Ok(nudra.measure_writes(&sqn_patches(rig, &nudra))?.rate))?;
-    let rate = median(&top) / 2.0;
-    rig.preparing(|| {
-        nudra.fill(
-            subscribe(rig, &rig.population.auth_path(), &consumer.callback),
-            watched,
-        )
-    })?;
-    nudra.process.settle()?;
-    let plan = Plan {
-        pace: Pace::Fixed(rate),
-        streams: 256,
-        ..nudra.writes(rig.population.sqn_patch(), watched, time)
-    };
-    let [rounds] = rig.alternate(|_| -> Result<_> {
-        let start = SystemTime::now();
-        let sample = nudra.measure(&plan)?;
-        let (end, writes) = (Instant::now(), sample.report.requests() as usize);
-        let backlog = nudra.gauge("nudra_notification_backlog")?;
-        let arrivals = consumer.collect(writes);
-        let catch_up_ms = end.elapsed().as_secs_f64() * 1e3;
-        ensure!(
-            !arrivals.is_empty(),
-            "no notification arrived: {}",
-            nudra.process.log_tail()
-        );
-        nudra.process.settle()?;
-        let timely = arrivals
-            .iter()
-            .filter(|arrival| arrival.time <= start + time)
-            .count();
-        Ok(Delivery {
-            write_rate: sample.rate,
-            timely_rate: timely as f64 / time.as_secs_f64(),
-            delivered_percent: 100.0 * arrivals.len() as f64 / writes as f64,
-            backlog,
-            catch_up_ms,
-        })
-    })?;
+    let (plain, nudra) = (serve(rig)?.start()?, Serve::new(rig, data.path()).start()?);
+    let step = subscribe(rig, &rig.population.auth_path(), &consumer.callback);
+    rig.preparing(|| nudra.fill(step, watched))?;
+    for server in [&plain, &nudra] {
+        server.process.settle()?;
+        server.warm_up(&plain_get(rig, server))?;
+    }
+    let (mut top, mut rounds) = (Vec::new(), Vec::new());
+    for _ in 0..rig.options.rounds {
+        let rate = (top.push_mut(plain.measure_writes(&sqn_patches(rig, &plain))?)).rate;
+        let plan = Plan {
+            pace: Pace::Fixed(rate / 2.0),
+            streams: 256,
+            ..nudra.writes(rig.population.sqn_patch(), watched, time)
+        };
+        rounds.push(deliver(&nudra, &consumer, &plan, time)?);
+    }
+    plain.stop()?;
     let series = |label, unit, figure: fn(&Delivery) -> f64| {
         Series::new(label, unit, rounds.iter().map(figure))
     };
-    let half = Series::new("half the top write rate", "/s", rounds.iter().map(|_| rate));
+    let half = top.iter().map(|sample| sample.rate / 2.0);
+    let half = Series::new("half the top write rate", "/s", half);
     Ok(vec![
         // The two hundredths allow for what is in flight when the time is up.
         Line::ratio(
@@ -135,8 +137,13 @@ pub fn notifications(rig: &Rig) -> Lines {
         .must(AtLeast(0.98)),
         Line::ratio(
             "writes completed",
-            series("written", "/s", |round| round.write_rate),
+            series("written", "/s", |round| round.writes.rate),
             half,
+        ),
+        Line::ratio(
+            "CPU a write",
+            series("notifying", "µs", |round| round.writes.cpu_us),
+            Series::cpu("plain", &top),
         ),
         Line::figure(
             "notifications delivered in the end",
