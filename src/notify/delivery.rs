@@ -1,25 +1,18 @@
 //! One attempt to deliver one notification.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::header::LOCATION;
-use http::{Method, Request, Response, StatusCode, Uri};
-use nudra_net::client::{Client, ClientError};
+use http::{Method, Request, StatusCode, Uri};
+use nudra_net::client::ClientError;
 
 use super::outbox::{Stored, origin_of};
+use crate::sbi::Transport;
 
 const REDIRECTS_MAX: usize = 5;
-
-/// How a request reaches its URI: directly, or through an SCP.
-pub trait Transport: Send + Sync {
-    fn send(&self, request: Request<Bytes>) -> BoxFuture<'_, Result<Response<Bytes>, ClientError>>;
-}
-
-impl Transport for Client {
-    fn send(&self, request: Request<Bytes>) -> BoxFuture<'_, Result<Response<Bytes>, ClientError>> {
-        Box::pin(Client::send(self, request))
-    }
-}
+/// Of a request that the consumer did not process, as when it closes an idle connection.
+const REPEATS_MAX: usize = 2;
 
 pub(super) enum Failure {
     /// The consumer or the callback policy said no, and will say so again.
@@ -27,33 +20,41 @@ pub(super) enum Failure {
     Passing(String),
 }
 
-pub(super) async fn deliver(
-    transport: &dyn Transport,
-    notification: &Stored,
-) -> Result<(), Failure> {
-    let mut uri = notification.uri.clone();
-    for _ in 0..=REDIRECTS_MAX {
-        let mut request = Request::new(notification.body.clone());
-        *request.method_mut() = Method::POST;
-        *request.headers_mut() = notification.headers.clone();
-        *request.uri_mut() = Uri::try_from(&uri)
-            .map_err(|error| Failure::Refused(format!("its URI cannot be used: {error}")))?;
-        let response = transport.send(request).await.map_err(|error| match error {
-            ClientError::Refused(reason) => Failure::Refused(reason),
-            error => Failure::Passing(error.to_string()),
-        })?;
+pub(super) async fn deliver(transport: &Transport, notification: &Stored) -> Result<(), Failure> {
+    let mut uri = Cow::Borrowed(notification.uri());
+    let (mut redirects, mut repeats) = (0, 0);
+    while redirects <= REDIRECTS_MAX {
+        let sent = request(notification, &uri).and_then(|request| transport.try_send(request));
+        let response = match sent.map_err(Failure::Refused)?.await {
+            Ok(response) => response,
+            Err(ClientError::Unprocessed(_)) if repeats < REPEATS_MAX => {
+                repeats += 1;
+                continue;
+            }
+            Err(ClientError::Refused(reason)) => return Err(Failure::Refused(reason)),
+            Err(error) => return Err(Failure::Passing(error.to_string())),
+        };
         let location = response.headers().get(LOCATION);
         match (
             response.status(),
             location.and_then(|value| value.to_str().ok()),
         ) {
             (StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT, Some(location)) => {
-                uri = resolve(&uri, location);
+                (uri, redirects) = (resolve(&uri, location).into(), redirects + 1);
             }
             (status, _) => return verdict(status),
         }
     }
     Err(Failure::Refused("it is redirected without end".into()))
+}
+
+fn request(notification: &Stored, uri: &str) -> Result<Request<Bytes>, String> {
+    let mut request = Request::new(notification.body.clone());
+    *request.method_mut() = Method::POST;
+    *request.headers_mut() = notification.headers();
+    *request.uri_mut() =
+        Uri::try_from(uri).map_err(|error| format!("its URI cannot be used: {error}"))?;
+    Ok(request)
 }
 
 fn verdict(status: StatusCode) -> Result<(), Failure> {

@@ -1,24 +1,16 @@
 //! The lock-free queue from the shards' owners to the notification worker.
 
-use crossbeam_queue::ArrayQueue;
+use crossbeam_queue::SegQueue;
 use tokio::sync::Notify;
 
 use super::QueueId;
 
 const RINGS_MAX: usize = 65_536;
 
+#[derive(Default)]
 pub struct Doorbell {
-    rings: ArrayQueue<QueueId>,
+    rings: SegQueue<QueueId>,
     rung: Notify,
-}
-
-impl Default for Doorbell {
-    fn default() -> Self {
-        Self {
-            rings: ArrayQueue::new(RINGS_MAX),
-            rung: Notify::new(),
-        }
-    }
 }
 
 impl Doorbell {
@@ -28,8 +20,9 @@ impl Doorbell {
         if queues.is_empty() {
             return;
         }
-        for queue in queues {
-            self.rings.push(queue).ok();
+        let room = RINGS_MAX.saturating_sub(self.rings.len());
+        for queue in queues.into_iter().take(room) {
+            self.rings.push(queue);
         }
         self.rung.notify_one();
     }

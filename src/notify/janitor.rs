@@ -1,13 +1,14 @@
 //! Walks the outbox: measures each consumer's backlog, and drops what is past its bounds.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use ahash::AHashMap;
 use nudra_storage::{Read, ShardId};
 
-use super::outbox::{Position, Stored, consumer_prefix, origin_of};
-use crate::data::{Commit, Key, Space, Version};
+use super::outbox::{
+    DELETIONS_PER_JOB_MAX, Position, Stored, consumer_prefix, deletion, origin_of,
+};
+use crate::data::{Key, Space, Version};
 use crate::metrics::NotificationFate;
 use crate::node::Node;
 use crate::sbi::Problem;
@@ -15,7 +16,6 @@ use crate::sbi::Problem;
 const PAUSE: Duration = Duration::from_secs(1);
 /// A large backlog gets at most a twentieth of a core.
 const PAUSE_PER_WALK_TIME: u32 = 20;
-const DELETIONS_PER_COMMIT_MAX: usize = 1024;
 
 pub(super) fn pause_after(walk: Duration) -> Duration {
     PAUSE.max(walk * PAUSE_PER_WALK_TIME)
@@ -102,11 +102,11 @@ fn drop_before(
                 if Position::of(shard, key)?.stored_at < oldest_kept {
                     origin = origin.or_else(|| {
                         let stored = Stored::decode(&node.data, key, stored).ok()?;
-                        Some(origin_of(&stored.uri).to_owned())
+                        Some(origin_of(stored.uri()).to_owned())
                     });
                     keys.push(key.into());
                 }
-                if keys.len() == DELETIONS_PER_COMMIT_MAX {
+                if keys.len() == DELETIONS_PER_JOB_MAX {
                     break;
                 }
             }
@@ -128,11 +128,4 @@ fn drop_before(
         );
     }
     Ok(())
-}
-
-pub(super) fn deletion(keys: Arc<[Key]>) -> impl FnMut(&mut Commit<'_, '_>) -> Result<(), Problem> {
-    move |commit| {
-        keys.iter().for_each(|key| commit.delete(key));
-        Ok(())
-    }
 }

@@ -1,11 +1,14 @@
 //! Notifications: stored with the change that causes them, then delivered at least once.
 //!
 //! The outbox holds one queue for each subscription and shard. A commit rings the [`Doorbell`];
-//! the worker gives each ringing queue a task that delivers and deletes its entries. The janitor
-//! bounds each consumer's backlog, and finds the queues that nobody rang for.
+//! the worker gives each ringing queue a task, in which the courier delivers its entries. The
+//! eraser deletes them. The janitor bounds each consumer's backlog, and finds the queues that
+//! nobody rang for.
 
+mod courier;
 mod delivery;
 mod doorbell;
+mod eraser;
 mod janitor;
 mod outbox;
 mod policy;
@@ -13,7 +16,6 @@ mod worker;
 
 use clap::Args;
 
-pub use delivery::Transport;
 pub use doorbell::Doorbell;
 pub use outbox::{Notification, QueueId, owner_of_outbox_entry};
 pub use policy::{CallbackPolicy, HostPattern};

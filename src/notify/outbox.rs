@@ -4,10 +4,19 @@
 //! eight-byte hash. The value's note holds the owner, the URI and the headers, each ended by a
 //! 0xFF byte.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use nudra_storage::ShardId;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::data::{Data, DataError, Key, KeyParts, Space, Value, Version};
+use crate::data::{Commit, Data, DataError, Key, KeyParts, Space, Value, Version};
+use crate::sbi::Problem;
+
+pub(super) const DELETIONS_PER_JOB_MAX: usize = 4096;
 
 pub struct Notification<'a> {
     /// Where it is POSTed.
@@ -42,8 +51,9 @@ pub(super) fn consumer_prefix(consumer: u64) -> Key {
 
 /// The scheme and authority of a URI, which name a consumer.
 pub(super) fn origin_of(uri: &str) -> &str {
-    let authority = uri.find("://").map_or(0, |scheme| scheme + 3);
-    let end = uri[authority..].find(['/', '?', '#']);
+    let scheme = uri.find(':').filter(|&at| uri[at..].starts_with("://"));
+    let authority = scheme.map_or(0, |scheme| scheme + 3);
+    let end = memchr::memchr3(b'/', b'?', b'#', uri[authority..].as_bytes());
     end.map_or(uri, |end| &uri[..authority + end])
 }
 
@@ -104,38 +114,75 @@ impl Position {
 
 /// An outbox entry, read back.
 pub(super) struct Stored {
-    pub uri: String,
-    pub headers: http::HeaderMap,
-    pub body: bytes::Bytes,
+    uri: String,
+    headers: Rc<HeaderMap>,
+    pub body: Bytes,
 }
 
 impl Stored {
     pub fn decode(data: &Data, key: &[u8], stored: &[u8]) -> Result<Self, DataError> {
         let value = Value::decode(data, key, stored)?;
-        let mut fields = value.note.split(|byte| *byte == FIELD_END).skip(1);
-        let uri = fields.next().and_then(|uri| str::from_utf8(uri).ok());
-        let uri = uri.ok_or(DataError::Damaged("notification"))?.to_owned();
-        let mut headers = http::HeaderMap::new();
-        while let (Some(name), Some(value)) = (fields.next(), fields.next()) {
-            let name = http::HeaderName::from_bytes(name);
-            if let (Ok(name), Ok(value)) = (name, http::HeaderValue::from_bytes(value)) {
-                headers.append(name, value);
-            }
-        }
+        let fields = split_field(value.note).and_then(|(_owner, rest)| split_field(rest));
+        let (uri, headers) = fields.ok_or(DataError::Damaged("notification"))?;
         Ok(Self {
-            uri,
-            headers,
+            uri: uri.into(),
+            headers: shared_headers(headers),
             body: value.body.into_owned().into(),
         })
+    }
+
+    pub fn uri(&self) -> &str {
+        &self.uri
+    }
+
+    pub fn headers(&self) -> HeaderMap {
+        HeaderMap::clone(&self.headers)
+    }
+}
+
+/// The first field of a note, and the rest.
+fn split_field(note: &[u8]) -> Option<(&str, &[u8])> {
+    let end = memchr::memchr(FIELD_END, note)?;
+    Some((str::from_utf8(&note[..end]).ok()?, &note[end + 1..]))
+}
+
+/// Nearly all notifications have the same headers, which are then parsed once.
+fn shared_headers(encoded: &[u8]) -> Rc<HeaderMap> {
+    thread_local! {
+        static LAST: RefCell<(Box<[u8]>, Rc<HeaderMap>)> = RefCell::default();
+    }
+    LAST.with_borrow_mut(|last| {
+        if *last.0 != *encoded {
+            *last = (encoded.into(), Rc::new(parse_headers(encoded)));
+        }
+        Rc::clone(&last.1)
+    })
+}
+
+fn parse_headers(mut encoded: &[u8]) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    while let Some((name, rest)) = split_field(encoded)
+        && let Some((value, rest)) = split_field(rest)
+    {
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+            headers.append(name, value);
+        }
+        encoded = rest;
+    }
+    headers
+}
+
+/// The job that deletes these entries.
+pub(super) fn deletion(keys: Arc<[Key]>) -> impl FnMut(&mut Commit<'_, '_>) -> Result<(), Problem> {
+    move |commit| {
+        keys.iter().for_each(|key| commit.delete(key));
+        Ok(())
     }
 }
 
 /// The owner whose shard an outbox entry belongs on, for a restore with another shard count.
 pub fn owner_of_outbox_entry(stored: &[u8]) -> Result<&str, DataError> {
-    let owner = Value::note_of(stored)?
-        .split(|byte| *byte == FIELD_END)
-        .next();
-    owner
-        .and_then(|owner| str::from_utf8(owner).ok())
-        .ok_or(DataError::Damaged("notification"))
+    let (owner, _) =
+        split_field(Value::note_of(stored)?).ok_or(DataError::Damaged("notification"))?;
+    Ok(owner)
 }

@@ -31,7 +31,7 @@ pub use features::Features;
 pub use gate::Gate;
 pub use nrf::{Membership, NrfSettings};
 pub use oauth::OAuthSettings;
-pub use outbound::callback_transport;
+pub use outbound::Transport;
 pub use overload::OverloadSettings;
 pub use partition::PartitionSettings;
 pub use pool::Pool;

@@ -5,49 +5,68 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use http::{HeaderValue, Request, Response};
 use nudra_net::client::{Client, ClientConfig, ClientError};
 
 use super::Tls;
 use crate::node::Node;
-use crate::notify::{CallbackPolicy, Transport};
+use crate::notify::CallbackPolicy;
 
-/// For URIs that consumers gave, which the callback policy must allow.
-pub fn callback_transport(node: &'static Node, tls: &Tls) -> Arc<dyn Transport> {
-    let timeout = Duration::from_secs(node.settings.notify.notify_timeout as u64);
-    transport(node, tls, timeout, Some(&node.callback_policy))
+type Outcome = Result<Response<Bytes>, ClientError>;
+
+pub struct Transport {
+    client: Client,
+    scp: Option<Scp>,
 }
 
-pub(super) fn transport(
-    node: &Node,
-    tls: &Tls,
-    request_timeout: Duration,
-    policy: Option<&'static CallbackPolicy>,
-) -> Arc<dyn Transport> {
-    let mut config = ClientConfig {
-        tls: tls.client.clone(),
-        request_timeout,
-        ..ClientConfig::default()
-    };
-    if let Some(api_root) = node.settings.nrf.scp.clone() {
+impl Transport {
+    /// For URIs that consumers gave, which the callback policy must allow.
+    pub fn for_callbacks(node: &'static Node, tls: &Tls) -> Self {
+        let timeout = Duration::from_secs(node.settings.notify.notify_timeout as u64);
+        Self::new(node, tls, timeout, Some(&node.callback_policy))
+    }
+
+    pub(super) fn new(
+        node: &Node,
+        tls: &Tls,
+        request_timeout: Duration,
+        policy: Option<&'static CallbackPolicy>,
+    ) -> Self {
+        let mut config = ClientConfig {
+            tls: tls.client.clone(),
+            request_timeout,
+            ..ClientConfig::default()
+        };
+        let scp = (node.settings.nrf.scp.clone()).map(|api_root| Scp { api_root, policy });
+        if let (Some(policy), None) = (policy, &scp) {
+            let admit = |host: &str, address: SocketAddr| policy.admit(host, address);
+            config.admit = Some(Arc::new(admit));
+        }
         let client = Client::new(config);
-        return Arc::new(Scp {
-            api_root,
-            client,
-            policy,
-        });
+        Self { client, scp }
     }
-    if let Some(policy) = policy {
-        let admit = |host: &str, address: SocketAddr| policy.admit(host, address);
-        config.admit = Some(Arc::new(admit));
+
+    pub async fn send(&self, mut request: Request<Bytes>) -> Outcome {
+        self.route(&mut request).map_err(ClientError::Refused)?;
+        self.client.send(request).await
     }
-    Arc::new(Client::new(config))
+
+    /// See [`Client::try_send`]. An error tells why the URI is refused.
+    pub fn try_send(
+        &self,
+        mut request: Request<Bytes>,
+    ) -> Result<impl Future<Output = Outcome>, String> {
+        self.route(&mut request)?;
+        Ok(self.client.try_send(request))
+    }
+
+    fn route(&self, request: &mut Request<Bytes>) -> Result<(), String> {
+        (self.scp.as_ref()).map_or(Ok(()), |scp| scp.readdress(request))
+    }
 }
 
 struct Scp {
     api_root: String,
-    client: Client,
     /// The SCP resolves the target's name, so this can judge only the URI.
     policy: Option<&'static CallbackPolicy>,
 }
@@ -67,17 +86,5 @@ impl Scp {
         let through_scp = format!("{}{path}", self.api_root).parse::<http::Uri>();
         *request.uri_mut() = through_scp.map_err(|error| error.to_string())?;
         Ok(())
-    }
-}
-
-impl Transport for Scp {
-    fn send(
-        &self,
-        mut request: Request<Bytes>,
-    ) -> BoxFuture<'_, Result<Response<Bytes>, ClientError>> {
-        Box::pin(async move {
-            self.readdress(&mut request).map_err(ClientError::Refused)?;
-            self.client.send(request).await
-        })
     }
 }

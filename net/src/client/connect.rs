@@ -10,6 +10,7 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
+use super::gathering::Gathering;
 use super::pool::Channel;
 use super::{ClientConfig, ClientError};
 use crate::tls::{ALPN_H2, ClientTls};
@@ -41,10 +42,9 @@ impl Origin {
             .host()
             .filter(|host| !host.is_empty())
             .ok_or_else(|| invalid("it has no host"))?;
-        let after_host = uri
-            .authority()
-            .and_then(|authority| authority.as_str().rsplit_once(host));
-        let port = match after_host.map_or("", |(_, rest)| rest.trim_start_matches(':')) {
+        let authority = uri.authority().map_or("", |authority| authority.as_str());
+        let host_at = authority.rfind('@').map_or(0, |at| at + 1);
+        let port = match authority[host_at + host.len()..].trim_start_matches(':') {
             "" => default_port,
             digits => digits
                 .parse()
@@ -153,7 +153,7 @@ async fn start_http2(
         .max_header_list_size(HEADER_LIST_BYTES)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .handshake(transport)
+        .handshake(Gathering(transport))
         .await
         .map_err(|error| origin.error(error))?;
     Ok(Channel::spawn(sender, connection))

@@ -1,18 +1,20 @@
 //! The outbound HTTP/2 client, on tokio and the `h2` crate. It follows no redirects.
 
 mod connect;
+mod exchange;
+mod gathering;
 mod pool;
 
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use connect::Origin;
-use h2::Reason;
-use http::header::{CONTENT_LENGTH, HeaderValue};
+use exchange::Exchange;
 use http::{Request, Response};
-use pool::{Channel, Pool};
+use pool::Pool;
 use tokio::time::{Instant, timeout_at};
 
 use crate::tls::ClientTls;
@@ -69,19 +71,16 @@ pub enum ClientError {
     /// The stream or the connection broke. The peer may have processed the request.
     #[error("the HTTP/2 exchange failed: {0}")]
     Exchange(String),
+    /// The peer did not process the request, so it is safe to send again (RFC 9113 §8.7). Only
+    /// [`Client::try_send`] gives this.
+    #[error("the HTTP/2 exchange failed: {0}")]
+    Unprocessed(String),
 }
 
 /// Keeps one connection to each origin, for many concurrent requests. Clones share them.
 #[derive(Clone)]
 pub struct Client {
     pool: Arc<Pool>,
-}
-
-/// How one try of a request ended.
-enum Failure {
-    /// The peer did not process it, so that it is safe to send again (RFC 9113 §8.7).
-    Unprocessed(h2::Error),
-    Final(ClientError),
 }
 
 impl From<h2::Error> for ClientError {
@@ -98,104 +97,61 @@ impl Client {
     }
 
     /// Sends a request with an absolute `http` or `https` URI. Must run within a tokio runtime.
-    pub async fn send(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, ClientError> {
-        let config = &self.pool.config;
-        let origin = Origin::of(request.uri())?;
-        if !request.body().is_empty() {
-            let len = HeaderValue::from(request.body().len());
-            request.headers_mut().entry(CONTENT_LENGTH).or_insert(len);
-        }
-        let deadline = Instant::now() + config.request_timeout;
-        let timed_out = ClientError::Timeout(config.request_timeout);
-        let mut attempts = 0;
+    pub async fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, ClientError> {
+        let deadline = Instant::now() + self.pool.config.request_timeout;
+        let mut attempts = 1;
         loop {
-            attempts += 1;
-            let channel = timeout_at(deadline, self.pool.channel(&origin))
-                .await
-                .map_err(|_| timed_out.clone())??;
-            let answers_before = channel.answers();
-            match timeout_at(
-                deadline,
-                exchange(&channel, &request, config.response_bytes),
-            )
-            .await
-            {
-                Ok(Ok(response)) => return Ok(response),
-                Ok(Err(Failure::Unprocessed(_))) if attempts < ATTEMPTS_MAX => {}
-                Ok(Err(Failure::Unprocessed(error))) => return Err(error.into()),
-                Ok(Err(Failure::Final(error))) => return Err(error),
-                Err(_) => {
-                    // Silence on every stream suggests a peer that vanished without closing.
-                    if channel.answers() == answers_before {
-                        channel.retire();
-                    }
-                    return Err(timed_out);
-                }
+            match self.attempt(request.clone(), deadline).await {
+                Err(ClientError::Unprocessed(_)) if attempts < ATTEMPTS_MAX => attempts += 1,
+                Err(ClientError::Unprocessed(cause)) => return Err(ClientError::Exchange(cause)),
+                outcome => return outcome,
             }
         }
     }
-}
 
-async fn exchange(
-    channel: &Channel,
-    request: &Request<Bytes>,
-    limit_bytes: usize,
-) -> Result<Response<Bytes>, Failure> {
-    let mut head = Request::new(());
-    *head.method_mut() = request.method().clone();
-    *head.uri_mut() = request.uri().clone();
-    *head.headers_mut() = request.headers().clone();
-    let body = request.body();
-
-    // The `h2` crate queues the stream while the peer's limit is reached.
-    let started = async {
-        channel
-            .sender
-            .clone()
-            .ready()
-            .await?
-            .send_request(head, body.is_empty())
-    };
-    let (response, mut upload) = started.await.map_err(|error| {
-        // The connection has ended, or has run out of stream identifiers.
-        channel.retire();
-        Failure::Unprocessed(error)
-    })?;
-    if !body.is_empty() {
-        // If this fails, the response says why, or is an early answer such as 413.
-        let _ = upload.send_data(body.clone(), true);
+    /// Like [`Client::send`], but it keeps no copy of the request and leaves retrying to the
+    /// caller. On an open connection the request leaves before the future is polled.
+    pub fn try_send(
+        &self,
+        request: Request<Bytes>,
+    ) -> impl Future<Output = Result<Response<Bytes>, ClientError>> {
+        self.attempt(request, Instant::now() + self.pool.config.request_timeout)
     }
-    let response = response.await.map_err(|error| {
-        if !error.is_reset() {
-            channel.retire();
-        }
-        let reason = if error.is_go_away() {
-            Reason::NO_ERROR
-        } else {
-            Reason::REFUSED_STREAM
+
+    fn attempt(
+        &self,
+        request: Request<Bytes>,
+        deadline: Instant,
+    ) -> impl Future<Output = Result<Response<Bytes>, ClientError>> {
+        let start = match Origin::of(request.uri()) {
+            Err(error) => Start::Made(Err(error)),
+            Ok(origin) => match self.pool.open_channel(&origin) {
+                Some(channel) => Start::Made(Exchange::begin(channel, request)),
+                None => Start::Connecting(Box::pin(async move {
+                    Exchange::begin(self.pool.channel(&origin).await?, request)
+                })),
+            },
         };
-        if error.is_remote() && error.reason() == Some(reason) {
-            Failure::Unprocessed(error)
-        } else {
-            Failure::Final(error.into())
+        async move {
+            let config = &self.pool.config;
+            let timed_out = || ClientError::Timeout(config.request_timeout);
+            let mut exchange = match start {
+                Start::Made(exchange) => exchange?,
+                Start::Connecting(connect) => {
+                    (timeout_at(deadline, connect).await).map_err(|_| timed_out())??
+                }
+            };
+            let outcome = timeout_at(deadline, exchange.finish(config.response_bytes)).await;
+            outcome.unwrap_or_else(|_| {
+                exchange.abandon();
+                Err(timed_out())
+            })
         }
-    })?;
-    channel.count_answer();
-    let (parts, download) = response.into_parts();
-    let body = read_body(download, limit_bytes)
-        .await
-        .map_err(Failure::Final)?;
-    Ok(Response::from_parts(parts, body))
+    }
 }
 
-async fn read_body(mut download: h2::RecvStream, limit_bytes: usize) -> Result<Bytes, ClientError> {
-    let mut body = Vec::new();
-    while let Some(chunk) = download.data().await.transpose()? {
-        if body.len() + chunk.len() > limit_bytes {
-            return Err(ClientError::ResponseTooLarge { limit_bytes });
-        }
-        download.flow_control().release_capacity(chunk.len())?;
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body.into())
+enum Start<Connect> {
+    Made(Result<Exchange, ClientError>),
+    /// Boxed, or the state of a TLS handshake would be part of every request's future.
+    Connecting(Pin<Box<Connect>>),
 }

@@ -1,10 +1,10 @@
 //! The client's connections, one for each origin.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use ahash::AHashMap;
 use bytes::Bytes;
 use h2::client::SendRequest;
 use tokio::sync::oneshot;
@@ -73,7 +73,7 @@ struct Entry {
 
 pub(super) struct Pool {
     pub config: ClientConfig,
-    entries: Mutex<HashMap<Origin, Entry>>,
+    entries: Mutex<AHashMap<Origin, Entry>>,
 }
 
 impl Pool {
@@ -82,6 +82,14 @@ impl Pool {
             config,
             entries: Mutex::default(),
         }
+    }
+
+    /// The connection, if it can be had without waiting.
+    pub fn open_channel(&self, origin: &Origin) -> Option<Arc<Channel>> {
+        let slot = self.slot(origin, Instant::now());
+        let last = slot.try_lock().ok()?;
+        let channel = last.as_ref()?.1.as_ref().ok()?;
+        (!channel.is_retired.load(Relaxed)).then(|| channel.clone())
     }
 
     pub async fn channel(&self, origin: &Origin) -> Result<Arc<Channel>, ClientError> {

@@ -21,7 +21,7 @@ use crate::data::{Data, Keyring};
 use crate::deadlines::Scheduler;
 use crate::node::{Node, spawn_vital};
 use crate::provisioning::generated;
-use crate::sbi::{Gate, Membership, SbiService, Tls, callback_transport};
+use crate::sbi::{Gate, Membership, SbiService, Tls, Transport};
 use crate::settings::Settings;
 use crate::{admin, backup, cluster, notify};
 
@@ -66,7 +66,7 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let admin = admin_listener.start(node)?;
     let demo_path = prepare_data(node, arguments.demo)?;
     let scheduler = Scheduler::start(node)?;
-    let notifier = notify::Notifier::start(node, callback_transport(node, &tls))?;
+    let notifier = notify::Notifier::start(node, Transport::for_callbacks(node, &tls))?;
     let membership = Membership::join(node, &tls, sbi_address);
     runtime.spawn(node.gate.overload.watch(node, workers));
     admin.set_ready(true);

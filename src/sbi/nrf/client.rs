@@ -1,6 +1,5 @@
 //! One call to the NRF.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,9 +9,9 @@ use serde_json::Value;
 use tokio::sync::watch;
 
 use crate::node::Node;
-use crate::notify::Transport;
+use crate::sbi::Transport;
 use crate::sbi::identity::NfType;
-use crate::sbi::{JSON, JSON_PATCH, Tls, outbound};
+use crate::sbi::{JSON, JSON_PATCH, Tls};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const REDIRECTS_MAX: usize = 3;
@@ -49,7 +48,7 @@ fn unreachable(cause: impl ToString) -> NrfError {
 pub struct Nrf {
     node: &'static Node,
     pub(super) api_root: &'static str,
-    transport: Arc<dyn Transport>,
+    transport: Transport,
     /// Whether the NRF holds the UDR's profile, as far as is known.
     pub(super) knows_udr: watch::Sender<bool>,
 }
@@ -59,7 +58,7 @@ impl Nrf {
         Some(Self {
             node,
             api_root: node.settings.nrf.nrf.as_ref()?,
-            transport: outbound::transport(node, tls, TIMEOUT, None),
+            transport: Transport::new(node, tls, TIMEOUT, None),
             knows_udr: watch::Sender::new(false),
         })
     }
