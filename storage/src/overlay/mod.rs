@@ -6,12 +6,14 @@
 
 mod filter;
 mod hints;
+mod payloads;
 mod run;
 
 use std::sync::Arc;
 
 use filter::Filter;
 use hints::Hints;
+use payloads::Payloads;
 pub(crate) use run::Run;
 use run::Slot;
 use xxhash_rust::xxh3::xxh3_64;
@@ -20,7 +22,7 @@ use crate::changes::{self, Change};
 
 /// A slot, and its copy during a merge.
 const BYTES_PER_CHANGE: usize = 2 * size_of::<Slot>();
-/// Reference counts, its place among the hints, the allocator's rounding of small blocks, and the
+/// Reference counts, its place in the list, the allocator's rounding of small blocks, and the
 /// log's record header.
 const BYTES_PER_PAYLOAD: usize = 160;
 /// The filter's and the hints' shares of the overlay's limit.
@@ -35,6 +37,8 @@ pub(crate) struct Overlay {
     starts: [u16; 257],
     filter: Arc<Filter>,
     hints: Arc<Hints>,
+    payloads: Arc<Payloads>,
+    /// How many of them belong to this version.
     payload_count: u32,
     bytes: usize,
 }
@@ -49,6 +53,7 @@ impl Overlay {
             bytes: filter.heap_bytes() + hints.heap_bytes(),
             filter: Arc::new(filter),
             hints: Arc::new(hints),
+            payloads: Arc::default(),
             payload_count: 0,
         }
     }
@@ -77,7 +82,9 @@ impl Overlay {
             return None;
         }
         let hash = Some(xxh3_64(key)).filter(|hash| self.filter.may_contain(*hash))?;
-        (self.hints.get(hash, key, self.payload_count))
+        let (payload, offset) = self.hints.get(hash);
+        let hinted = (payload < self.payload_count).then(|| self.payloads.change(payload, offset));
+        (hinted.filter(|change| change.key == key))
             .or_else(|| (runs.iter().rev()).find_map(|run| run.change(run.search(key).ok()?)))
     }
 
@@ -94,7 +101,7 @@ impl Overlay {
         // Allocators round a block up by as much as an eighth.
         self.bytes += BYTES_PER_PAYLOAD + payload.len() + payload.len() / 8;
         let number = self.payload_count;
-        self.hints.add_payload(number, payload.clone());
+        self.payloads.add(number, payload.clone());
         self.payload_count += 1;
         let mut changes = changes::iter(payload).peekable();
         while let Some(space) = changes.peek().map(|(_, change)| change.key[0]) {
@@ -104,10 +111,10 @@ impl Overlay {
                 self.filter.insert(hash);
                 self.hints.set(hash, number, offset);
                 let hides_nothing = change.value.is_none() && !is_below(change.key);
-                slots.push(Slot::new(change.key, offset, hides_nothing));
+                slots.push(Slot::new(change.key, number, offset, hides_nothing));
             }
             self.bytes += slots.len() * BYTES_PER_CHANGE;
-            self.push_run(space, Run::new(slots, payload.clone()));
+            self.push_run(space, Run::new(slots, self.payloads.clone()));
         }
     }
 
@@ -115,7 +122,7 @@ impl Overlay {
         let mut kept = self.runs(space);
         let before = kept.len();
         while let [lower @ .., older] = kept
-            && older.weight() <= run.weight() * 2
+            && older.len() <= run.len() * 2
         {
             run = older.merge(&run, lower.is_empty());
             kept = lower;

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use super::payloads::Payloads;
 use crate::changes::Change;
 
 #[derive(Clone, Copy)]
@@ -10,7 +11,7 @@ pub(super) struct Slot {
     /// The 16 key bytes after the space, so that most comparisons need not visit the payload.
     head: [u64; 2],
     offset: u32,
-    /// An index into the run's payloads, and the flag [`HIDES_NOTHING`].
+    /// The number of its payload, and the flag [`HIDES_NOTHING`].
     payload: u32,
 }
 
@@ -18,12 +19,11 @@ pub(super) struct Slot {
 const HIDES_NOTHING: u32 = 1 << 31;
 
 impl Slot {
-    /// The change at `offset` of a run's only payload.
-    pub fn new(key: &[u8], offset: u32, hides_nothing: bool) -> Self {
+    pub fn new(key: &[u8], payload: u32, offset: u32, hides_nothing: bool) -> Self {
         Self {
             head: head_of(key),
             offset,
-            payload: if hides_nothing { HIDES_NOTHING } else { 0 },
+            payload: payload | if hides_nothing { HIDES_NOTHING } else { 0 },
         }
     }
 }
@@ -38,24 +38,16 @@ fn head_of(key: &[u8]) -> [u64; 2] {
 /// Changes of one space, each key once.
 pub(crate) struct Run {
     slots: Vec<Slot>,
-    payloads: Vec<Arc<[u8]>>,
+    payloads: Arc<Payloads>,
 }
 
 impl Run {
-    pub(super) fn new(slots: Vec<Slot>, payload: Arc<[u8]>) -> Self {
-        Self {
-            slots,
-            payloads: vec![payload],
-        }
+    pub(super) fn new(slots: Vec<Slot>, payloads: Arc<Payloads>) -> Self {
+        Self { slots, payloads }
     }
 
     pub fn len(&self) -> usize {
         self.slots.len()
-    }
-
-    /// The work of merging this run.
-    pub(super) fn weight(&self) -> usize {
-        self.slots.len().max(self.payloads.len())
     }
 
     #[inline]
@@ -65,8 +57,7 @@ impl Run {
 
     #[inline]
     fn change_in(&self, slot: &Slot) -> Change<'_> {
-        let payload = &self.payloads[(slot.payload & !HIDES_NOTHING) as usize];
-        Change::at(payload, slot.offset)
+        (self.payloads).change(slot.payload & !HIDES_NOTHING, slot.offset)
     }
 
     /// The place of `key`, or else of the first key above it.
@@ -93,46 +84,25 @@ impl Run {
     /// that a queue leaves nothing behind for scans to step over.
     pub(super) fn merge(&self, newer: &Self, is_bottom: bool) -> Self {
         let mut slots = Vec::with_capacity(self.len() + newer.len());
-        let shifted = |slot: &Slot| Slot {
-            payload: slot.payload + self.payloads.len() as u32,
-            ..*slot
-        };
         let (mut old_place, mut new_place) = (0, 0);
         while let (Some(old), Some(new)) = (self.slots.get(old_place), newer.slots.get(new_place)) {
             let order = (old.head.cmp(&new.head))
                 .then_with(|| self.change_in(old).key.cmp(newer.change_in(new).key));
             slots.push(match order {
                 Ordering::Less => *old,
-                _ => shifted(new),
+                _ => *new,
             });
             old_place += usize::from(order.is_le());
             new_place += usize::from(order.is_ge());
         }
         slots.extend_from_slice(&self.slots[old_place..]);
-        slots.extend(newer.slots[new_place..].iter().map(shifted));
-        let mut payloads = [&self.payloads[..], &newer.payloads[..]].concat();
+        slots.extend_from_slice(&newer.slots[new_place..]);
         if is_bottom {
             slots.retain(|slot| slot.payload & HIDES_NOTHING == 0);
-        }
-        if slots.len() * 2 <= payloads.len() {
-            payloads = keep_used(&mut slots, &payloads);
         }
         if slots.len() * 2 <= slots.capacity() {
             slots.shrink_to_fit();
         }
-        Self { slots, payloads }
+        Self::new(slots, self.payloads.clone())
     }
-}
-
-/// The payloads that `slots` still point into; the slots are renumbered to match.
-fn keep_used(slots: &mut [Slot], payloads: &[Arc<[u8]>]) -> Vec<Arc<[u8]>> {
-    slots
-        .iter_mut()
-        .zip(0..)
-        .map(|(slot, place)| {
-            let payload = payloads[(slot.payload & !HIDES_NOTHING) as usize].clone();
-            slot.payload = slot.payload & HIDES_NOTHING | place;
-            payload
-        })
-        .collect()
 }

@@ -1,0 +1,36 @@
+//! An overlay's log payloads, in a list that grows while it is read.
+
+use std::sync::{Arc, OnceLock};
+
+use crate::changes::Change;
+
+type Shelf = Box<[OnceLock<Arc<[u8]>>]>;
+
+/// Shelf `n` has room for `2^n` payloads, so none ever moves.
+#[derive(Default)]
+pub(super) struct Payloads {
+    shelves: [OnceLock<Shelf>; u32::BITS as usize],
+}
+
+impl Payloads {
+    /// Payloads are numbered from 0, each once.
+    pub fn add(&self, number: u32, payload: Arc<[u8]>) {
+        let (shelf, place) = locate(number);
+        let empty = || (0..1usize << shelf).map(|_| OnceLock::new()).collect();
+        let added = self.shelves[shelf].get_or_init(empty)[place].set(payload);
+        assert!(added.is_ok(), "only the newest version takes changes");
+    }
+
+    #[inline]
+    pub fn change(&self, number: u32, offset: u32) -> Change<'_> {
+        let (shelf, place) = locate(number);
+        let payload = self.shelves[shelf].get().and_then(|it| it[place].get());
+        Change::at(payload.expect("it was added before its changes"), offset)
+    }
+}
+
+#[inline]
+fn locate(number: u32) -> (usize, usize) {
+    let shelf = (number + 1).ilog2();
+    (shelf as usize, (number + 1 - (1 << shelf)) as usize)
+}
