@@ -7,11 +7,13 @@ use super::reads::{plain_get, serve};
 use super::{HEAP_MIB_MAX, Lines};
 use crate::Rig;
 use crate::datasets::disk_bytes;
-use crate::measure::{Sample, Server};
+use crate::measure::{Sample, Server, run};
 use crate::results::Bound::{AtLeast, AtMost};
 use crate::results::{Line, Series};
 use crate::servers::nudra::Serve;
 use crate::servers::redis::Redis;
+
+const URGENT_PER_SECOND: f64 = 500.0;
 
 /// Patches of random subscribers' sequence numbers.
 pub fn sqn_patches(rig: &Rig, server: &Server) -> Plan {
@@ -99,7 +101,9 @@ pub fn mixed(rig: &Rig) -> Lines {
     ])
 }
 
-/// One patch in a hundred has the highest priority, on the same connections as the others.
+/// One patch in a hundred has the highest priority, on the same connections as the others. The
+/// client leaves out what finds no free stream, so a second one sends urgent patches on a
+/// connection of its own, and leaves out none.
 pub fn overload(rig: &Rig) -> Lines {
     let nudra = serve(rig)?.start()?;
     nudra.warm_up(&plain_get(rig, &nudra))?;
@@ -121,13 +125,25 @@ pub fn overload(rig: &Rig) -> Lines {
         streams: 1024,
         ..saturating.clone()
     };
-    let (mut top, mut flooded) = (Vec::new(), Vec::new());
+    let apart = Plan {
+        flows: vec![flow(1, "0")],
+        connections: 1,
+        pace: Pace::Fixed(URGENT_PER_SECOND),
+        ..saturating.clone()
+    };
+    let (mut top, mut flooded, mut urgent_apart) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..rig.options.rounds {
         let rate = top.push_mut(nudra.measure_writes(&saturating)?).rate;
-        flooded.push(nudra.measure_writes(&Plan {
+        let offered = Plan {
             pace: Pace::Offered(3.0 * rate),
             ..flood.clone()
-        })?);
+        };
+        let (sample, report) = std::thread::scope(|scope| {
+            let urgent = scope.spawn(|| run(&apart));
+            (nudra.measure_writes(&offered), urgent.join())
+        });
+        flooded.push(sample?);
+        urgent_apart.push(report.expect("the client does not panic")?.1);
     }
     nudra.stop()?;
     let sent = |tally: &Tally| (tally.count() + tally.shed) as f64;
@@ -137,7 +153,9 @@ pub fn overload(rig: &Rig) -> Lines {
     let urgent = flooded
         .iter()
         .filter_map(|sample| sample.report.steps().next());
-    let served = urgent.map(|tally| 100.0 * tally.count() as f64 / sent(tally));
+    let apart = || urgent_apart.iter().flat_map(|report| report.steps());
+    let percent_served = |tally: &Tally| 100.0 * tally.count() as f64 / sent(tally);
+    let served = urgent.map(percent_served);
     let top = Series::rate("top rate", &top);
     Ok(vec![
         Line::ratio(
@@ -154,6 +172,15 @@ pub fn overload(rig: &Rig) -> Lines {
         .must(AtLeast(0.9)),
         Line::figure("highest priority, served", Series::new("", "%", served)).must(AtLeast(100.0)),
         Line::figure("highest priority, p99", Series::latency("", &flooded, 0.99)),
+        Line::figure(
+            "the same on a connection of its own, served",
+            Series::new("", "%", apart().map(percent_served)),
+        )
+        .must(AtLeast(100.0)),
+        Line::figure(
+            "and its p99",
+            Series::new("", "µs", apart().map(|tally| tally.latency_us(0.99))),
+        ),
         Line::figure("heap under overload", Series::heap("", &flooded)).must(AtMost(HEAP_MIB_MAX)),
     ])
 }
