@@ -78,6 +78,7 @@ pub struct Requests {
     pub(crate) tls: bool,
     /// Earlier answers of this batch have filled the buffers.
     buffers_full: Cell<bool>,
+    pub(crate) unread_writes: usize,
 }
 
 impl Requests {
@@ -87,7 +88,14 @@ impl Requests {
             spare: Vec::new(),
             tls,
             buffers_full: Cell::new(false),
+            unread_writes: 0,
         }
+    }
+
+    /// About how many requests other than GETs wait in the sockets of this worker, or 0 if none of
+    /// them is on this connection. A connection counts for no more than its stream limit.
+    pub fn unread_writes(&self) -> usize {
+        self.unread_writes
     }
 
     pub fn len(&self) -> usize {

@@ -22,10 +22,14 @@ pub trait Service: 'static {
     /// served. Tickets of this worker that are completed here are written in the same turn.
     fn woken(&mut self) {}
 
-    /// While this holds, a connection whose last batch had other requests than GETs is served
-    /// only about twice a second. It is asked again after every turn.
+    /// While this holds, a connection whose last batch had a request that [may wait](Self::may_wait)
+    /// is served only about twice a second. It is asked again after every turn.
     fn holds_back_writers(&self, _now: Instant) -> bool {
         false
+    }
+
+    fn may_wait(request: &Request<'_>) -> bool {
+        request.method() != "GET"
     }
 }
 

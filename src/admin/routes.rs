@@ -164,6 +164,7 @@ impl Routes {
         {
             let host = request.headers.get(HOST).map(|host| host.as_bytes());
             let incoming = sbi::Incoming {
+                unread_writes: 0,
                 origin: Origin::Admin,
                 method: request.method.as_str(),
                 target: target(request).as_bytes(),

@@ -37,6 +37,7 @@ impl Held {
                 .map(|(name, value)| (&**name, &**value))
                 .collect(),
             body: &self.body,
+            unread_writes: 0,
         }
     }
 }

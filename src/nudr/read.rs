@@ -57,6 +57,7 @@ pub(super) fn representation(
     let operation = route.resource.operation(Method::Get)?;
     route.check_variables().ok()?;
     let request = Incoming {
+        unread_writes: 0,
         origin: Origin::Sbi,
         method: Method::Get.as_str(),
         target: target.as_bytes(),

@@ -72,6 +72,8 @@ pub struct Incoming<'r> {
     pub is_tls: bool,
     pub headers: Headers<'r>,
     pub body: &'r [u8],
+    /// How many writes its worker has yet to read, if its sender is among those who wait.
+    pub unread_writes: usize,
 }
 
 impl Incoming<'_> {

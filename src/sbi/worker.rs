@@ -8,7 +8,7 @@ use nudra_net::{Header, Refusal, Replies, Request, Requests, Service, Ticket, Wo
 use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
-use super::overload::FloodGauge;
+use super::overload::{FloodGauge, has_highest_priority};
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
 use super::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
 use crate::cluster::WaitingRoom;
@@ -57,6 +57,11 @@ impl SbiService {
             self.prefetcher
                 .load(&self.reader, requests, group.clone(), &mut preloaded);
         }
+        // In a flood, working these off is quicker than refusing them.
+        let unread_writes = match self.refusals.is_flooded(arrival) {
+            true => 0,
+            false => requests.unread_writes(),
+        };
         let mut answered = 0;
         for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
             let reader = self.reader.knowing(preloaded.as_ref());
@@ -66,7 +71,7 @@ impl SbiService {
                     room.hold(&request, replies.defer(&request));
                     continue;
                 }
-                (None, _) => dispatch(node, &incoming(&request), &reader),
+                (None, _) => dispatch(node, &incoming(&request, unread_writes), &reader),
             };
             match work {
                 Work::Done(answer) => {
@@ -144,6 +149,10 @@ impl Service for SbiService {
             && shards.any(|shard| node.gate.overload.is_congested(node, shard))
     }
 
+    fn may_wait(request: &Request<'_>) -> bool {
+        request.method() != "GET" && !has_highest_priority(request.headers())
+    }
+
     fn woken(&mut self) {
         self.serve_released();
         self.owned_shards.iter_mut().for_each(ShardOwner::poll);
@@ -172,7 +181,7 @@ fn reports_load(request: &Request<'_>) -> bool {
     request.index() == 0
 }
 
-fn incoming<'r>(request: &Request<'r>) -> Incoming<'r> {
+fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
     Incoming {
         origin: Origin::Sbi,
         method: request.method(),
@@ -181,6 +190,7 @@ fn incoming<'r>(request: &Request<'r>) -> Incoming<'r> {
         is_tls: request.is_tls(),
         headers: request.headers().collect(),
         body: request.body(),
+        unread_writes,
     }
 }
 

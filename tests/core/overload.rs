@@ -1,5 +1,6 @@
 //! Shedding by priority, deadlines, and the load that consumers are told of.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
@@ -90,6 +91,22 @@ fn the_lowest_priority_is_shed_first_and_the_highest_still_served() {
         assert_eq!(shed.header("retry-after"), Some("1"));
     }
     assert_eq!(writes(&server, &["31"])[0].status, 204);
+}
+
+#[test]
+fn writes_that_wait_in_the_socket_count_like_those_in_the_queue() {
+    let server = with_short_queue(&[]);
+    // Bodies that are no JSON never reach the queue, and 100 of these take more than one read.
+    let statuses = |priority, count| {
+        let mut client = RawClient::connect(server.sbi_address());
+        let answers = burst(&mut client, &vec![priority; count], &"x".repeat(1000));
+        BTreeSet::from_iter(answers.iter().map(|answer| answer.status))
+    };
+    eventually("refusals", || statuses("24", 100) == [400, 503].into());
+    for _ in 0..10 {
+        assert_eq!(statuses("0", 100), [400].into());
+        assert_eq!(statuses("31", 20), [400].into());
+    }
 }
 
 #[test]

@@ -38,8 +38,10 @@ struct Client {
     slot: usize,
     link: RefCell<Link>,
     is_reading: Cell<bool>,
-    /// Its last batch had other requests than GETs.
+    /// Its last batch had a request that may be held back.
     is_writer: Cell<bool>,
+    /// About how many requests other than GETs its last read left in the socket.
+    unread_writes: Cell<usize>,
     /// It is listed for a write at the end of this turn.
     has_answers: Cell<bool>,
     turn_ended: Signal,
@@ -57,6 +59,8 @@ pub(super) struct EventLoop<S> {
     tls_records: RefCell<Vec<u8>>,
     /// Clients that read again when this turn ends.
     yielded: RefCell<Vec<Rc<Client>>>,
+    /// The sum of the clients'.
+    unread_writes: Cell<usize>,
     timer: Counter,
     last_work_at: Cell<Instant>,
     is_draining: Cell<bool>,
@@ -83,6 +87,7 @@ impl<S: Service> EventLoop<S> {
             clients: RefCell::default(),
             tls_records: RefCell::default(),
             yielded: RefCell::default(),
+            unread_writes: Cell::new(0),
             timer,
             last_work_at: Cell::new(Instant::now()),
             is_draining: Cell::new(false),
@@ -141,9 +146,11 @@ impl<S: Service> EventLoop<S> {
                 client.turn_ended.wait().await;
             }
             while client.link.borrow().is_backlogged() {
+                self.note_unread_writes(&client, 0);
                 client.output_taken.wait().await;
             }
         }
+        self.note_unread_writes(&client, 0);
         client.link.borrow_mut().disconnect();
         client.is_reading.set(false);
         self.release_if_done(&client);
@@ -170,11 +177,21 @@ impl<S: Service> EventLoop<S> {
                 &mut *self.requests.borrow_mut(),
             );
             link.receive(bytes, requests, &self.shared.handshake_warnings, now);
+            let writes = requests.iter().filter(|it| it.method() != "GET").count();
             if !requests.is_empty() {
-                client
-                    .is_writer
-                    .set(requests.iter().any(|request| request.method() != "GET"));
+                (client.is_writer).set(requests.iter().any(|request| S::may_wait(&request)));
             }
+            // Only a full read leaves input behind, which is taken to be like what was read.
+            let unread = match writes > 0 && bytes.len() == READ_BYTES {
+                true => link.unread_bytes() * writes / READ_BYTES,
+                false => 0,
+            };
+            self.note_unread_writes(client, unread);
+            requests.unread_writes = if unread > 0 {
+                self.unread_writes.get()
+            } else {
+                0
+            };
             link.connection
                 .serve(requests, service, &self.worker, client.slot);
         }
@@ -183,6 +200,12 @@ impl<S: Service> EventLoop<S> {
         if self.worker.mailbox.has_work() || !self.shared.busy_poll.is_zero() {
             self.turn_due.notify();
         }
+    }
+
+    fn note_unread_writes(&self, client: &Client, count: usize) {
+        let count = count.min(self.shared.limits.streams);
+        let before = client.unread_writes.replace(count);
+        self.unread_writes.update(|sum| sum + count - before);
     }
 
     fn flush(self: &Rc<Self>, client: &Rc<Client>, now: Instant) {
@@ -333,6 +356,7 @@ impl<S: Service> EventLoop<S> {
             link: RefCell::new(Link::new(connection, tls, socket, writer)),
             is_reading: Cell::new(true),
             is_writer: Cell::new(false),
+            unread_writes: Cell::new(0),
             has_answers: Cell::new(false),
             turn_ended: Signal::default(),
             output_taken: Signal::default(),

@@ -159,6 +159,10 @@ impl Link {
         }
     }
 
+    pub fn unread_bytes(&self) -> usize {
+        self.socket.as_ref().map_or(0, Socket::unread_bytes)
+    }
+
     /// Reading must wait for the client to take some output.
     pub fn is_backlogged(&self) -> bool {
         matches!(self.state, State::Blocked { .. }) && self.connection.is_backlogged()

@@ -67,6 +67,10 @@ impl Socket {
             .ok()
     }
 
+    pub fn unread_bytes(&self) -> usize {
+        rustix::io::ioctl_fionread(self.descriptor()).map_or(0, |bytes| bytes as usize)
+    }
+
     /// Sends what the kernel takes without waiting, which may be nothing.
     pub fn send_now(&self, bytes: &[u8]) -> io::Result<usize> {
         match rustix::net::send(

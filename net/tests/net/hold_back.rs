@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
-use nudra_net::{Replies, Requests, Server, Service};
+use nudra_net::{Replies, Request, Requests, Server, Service};
 
 use crate::support::peer::{self, Frame};
 use crate::support::sockets::{Wire, one_worker};
@@ -19,6 +19,10 @@ impl Service for Flooded {
 
     fn holds_back_writers(&self, _: Instant) -> bool {
         true
+    }
+
+    fn may_wait(request: &Request<'_>) -> bool {
+        request.method() == "DELETE"
     }
 }
 
@@ -38,7 +42,7 @@ fn exchange(wire: &mut Wire, stream: u32, method: &str) -> Duration {
 }
 
 #[test]
-fn a_writer_waits_but_is_served_and_a_reader_does_not_wait() {
+fn only_a_writer_that_may_wait_is_held_and_it_is_served_too() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let _server = Server::start(listener, one_worker(), |_| Flooded).unwrap();
@@ -47,4 +51,7 @@ fn a_writer_waits_but_is_served_and_a_reader_does_not_wait() {
     let held = Duration::from_millis(500);
     assert!(exchange(&mut wire, 3, "GET") >= held);
     assert!((2..50).any(|number| exchange(&mut wire, 2 * number + 1, "GET") < held));
+    assert!(
+        (50..99).any(|number| exchange(&mut wire, 2 * number + 1, "PUT") < held && number > 50)
+    );
 }

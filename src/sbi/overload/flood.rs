@@ -3,8 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-/// Each refusal counts for this long, which allows 15,000 a second: a thirtieth of a core.
-const TIME_PER_REFUSAL: Duration = Duration::from_micros(66);
+/// Each refusal counts for this long, which allows 10,000 a second: a fiftieth of a core.
+const TIME_PER_REFUSAL: Duration = Duration::from_micros(100);
 /// How far refusals may run ahead of that rate before they are a flood.
 const BURST: Duration = Duration::from_millis(200);
 

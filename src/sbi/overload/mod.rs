@@ -17,7 +17,7 @@ use nudra_storage::{Options, ShardId};
 pub use self::flood::FloodGauge;
 pub use self::report::Report;
 use self::report::Reporter;
-pub(super) use self::urgency::Urgency;
+pub(super) use self::urgency::{Urgency, has_highest_priority};
 use super::identity::Identity;
 use super::{Answer, Call, PROBLEM_JSON, Pending, Pool, Work};
 use crate::contract::Method;
@@ -93,6 +93,11 @@ impl Overload {
     pub(super) fn shed_early(&self, call: &Call<'_>, urgency: Urgency) -> Option<Answer<'static>> {
         if call.method == Method::Get {
             return None;
+        }
+        // A worker that is short of CPU time queues nothing: the writes wait in its sockets.
+        if call.request.unread_writes >= urgency.share_of(self.write_queue) && !urgency.is_highest()
+        {
+            return Some(self.shed());
         }
         let owner = OWNER_VARIABLES
             .iter()

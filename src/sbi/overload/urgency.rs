@@ -6,7 +6,8 @@ use super::OverloadSettings;
 use crate::sbi::gate::GateHeaders;
 use crate::sbi::{Pending, Problem, Work};
 
-/// 0 is the highest (TS 29.500 §6.8.4).
+/// TS 29.500 §6.8.4.
+const HIGHEST_PRIORITY: usize = 0;
 const DEFAULT_PRIORITY: usize = 24;
 const LOWEST_PRIORITY: usize = 31;
 
@@ -42,6 +43,10 @@ impl Urgency {
         Ok(Self { priority, deadline })
     }
 
+    pub(super) fn is_highest(self) -> bool {
+        self.priority == HIGHEST_PRIORITY
+    }
+
     /// How much of a queue this priority may fill: all of it at 0, half at the default, and a
     /// quarter at 31.
     pub(super) fn share_of(self, size: usize) -> usize {
@@ -71,6 +76,11 @@ impl Urgency {
             starts_at_once => Work::Pending(starts_at_once),
         }
     }
+}
+
+pub fn has_highest_priority<'r>(mut headers: impl Iterator<Item = (&'r [u8], &'r [u8])>) -> bool {
+    let priority = headers.find(|(name, _)| *name == b"3gpp-sbi-message-priority");
+    priority.and_then(|(_, value)| number(value)) == Some(HIGHEST_PRIORITY)
 }
 
 /// Counts from the sender's timestamp if that is plausible, and otherwise from now.
