@@ -135,6 +135,15 @@ impl Process {
         self.finish_within(PATIENCE).map(drop)
     }
 
+    /// Keeps this process stopped during another's turn. Left to run, an idle nudra would start a
+    /// checkpoint on the other's core, and so have the other pay for its writes.
+    pub fn paused<T>(&self, turn: impl FnOnce() -> Result<T>) -> Result<T> {
+        kill_process(Pid::from_child(&self.child), Signal::STOP)?;
+        let outcome = turn();
+        kill_process(Pid::from_child(&self.child), Signal::CONT)?;
+        outcome
+    }
+
     fn finish_within(mut self, time: Duration) -> Result<String> {
         let start = Instant::now();
         while start.elapsed() < time {

@@ -48,8 +48,10 @@ pub fn unrelated(rig: &Rig) -> Lines {
     sides
         .iter()
         .try_for_each(|nudra| nudra.warm_up(&plain_get(rig, nudra)))?;
-    let [with, without] =
-        rig.alternate(|side| sides[side].measure_writes(&sqn_patches(rig, &sides[side])))?;
+    let [with, without] = rig.alternate(|side| {
+        let (nudra, other) = (&sides[side], &sides[1 - side].process);
+        other.paused(|| nudra.measure_writes(&sqn_patches(rig, nudra)))
+    })?;
     sides.into_iter().try_for_each(|nudra| nudra.stop())?;
     let label = format!("{} subscriptions", count(size));
     Ok(vec![
@@ -113,13 +115,14 @@ pub fn notifications(rig: &Rig) -> Lines {
     }
     let (mut top, mut rounds) = (Vec::new(), Vec::new());
     for _ in 0..rig.options.rounds {
-        let rate = (top.push_mut(plain.measure_writes(&sqn_patches(rig, &plain))?)).rate;
+        let patches = sqn_patches(rig, &plain);
+        let rate = (top.push_mut(nudra.process.paused(|| plain.measure_writes(&patches))?)).rate;
         let plan = Plan {
             pace: Pace::Fixed(rate / 2.0),
             streams: 256,
             ..nudra.writes(rig.population.sqn_patch(), watched, time)
         };
-        rounds.push(deliver(&nudra, &consumer, &plan, time)?);
+        rounds.push((plain.process).paused(|| deliver(&nudra, &consumer, &plan, time))?);
     }
     plain.stop()?;
     let series = |label, unit, figure: fn(&Delivery) -> f64| {

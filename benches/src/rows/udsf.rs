@@ -90,13 +90,13 @@ pub fn put(rig: &Rig) -> Lines {
     let (mut samples, mut first_key) = (Vec::new(), 0);
     let [ours, theirs] = rig.alternate(|side| match side {
         0 => Ok(samples.push_mut(nudra.measure_writes(&plan)?).rate),
-        _ => {
+        _ => nudra.process.paused(|| {
             first_key += KEY_MAX;
             let start = Instant::now();
             redis.transaction_rate(|number| {
                 (start.elapsed() < time).then(|| transaction(first_key + number))
             })
-        }
+        }),
     })?;
     let (ours, theirs) = (
         Series::new("nudra", "/s", ours),

@@ -47,7 +47,7 @@ pub fn patch(rig: &Rig) -> Lines {
     let mut samples = Vec::new();
     let [ours, theirs] = rig.alternate(|side| match side {
         0 => Ok(samples.push_mut(nudra.measure_writes(&plan)?).rate),
-        _ => redis.set_rate(rig, size, value_bytes, time / 3),
+        _ => (nudra.process).paused(|| redis.set_rate(rig, size, value_bytes, time / 3)),
     })?;
     nudra.stop()?;
     let (ours, theirs) = (
