@@ -38,8 +38,9 @@ impl Dialect {
 
     /// Adapts an NFProfile for the NRF. `api_root` is where its services are reached.
     pub fn mend_profile(self, profile: &mut serde_json::Value, api_root: &str) {
-        if self != Self::Open5gs {
-            free5gc::mend_profile(profile, api_root);
+        match self {
+            Self::Open5gs => open5gs::mend_profile(profile),
+            Self::Free5gc | Self::Free5gcArray => free5gc::mend_profile(profile, api_root),
         }
     }
 

@@ -13,6 +13,13 @@ const SQN_STEP: u64 = 32;
 const SQN_MODULUS: u64 = 1 << 48;
 const SQN_POINTER: &str = "/sequenceNumber/sqn";
 
+/// The NRF cannot parse the arrays in `storageIdRanges`, and would refuse the whole profile.
+pub(super) fn mend_profile(profile: &mut serde_json::Value) {
+    if let Some(serde_json::Value::Object(info)) = profile.get_mut("udsfInfo") {
+        info.remove("storageIdRanges");
+    }
+}
+
 pub(super) fn serve<'s>(mut call: Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
     use Method::{Delete, Get, Patch, Put};
     if call.route.variable("servingPlmnId").is_some() {

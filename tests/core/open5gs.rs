@@ -11,6 +11,14 @@ fn start() -> Server {
 }
 
 #[test]
+fn the_udsf_registers_without_what_the_nrf_cannot_parse() {
+    let nrf = Nrf::start();
+    let flags = ["--compat", "open5gs", "--group-id", "east"];
+    let _server = nudra().args(["--nrf", &nrf.url()]).args(flags).start();
+    assert_eq!(nrf.profile("UDSF")["udsfInfo"], json!({"groupId": "east"}));
+}
+
+#[test]
 fn context_puts_get_204_on_v1() {
     let server = start();
     for (path, registration) in [(AMF, amf_registration()), (SMF, smf_registration())] {
