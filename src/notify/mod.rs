@@ -5,6 +5,7 @@
 //! eraser deletes them. The janitor bounds each consumer's backlog, and finds the queues that
 //! nobody rang for.
 
+mod callback;
 mod courier;
 mod delivery;
 mod doorbell;
@@ -16,6 +17,7 @@ mod worker;
 
 use clap::Args;
 
+pub use callback::Callback;
 pub use doorbell::Doorbell;
 pub use outbox::{Notification, QueueId, owner_of_outbox_entry};
 pub use policy::{CallbackPolicy, HostPattern};

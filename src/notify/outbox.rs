@@ -13,12 +13,14 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use nudra_storage::ShardId;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Callback;
 use crate::data::{Commit, Data, DataError, Key, KeyParts, Space, Value, Version};
 use crate::sbi::Problem;
 
 pub(super) const DELETIONS_PER_JOB_MAX: usize = 4096;
 
 pub struct Notification<'a> {
+    pub callback: Callback,
     /// Where it is POSTed.
     pub uri: &'a str,
     /// Notifications wait only for others of the same subscription.
@@ -69,10 +71,8 @@ impl Notification<'_> {
     pub fn encode(&self, data: &Data, queue: QueueId, version: Version) -> (Key, Vec<u8>) {
         let owner = xxh3_64(self.owner.as_bytes());
         let key = queue.prefix().number(version.0).number(owner);
-        let headers = self
-            .headers
-            .iter()
-            .flat_map(|(name, value)| [*name, *value]);
+        let headers = self.headers.iter().copied().chain(self.callback.headers());
+        let headers = headers.flat_map(|(name, value)| [name, value]);
         let mut note = Vec::with_capacity(256);
         for text in [self.owner, self.uri].into_iter().chain(headers) {
             note.extend_from_slice(text.as_bytes());

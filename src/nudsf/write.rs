@@ -10,7 +10,7 @@ use super::{index, schema, steps, subscription};
 use crate::data::{Commit, DataError, Version};
 use crate::json::Json;
 use crate::node::Node;
-use crate::notify::Notification;
+use crate::notify::{Callback, Notification};
 use crate::sbi::{Answer, Problem};
 
 /// How often a write starts over because a rival took its reservation.
@@ -195,6 +195,11 @@ pub fn call_back(
     body: &[u8],
 ) {
     commit.notify(&Notification {
+        callback: match expired.kind {
+            Kind::Record => Callback::RecordExpiry,
+            Kind::Timer => Callback::TimerExpiry,
+            _ => Callback::RecordSubscriptionExpiry,
+        },
         uri,
         subscription: uri.as_bytes(),
         owner: &expired.id,

@@ -123,7 +123,9 @@ fn a_configured_callback_needs_no_nrf_and_is_retried() {
         .args(["--restoration-callback", &consumer.uri("/r")])
         .start();
     server.admin().request("POST", ANNOUNCE).send().expect(202);
-    assert_eq!(consumer.wait_for(2)[1].json()["anyUeInd"], true);
+    let repeated = consumer.wait_for(2).remove(1);
+    assert_eq!(repeated.json()["anyUeInd"], true);
+    assert_eq!(repeated.header("user-agent"), Some("UDR"));
 
     for (name, value) in [
         ("resetId", json!(["a"])),

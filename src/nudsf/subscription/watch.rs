@@ -6,7 +6,7 @@ use nudra_storage::Read;
 use crate::data::{Commit, Data, DataError, IndexEntry, Key, Placement};
 use crate::json::{Json, Object};
 use crate::node::Node;
-use crate::notify::Notification;
+use crate::notify::{Callback, Notification};
 use crate::nudsf::layout::{Address, Entry, Kind, Storage, WATCHES, scan_prefix};
 use crate::nudsf::multipart::{self, OutPart};
 use crate::nudsf::record::Record;
@@ -142,6 +142,7 @@ pub fn notify_watchers(
         parts.extend(record.parts());
         let body = multipart::write(&parts);
         commit.notify(&Notification {
+            callback: Callback::RecordChange,
             uri: &uri,
             subscription: &address.storage.address(Kind::Subscription, id).key(),
             owner: &address.id,

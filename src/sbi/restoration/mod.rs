@@ -22,7 +22,7 @@ use super::{Answer, Incoming, JSON, Problem, Work};
 use crate::backup::RESTORED_FILE;
 use crate::data::{Commit, DataError, Key, Space, Value};
 use crate::node::Node;
-use crate::notify::Notification;
+use crate::notify::{Callback, Notification};
 
 /// Where the operator announces a restoration, on the admin listener.
 pub const ADMIN_PATH: &str = "/data-restoration";
@@ -143,16 +143,11 @@ async fn notify_first_event(node: &'static Node, nrf: Option<&Nrf>) -> anyhow::R
         write_fact(commit, FACT, &events);
         for uri in &uris {
             commit.notify(&Notification {
+                callback: Callback::DataRestoration,
                 uri,
                 subscription: uri.as_bytes(),
                 owner: OWNER,
-                headers: &[
-                    ("content-type", JSON),
-                    (
-                        "3gpp-sbi-callback",
-                        "Nudr_DataRepository_DataRestorationNotification",
-                    ),
-                ],
+                headers: &[("content-type", JSON)],
                 body: body.as_bytes(),
             });
         }

@@ -66,6 +66,7 @@ impl fmt::Display for Received {
 pub struct Reply {
     /// Without one, the stream is reset.
     status: Option<u16>,
+    is_refusal: bool,
     headers: Vec<(String, String)>,
     body: Bytes,
     delay: Duration,
@@ -91,6 +92,14 @@ impl Reply {
     /// RST_STREAM instead of an answer.
     pub fn reset() -> Self {
         Self::default()
+    }
+
+    /// REFUSED_STREAM, which says that the request was not processed.
+    pub fn refuse_stream() -> Self {
+        Self {
+            is_refusal: true,
+            ..Self::default()
+        }
     }
 
     /// Nothing until [`Listener::release`], then 204.
@@ -337,7 +346,10 @@ async fn answer(
         tokio::time::sleep(reply.delay).await;
     }
     let Some(status) = reply.status else {
-        respond.send_reset(h2::Reason::INTERNAL_ERROR);
+        respond.send_reset(match reply.is_refusal {
+            true => h2::Reason::REFUSED_STREAM,
+            false => h2::Reason::INTERNAL_ERROR,
+        });
         return Some(());
     };
     let head = http::Response::builder().status(status);

@@ -14,7 +14,7 @@ use super::watch::watchers;
 use crate::data::Commit;
 use crate::json::{Array, Json, Object};
 use crate::node::Node;
-use crate::notify::Notification;
+use crate::notify::{Callback, Notification};
 use crate::nudr::change::{Author, Change};
 use crate::nudr::model::Kind;
 use crate::nudr::patch::differ;
@@ -80,20 +80,15 @@ fn post(
     owner: &str,
     body: &str,
 ) {
-    // By this an SCP tells a callback from a service request (TS 29.500 §5.2.3.2.3).
-    let callback = match family {
-        Kind::GroupIdMapSubscription => "Nudr_GroupIDmap_Notification",
-        _ => "Nudr_DataRepository_Notification",
-    };
     commit.notify(&Notification {
+        callback: match family {
+            Kind::GroupIdMapSubscription => Callback::GroupIdMapChange,
+            _ => Callback::DataChange,
+        },
         uri,
         subscription,
         owner,
-        headers: &[
-            ("content-type", JSON),
-            ("user-agent", "UDR"),
-            ("3gpp-sbi-callback", callback),
-        ],
+        headers: &[("content-type", JSON)],
         body: body.as_bytes(),
     });
 }
