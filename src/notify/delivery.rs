@@ -1,6 +1,7 @@
 //! One attempt to deliver one notification.
 
 use std::borrow::Cow;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::LOCATION;
@@ -13,6 +14,8 @@ use crate::sbi::Transport;
 const REDIRECTS_MAX: usize = 5;
 /// Of a request that the consumer did not process, as when it closes an idle connection.
 const REPEATS_MAX: usize = 2;
+/// Later than this it counts as a failure, so that repeats do not multiply the timeout.
+const REPEAT_WITHIN: Duration = Duration::from_millis(500);
 
 pub(super) enum Failure {
     /// The consumer or the callback policy said no, and will say so again.
@@ -22,12 +25,14 @@ pub(super) enum Failure {
 
 pub(super) async fn deliver(transport: &Transport, notification: &Stored) -> Result<(), Failure> {
     let mut uri = Cow::Borrowed(notification.uri());
-    let (mut redirects, mut repeats) = (0, 0);
+    let (started, mut redirects, mut repeats) = (Instant::now(), 0, 0);
     while redirects <= REDIRECTS_MAX {
         let sent = request(notification, &uri).and_then(|request| transport.try_send(request));
         let response = match sent.map_err(Failure::Refused)?.await {
             Ok(response) => response,
-            Err(ClientError::Unprocessed(_)) if repeats < REPEATS_MAX => {
+            Err(ClientError::Unprocessed(_))
+                if repeats < REPEATS_MAX && started.elapsed() < REPEAT_WITHIN =>
+            {
                 repeats += 1;
                 continue;
             }

@@ -65,6 +65,17 @@ fn a_failed_notification_is_retried_with_growing_pauses_before_any_later_one() {
 }
 
 #[test]
+fn a_refused_stream_is_repeated_without_a_pause_but_not_without_end() {
+    let udr = Udr::start();
+    let consumer = udr.watch(&[COUNTER]);
+    consumer.script(vec![Reply::refuse_stream(); 4]);
+    count(&udr, 1..=1);
+    eventually("the delivery", || outcomes(&udr, "delivered") == 1);
+    assert_eq!(consumer.received().len(), 5);
+    assert!((1..4).contains(&outcomes(&udr, "retried")));
+}
+
+#[test]
 fn a_notification_that_the_consumer_rejects_is_dropped_logged_and_counted() {
     let udr = Udr::start();
     let consumer = udr.watch(&[COUNTER]);
