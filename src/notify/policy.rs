@@ -126,7 +126,11 @@ fn host_and_port(uri: &Uri) -> Option<(&str, u16)> {
         _ => return None,
     };
     let host = uri.host()?.trim_matches(['[', ']']);
-    (!host.is_empty()).then(|| (host, uri.port_u16().unwrap_or(default_port)))
+    let port = match uri.authority()?.as_str().rsplit_once(':') {
+        Some((_, port)) if !port.is_empty() && !port.contains([']', '@']) => port.parse().ok()?,
+        _ => default_port,
+    };
+    (!host.is_empty()).then_some((host, port))
 }
 
 fn is_link_local(ip: IpAddr) -> bool {
@@ -161,12 +165,20 @@ mod tests {
             "http://127.0.0.1:7778/x",
             "http://0.0.0.0:7778/x",
             "ftp://udm.example/x",
+            "http://udm.example:99999/x",
+            "http://[2001:db8::1]:x/x",
             "/callback",
         ] {
             assert!(policy.check_uri(uri).is_err(), "{uri}");
         }
         assert_eq!(policy.check_uri("http://127.0.0.1:7777/x"), Ok(()));
-        assert_eq!(policy.check_uri("https://udm.example/x"), Ok(()));
+        for uri in [
+            "https://udm.example/x",
+            "http://[2001:db8::1]/x",
+            "http://a:b@udm.example:/x",
+        ] {
+            assert_eq!(policy.check_uri(uri), Ok(()), "{uri}");
+        }
     }
 
     #[test]
