@@ -105,14 +105,20 @@ fn a_start_from_a_backup_tells_every_possible_consumer_once() {
         .admin()
         .post(ANNOUNCE, &json!({"dnnList": ["ims"]}))
         .expect(202);
-    server.wait_for_log("restoration to 0 consumers");
-    assert_eq!(
-        server
-            .logs()
-            .matches("announced the data restoration")
-            .count(),
-        2
-    );
+    // The one known consumer has left the NRF, so the others are told.
+    let next = consumers.next().json();
+    assert_eq!(next["dnnList"], json!(["ims"]));
+    assert_eq!(consumers.received().len(), 2);
+}
+
+#[test]
+fn an_event_waits_for_a_consumer_to_return_to_the_nrf() {
+    let (nrf, consumers) = (Nrf::start(), Listener::start());
+    let server = nudra().args(["--nrf", &nrf.url()]).start();
+    server.admin().post(ANNOUNCE, &json!({})).expect(202);
+    server.wait_for_log("the NRF has no URI for it");
+    nrf.add("UDM", UDM_ID, NOTIFICATION, &consumers.uri("/late"));
+    assert_eq!(consumers.next().path, "/late");
 }
 
 #[test]

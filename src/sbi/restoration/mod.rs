@@ -8,7 +8,7 @@ mod notice;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nudra_storage::{Read, ShardId};
@@ -29,6 +29,9 @@ pub const ADMIN_PATH: &str = "/data-restoration";
 const FACT: &str = "restoration-events";
 const EVENTS_MAX: usize = 64;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// After an outage of a whole site, the consumers may be back at the NRF later than nudra.
+const SEARCH_TIME: Duration = Duration::from_secs(600);
+const SEARCH_PAUSE_MAX: Duration = Duration::from_secs(15);
 const CONSUMER_TYPES: [&str; 3] = ["UDM", "PCF", "NEF"];
 /// Facts about the whole data set lie on the shard of the empty owner.
 const OWNER: &str = "";
@@ -86,13 +89,14 @@ pub(super) async fn run(node: &'static Node, nrf: Option<Arc<Nrf>>) {
         return;
     }
     let (mut has_looked_for_restore, mut has_warned) = (false, false);
+    let mut searching_since = None;
     loop {
         let step = async {
             if !has_looked_for_restore {
                 store_restore(node).await?;
                 has_looked_for_restore = true;
             }
-            notify_first_event(node, nrf.as_deref()).await
+            notify_first_event(node, nrf.as_deref(), &mut searching_since).await
         };
         match step.await {
             Ok(()) => has_warned = false,
@@ -101,7 +105,8 @@ pub(super) async fn run(node: &'static Node, nrf: Option<Arc<Nrf>>) {
             }
             Err(_) => {}
         }
-        tokio::time::sleep(POLL_INTERVAL).await;
+        let searched = searching_since.map_or(Duration::ZERO, |since| since.elapsed());
+        tokio::time::sleep((searched / 4).clamp(POLL_INTERVAL, SEARCH_PAUSE_MAX)).await;
     }
 }
 
@@ -119,9 +124,15 @@ async fn store_restore(node: &'static Node) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn notify_first_event(node: &'static Node, nrf: Option<&Nrf>) -> anyhow::Result<()> {
+/// `searching_since` is set while the NRF knows nobody to tell.
+async fn notify_first_event(
+    node: &'static Node,
+    nrf: Option<&Nrf>,
+    searching_since: &mut Option<Instant>,
+) -> anyhow::Result<()> {
     let shard = facts_shard(node);
     if !node.data.store.is_leader(shard) {
+        *searching_since = None;
         return Ok(());
     }
     let (event, known) = {
@@ -133,9 +144,16 @@ async fn notify_first_event(node: &'static Node, nrf: Option<&Nrf>) -> anyhow::R
     };
     let mut uris = BTreeSet::from_iter(node.settings.nrf.restoration_callback.clone());
     if let Some(nrf) = nrf {
-        let everyone = event.from_backup || known.is_empty();
-        uris.extend(callbacks(nrf, known, everyone).await.context("the NRF")?);
+        uris.extend(
+            callbacks(nrf, known, event.from_backup)
+                .await
+                .context("the NRF")?,
+        );
     }
+    if uris.is_empty() && searching_since.get_or_insert_with(Instant::now).elapsed() < SEARCH_TIME {
+        anyhow::bail!("the NRF has no URI for it");
+    }
+    *searching_since = None;
     let (count, body) = (uris.len(), event.notification.to_string());
     write(node, move |commit| {
         let mut events = stored_events(node, commit.read())?;
@@ -163,29 +181,36 @@ async fn notify_first_event(node: &'static Node, nrf: Option<&Nrf>) -> anyhow::R
     Ok(())
 }
 
-/// The URIs of the `known` consumers, and if `everyone` is set, of all that could be one.
+/// The URIs of the `known` consumers; if there are none, or `everyone` is set, also of all that
+/// could be consumers.
 async fn callbacks(
     nrf: &Nrf,
     known: Vec<uuid::Uuid>,
     everyone: bool,
 ) -> Result<Vec<String>, NrfError> {
     let mut missing = BTreeSet::from_iter(known);
-    let mut profiles = Vec::new();
+    let uri_of = |profile: &serde_json::Value| {
+        default_callback(profile, "DATA_RESTORATION_NOTIFICATION").map(String::from)
+    };
+    let (mut uris, mut of_others) = (Vec::new(), Vec::new());
     for nf_type in CONSUMER_TYPES {
         for profile in nrf.discover(nf_type).await? {
             let id = profile["nfInstanceId"]
                 .as_str()
                 .and_then(|id| id.parse().ok());
-            if id.is_some_and(|id| missing.remove(&id)) || everyone {
-                profiles.push(profile);
+            match id.is_some_and(|id| missing.remove(&id)) {
+                true => uris.extend(uri_of(&profile)),
+                false => of_others.extend(uri_of(&profile)),
             }
         }
     }
     for id in missing {
-        profiles.push(nrf.profile_of(id).await?);
+        uris.extend(uri_of(&nrf.profile_of(id).await?));
     }
-    let uri_of = |profile| default_callback(profile, "DATA_RESTORATION_NOTIFICATION");
-    Ok(profiles.iter().filter_map(uri_of).map(Into::into).collect())
+    if everyone || uris.is_empty() {
+        uris.append(&mut of_others);
+    }
+    Ok(uris)
 }
 
 async fn write(
