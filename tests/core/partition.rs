@@ -42,6 +42,23 @@ fn a_peers_subscriber_is_redirected_to_it() {
     let subscription =
         json!({"ueId": SUPI, "callbackReference": peer, "monitoredResourceUris": [UE]});
     server.sbi().post(SUBSCRIPTIONS, &subscription).expect(307);
+    let exposure = format!("/nudr-dr/v2/exposure-data/{SUPI}/access-and-mobility-data");
+    for (data_set, uri) in [
+        ("subscription", UE),
+        ("policy", POLICY),
+        ("exposure", &exposure),
+    ] {
+        let subscribe = |uri: &str| {
+            let body = json!({"callbackReference": peer, "notificationUri": peer, "monitoredResourceUris": [uri]});
+            server
+                .sbi()
+                .post(format!("/nudr-dr/v2/{data_set}-data/subs-to-notify"), &body)
+        };
+        subscribe(uri).expect(307);
+        subscribe(&uri.replace(SUPI, "imsi-001010000000100")).expect(201);
+    }
+    let query = format!("/nudr-dr/v2/policy-data/subs-to-notify?ue-id={SUPI}");
+    server.sbi().get(query).expect(307);
 
     let unescaped = format!(r#"{POLICY}/sm-data?snssai={{"sst":1}}"#);
     let redirect = RawClient::connect(server.sbi_address())

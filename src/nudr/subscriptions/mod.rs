@@ -18,5 +18,5 @@ pub use queries::{
     delete_by_query, of_ue, only_for, remove_distant_rivals, remove_rivals, search_by_query,
 };
 pub use report::{ImmediateReport, conclude};
-pub use subscription::Subscription;
+pub use subscription::{Subscription, own_ue};
 pub use watch::owner_topic;

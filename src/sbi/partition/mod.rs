@@ -12,9 +12,15 @@ use self::range::IdentityRange;
 use super::{Answer, Call, uri};
 use crate::contract::{Api, Method};
 use crate::json::{Json, normalize};
+use crate::nudr::model::{Kind, Note};
+use crate::nudr::own_ue;
 
 /// The one Nudr collection of a UE's data whose path does not name the UE.
-const SUBSCRIPTIONS: &str = "/subscription-data/subs-to-notify";
+const SUBSCRIPTIONS: [Kind; 3] = [
+    Kind::DataSubscription,
+    Kind::PolicySubscription,
+    Kind::ExposureSubscription,
+];
 
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Partitioning")]
@@ -88,12 +94,17 @@ pub(super) fn redirect(settings: &PartitionSettings, call: &Call<'_>) -> Option<
 
 fn ue_of<'c>(call: &'c Call<'_>, target: &'c str) -> Option<Cow<'c, str>> {
     let resource = call.route.resource;
-    if resource.api != Api::DataRepository || resource.template != SUBSCRIPTIONS {
+    let is_its_collection = |kind: &Kind| {
+        let collection = kind.template().rsplit_once('/');
+        resource.api == Api::DataRepository
+            && collection.is_some_and(|(it, _)| it == resource.template)
+    };
+    let Some(kind) = SUBSCRIPTIONS.into_iter().find(is_its_collection) else {
         return call.route.variable("ueId").map(Cow::Borrowed);
-    }
+    };
     if call.method == Method::Post {
         let body = normalize(call.body, call.node.settings.limits.max_json_depth).ok()?;
-        return Some(Json::new(&body).str_at("ueId")?.into_owned().into());
+        return own_ue(kind, Json::new(&body), &Note::default()).map(Cow::Owned);
     }
     let mut pairs = uri::split_query(target).1.split('&');
     (pairs.find_map(|pair| pair.strip_prefix("ue-id="))).map(uri::decode_segment)
