@@ -8,12 +8,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::WebPkiClientVerifier;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, InconsistentKeys, RootCertStore, ServerConfig};
+use rustls::{CertificateError, ClientConfig, InconsistentKeys, RootCertStore, ServerConfig};
 
 pub(crate) const ALPN_H2: &[u8] = b"h2";
 
@@ -160,8 +161,35 @@ impl Identity {
         }
     }
 
+    /// rustls looks at the dates before it looks for an issuer, so no root is needed for this.
+    fn check_dates(&self, own: &CertificateDer<'_>) -> Result<(), TlsError> {
+        let outcome = ParsedCertificate::try_from(own).and_then(|own| {
+            verify_server_cert_signed_by_trust_anchor(
+                &own,
+                &RootCertStore::empty(),
+                &[],
+                UnixTime::now(),
+                &[],
+            )
+        });
+        let cause = match outcome {
+            Err(rustls::Error::InvalidCertificate(error)) => match error {
+                CertificateError::Expired | CertificateError::ExpiredContext { .. } => {
+                    "has expired"
+                }
+                CertificateError::NotValidYet | CertificateError::NotValidYetContext { .. } => {
+                    "is not valid yet"
+                }
+                _ => return Ok(()),
+            },
+            _ => return Ok(()),
+        };
+        Err(TlsError::new("certificate", &self.cert, cause))
+    }
+
     fn read(&self) -> Result<Arc<SingleCertAndKey>, TlsError> {
         let chain = read_certificates("certificate", &self.cert)?;
+        self.check_dates(&chain[0])?;
         let key_error = |cause: String| TlsError::new("key", &self.key, cause);
         let key = PrivateKeyDer::from_pem_file(&self.key)
             .map_err(|error| key_error(pem_cause(error, "unencrypted private key")))?;

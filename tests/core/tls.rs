@@ -119,6 +119,16 @@ fn a_wrong_file_stops_the_start_and_is_named() {
         [cert, own_cert, key, own_key, ca, &other.key_file],
         &["other.key", "holds no certificate"],
     );
+    for (years, cause) in [
+        (2000..2001, "has expired"),
+        (3000..3001, "is not valid yet"),
+    ] {
+        let dated = pki.issue_for_years("dated", years);
+        refuses_to_start(
+            [cert, &dated.cert_file, key, &dated.key_file],
+            &["dated.crt", cause],
+        );
+    }
     refuses_to_start([cert, own_cert], &["needs --tls-key"]);
     refuses_to_start([ca, own_cert], &["needs --tls-cert"]);
 }

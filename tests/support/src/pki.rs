@@ -1,5 +1,6 @@
 //! A throwaway certificate authority.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -45,7 +46,13 @@ impl Pki {
 
     /// `name` is the common name, and names the files.
     pub fn issue(&self, name: &str) -> Identity {
+        self.issue_for_years(name, 2000..4000)
+    }
+
+    pub fn issue_for_years(&self, name: &str, years: Range<i32>) -> Identity {
         let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        [params.not_before, params.not_after] =
+            [years.start, years.end].map(|year| rcgen::date_time_ymd(year, 1, 1));
         params.distinguished_name.push(DnType::CommonName, name);
         let key = KeyPair::generate().unwrap();
         let certificate = params.signed_by(&key, &self.authority).unwrap();
