@@ -144,8 +144,7 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
             collections::list(call, &Address { kind, variables }, reader)?
         }
         (Handler::View(_), Method::Delete) if is_ue(resource) => {
-            let (node, supi) = (call.node, variables[0].to_string());
-            Work::slow(move || provision::withdraw(node, &supi).map(|()| Answer::empty(204)))
+            withdraw(call, &variables, reader)?
         }
         (Handler::View(view), _) => view(call, &variables, reader)?,
     };
@@ -153,6 +152,29 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
         Work::Done(answer) if call.method == Method::Get => Ok(read::finish(call, answer)?.into()),
         work => Ok(work),
     }
+}
+
+/// The conditions are those of the subscriber's GET, as it stands when the request arrives.
+fn withdraw<'s>(
+    call: &Call<'_>,
+    variables: &Variables<'_>,
+    reader: &'s Reader<'_>,
+) -> Result<Work<'s>, Problem> {
+    let query = call.request.target.splitn(2, |byte| *byte == b'?').nth(1);
+    if query.is_some_and(|query| !query.is_empty()) {
+        let detail = "this removes the whole subscriber, and takes no query";
+        return Err(Problem::new(400, "INVALID_QUERY_PARAM", detail));
+    }
+    let preconditions = call.preconditions();
+    if !preconditions.is_empty()
+        && let Work::Done(current) = data_sets::of_ue(call, variables, reader)?
+    {
+        preconditions.check_write(current.validators)?;
+    }
+    let (node, supi) = (call.node, variables[0].to_string());
+    Ok(Work::slow(move || {
+        provision::withdraw(node, &supi).map(|()| Answer::empty(204))
+    }))
 }
 
 fn resolved_variables<'r>(

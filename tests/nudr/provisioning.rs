@@ -192,6 +192,20 @@ fn withdrawing_a_subscriber_notifies_and_removes_all_that_is_only_its_own() {
 }
 
 #[test]
+fn a_subscriber_is_not_removed_with_a_query_or_a_stale_etag() {
+    let udr = Udr::start();
+    let remove_if = |etag: &str| udr.admin("DELETE", "~/UE").header("if-match", etag).send();
+    udr.put(AMF, &amf(NF_A)).expect(201);
+    let stale = udr.get("~/UE").expect(200).etag();
+    udr.put(AMF, &amf(NF_B)).expect(204);
+    remove_if(&stale).expect(412);
+    let narrowed = udr.admin("DELETE", "~/UE?dataset-names=AM").send();
+    narrowed.expect_problem(400, "INVALID_QUERY_PARAM");
+    remove_if(&udr.get("~/UE").expect(200).etag()).expect(204);
+    udr.expect_missing(AMF, "USER_NOT_FOUND");
+}
+
+#[test]
 fn an_implicitly_subscribed_udm_hears_of_provisioning_and_withdrawal() {
     let udm = Listener::start();
     let udr = Udr::start_with(&["--implicit-udm", &udm.uri("/implicit")]);
