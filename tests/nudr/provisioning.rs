@@ -206,6 +206,32 @@ fn a_subscriber_is_not_removed_with_a_query_or_a_stale_etag() {
 }
 
 #[test]
+fn a_change_of_the_default_plmn_is_told_under_the_plmn_of_the_registration() {
+    let udr = Udr::start();
+    let mut registration = amf(NF_A);
+    registration["guami"]["plmnId"] = json!({"mcc": "310", "mnc": "410"});
+    udr.put(AMF, &registration).expect(201);
+    let consumer = udr.watch(&["~/UE"]);
+    udr.provision("~/UE/default/provisioned-data/sms-data", json!({}));
+    let told = consumer.next().json();
+    let resource = told["notifyItems"][0]["resourceId"].as_str().unwrap();
+    assert!(
+        resource.ends_with("/310410/provisioned-data/sms-data"),
+        "{resource}"
+    );
+}
+
+#[test]
+fn a_subscription_may_precede_its_subscriber() {
+    const NEWCOMER: &str = "~/imsi-001019999999999/pp-data";
+    let udr = Udr::start();
+    udr.expect_missing(NEWCOMER, "USER_NOT_FOUND");
+    let consumer = udr.watch(&[NEWCOMER]);
+    udr.provision(NEWCOMER, json!({}));
+    assert_eq!(consumer.next().json()["ueId"], "imsi-001019999999999");
+}
+
+#[test]
 fn an_implicitly_subscribed_udm_hears_of_provisioning_and_withdrawal() {
     let udm = Listener::start();
     let udr = Udr::start_with(&["--implicit-udm", &udm.uri("/implicit")]);

@@ -56,20 +56,30 @@ fn notify_item(resource: &str, old: Option<Json<'_>>, new: Option<Json<'_>>) -> 
 
 /// The serving PLMN of the consumer on whose behalf the UDM subscribed.
 pub fn serving_plmn(subscription: &Subscription<'_>) -> Option<String> {
-    let plmn = subscription.members.sdm_subscription?.get("plmnId")?;
+    plmn_digits(subscription.members.sdm_subscription?.get("plmnId")?)
+}
+
+fn plmn_digits(plmn: Json<'_>) -> Option<String> {
     Some(format!("{}{}", plmn.str_at("mcc")?, plmn.str_at("mnc")?))
 }
 
 /// `default` is no PLMN on the SBI, so a URI for those documents needs one that they answer for.
+/// That is where the UE is registered, or else its home, whose MNC is taken to have two digits.
 fn stand_in_plmn(commit: &Commit<'_, '_>, address: &Address<'_>) -> Result<String, DataError> {
-    let home = address
-        .owner()
-        .strip_prefix("imsi-")
-        .and_then(|digits| digits.get(..5));
-    Ok(match home {
-        Some(home) if commit.read().get(&address.with_plmn(home).key())?.is_none() => home.into(),
-        _ => "000000".into(),
-    })
+    let registrations = registrations(commit, address.owner())?;
+    let serving = (registrations.iter())
+        .filter_map(|it| plmn_digits(it.document.json().pointer("/guami/plmnId")?));
+    let imsi = address.owner().strip_prefix("imsi-");
+    for plmn in serving.chain(imsi.and_then(|digits| Some(digits.get(..5)?.into()))) {
+        if commit
+            .read()
+            .get(&address.with_plmn(&plmn).key())?
+            .is_none()
+        {
+            return Ok(plmn);
+        }
+    }
+    Ok("000000".into())
 }
 
 /// The NotifyItem for a change as a consumer in `plmn` sees it, through the default PLMN.
