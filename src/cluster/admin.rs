@@ -40,7 +40,7 @@ pub fn serve(
         )
     })?;
     if path == PATH {
-        return Ok(Answer::json(200, status(cluster).to_string()));
+        return Ok(Answer::json(200, status(node, cluster).to_string()));
     }
     let id = path
         .strip_prefix("/cluster/nodes/")
@@ -71,7 +71,7 @@ pub fn serve(
     }
 }
 
-fn status(cluster: &Cluster) -> Value {
+fn status(node: &Node, cluster: &Cluster) -> Value {
     let status = cluster.status();
     let name = |role: &dyn std::fmt::Debug| format!("{role:?}").to_lowercase();
     let nodes = status.nodes.iter().map(|node| {
@@ -97,7 +97,7 @@ fn status(cluster: &Cluster) -> Value {
     });
     json!({
         "nodeId": status.node_id,
-        "ready": cluster.is_ready(),
+        "ready": super::is_ready(node),
         "problem": status.problem,
         "nodes": Value::from_iter(nodes),
         "shards": Value::from_iter(shards),

@@ -28,6 +28,11 @@ fn learner_joins_is_promoted_and_replaces_a_node_while_the_others_serve() {
     cluster.under_load(&ledger, || {
         cluster.start_as(4, cluster.member(4, FOUR));
         assert!(!cluster.is_ready(4));
+        eventually("it to say that it must be added", || {
+            cluster.status(4)["problem"]
+                .to_string()
+                .contains("is added")
+        });
         change(&cluster, 2, &["cluster", "add", "4", &address, "--learner"]);
         cluster.wait_until_settled(FOUR);
         assert_eq!(role_of_fourth(&cluster), "learner");
@@ -50,6 +55,32 @@ fn learner_joins_is_promoted_and_replaces_a_node_while_the_others_serve() {
         cluster.kill(2);
     });
     cluster.audit_and_stop(&ledger, &[3, 4]);
+}
+
+#[test]
+fn a_node_moves_by_the_peers_flags_and_add_says_so() {
+    let cluster = Cluster::of_three();
+    let ledger = cluster.prepare_ledger();
+    let moved = cluster.peer_address(4).to_string();
+    eventually("the refusal", || {
+        let add = cluster.command(1, &["cluster", "add", "3", &moved]).run();
+        assert!(!add.status.success());
+        add.stderr.contains("change it there")
+    });
+    let peers = format!(
+        "1={},2={},3={moved}",
+        cluster.peer_address(1),
+        cluster.peer_address(2)
+    );
+    cluster.under_load(&ledger, || {
+        for id in [3, 2, 1] {
+            cluster.terminate(id);
+            let flags = ["--node-id", &id.to_string(), "--peers", &peers];
+            cluster.start_as(id, cluster.single(id).args(flags));
+        }
+        cluster.wait_until_settled(THREE);
+    });
+    cluster.audit_and_stop(&ledger, THREE);
 }
 
 #[test]

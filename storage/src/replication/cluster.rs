@@ -73,7 +73,15 @@ impl Cluster {
     pub fn add(&self, id: u64, address: &str, role: NodeRole) -> Result<(), MembershipError> {
         (self.node.options.check_address(address)).map_err(MembershipError::Refused)?;
         let address = address.to_owned();
+        let pinned = (self.node.options.peers.get(&id).cloned()).filter(|it| *it != address);
         self.edit_roster(move |roster| {
+            let is_moved = roster.get(&id).is_some_and(|seat| seat.address != address);
+            if let Some(pinned) = pinned.as_ref().filter(|_| is_moved) {
+                return Err(format!(
+                    "the configured peers give node {id} the address {pinned}, which would \
+                     still be used: change it there, on one node after another"
+                ));
+            }
             if let Some((other, _)) = roster
                 .iter()
                 .find(|(it, seat)| **it != id && seat.address == address)

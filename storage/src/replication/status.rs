@@ -65,6 +65,13 @@ pub enum RaftRole {
 impl Node {
     pub(super) fn status(&self) -> ClusterStatus {
         let mut roster: Roster = self.groups().flat_map(|group| group.roster()).collect();
+        let id = self.id.node;
+        let unlisted = (!roster.contains_key(&id)).then(|| match roster.is_empty() {
+            true => {
+                format!("it waits for the cluster's data, which it gets once node {id} is added")
+            }
+            false => format!("node {id} is not on the cluster's list of nodes"),
+        });
         if roster.is_empty() {
             let seat = |address| Seat {
                 address,
@@ -92,7 +99,7 @@ impl Node {
             .map(|(id, seat)| self.node_status(id, seat, &shards));
         ClusterStatus {
             node_id: self.id.node,
-            problem: self.problem.lock().clone(),
+            problem: self.problem.lock().clone().or(unlisted),
             nodes: nodes.collect(),
             shards,
         }
