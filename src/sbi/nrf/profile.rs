@@ -12,12 +12,13 @@ use crate::sbi::identity::NfType;
 
 /// What is proposed, and used if the NRF names no interval of its own.
 pub(super) const HEARTBEAT_SECONDS: u64 = 10;
+pub(super) const REGISTERED: &str = "REGISTERED";
 const DATA_SETS: [&str; 4] = ["SUBSCRIPTION", "POLICY", "EXPOSURE", "APPLICATION"];
 
 /// A node that cannot answer stays registered, but is not offered to consumers (§6.1.6.3.7).
 pub(super) fn status(node: &Node) -> &'static str {
     match crate::cluster::is_ready(node) {
-        true => "REGISTERED",
+        true => REGISTERED,
         false => "UNDISCOVERABLE",
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::address::Address;
 use super::client::{Nrf, NrfError, instance_path};
-use super::profile::{HEARTBEAT_SECONDS, profile, status};
+use super::profile::{HEARTBEAT_SECONDS, REGISTERED, profile, status};
 use crate::node::Node;
 use crate::sbi::identity::NfType;
 
@@ -21,6 +21,8 @@ const HEARTBEAT_SECONDS_MAX: u64 = 86_400;
 const HEARTBEAT_SHARE: f64 = 0.9;
 /// How soon a change of status brings the next heartbeat forward.
 const STATUS_INTERVAL: Duration = Duration::from_millis(250);
+/// No node is ready during an election, which must not hide them all.
+const UNREADY_GRACE: Duration = Duration::from_secs(3);
 
 pub(super) async fn run(node: &'static Node, nrf: Arc<Nrf>, nf_type: NfType, address: Address) {
     let (name, id) = (nf_type.as_str(), node.gate.identity.instance_id(nf_type));
@@ -78,20 +80,22 @@ async fn keep_alive(
     node: &Node,
     nrf: &Nrf,
     nf_type: NfType,
-    mut reported: &str,
+    mut reported: &'static str,
     mut answer: Value,
 ) -> NrfError {
     let path = instance_path(node.gate.identity.instance_id(nf_type));
     let (mut seconds, mut sent_at) = (HEARTBEAT_SECONDS, Instant::now());
+    let mut ready_at = sent_at;
     loop {
         if let Some(granted @ 1..) = answer["heartBeatTimer"].as_u64() {
             seconds = granted.min(HEARTBEAT_SECONDS_MAX);
         }
         let due = sent_at + Duration::from_secs(seconds).mul_f64(HEARTBEAT_SHARE);
-        while status(node) == reported && Instant::now() < due {
-            sleep_until(due.min(Instant::now() + STATUS_INTERVAL)).await;
-        }
-        (sent_at, reported) = (Instant::now(), status(node));
+        let status = tokio::select! {
+            () = sleep_until(due) => reported,
+            status = next_status(node, reported, &mut ready_at) => status,
+        };
+        (sent_at, reported) = (Instant::now(), status);
         let load = node.gate.overload.report().load_percent;
         let patch = json!([
             {"op": "replace", "path": "/nfStatus", "value": reported},
@@ -101,6 +105,20 @@ async fn keep_alive(
             Ok(next) => answer = next,
             Err(error) => return error,
         }
+    }
+}
+
+/// Waits for a status other than the one `reported`. `ready_at` is when the node was last ready.
+async fn next_status(node: &Node, reported: &str, ready_at: &mut Instant) -> &'static str {
+    loop {
+        let status = status(node);
+        if status == REGISTERED {
+            *ready_at = Instant::now();
+        }
+        if status != reported && (status == REGISTERED || ready_at.elapsed() >= UNREADY_GRACE) {
+            return status;
+        }
+        sleep(STATUS_INTERVAL).await;
     }
 }
 
