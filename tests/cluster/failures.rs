@@ -97,6 +97,32 @@ fn five_voters_outlive_a_rolling_restart_and_the_loss_of_two() {
     cluster.audit_and_stop(&ledger, &Vec::from_iter(survivors));
 }
 
+#[test]
+fn a_leader_that_is_stopped_hands_over_first_and_the_metrics_show_it() {
+    let cluster = Cluster::of_three();
+    let sample = |id, name: String| -> u64 {
+        let metrics = cluster.node(id).admin.get("/metrics").expect(200);
+        let mut lines = metrics.text().lines();
+        let value = lines.find_map(|line| line.strip_prefix(&format!("nudra_raft_{name} ")));
+        value.unwrap().parse().unwrap()
+    };
+    let leads = |id, shard| sample(id, format!(r#"role{{shard="{shard}",role="leader"}}"#)) == 1;
+    let term = |id, shard| sample(id, format!(r#"term{{shard="{shard}"}}"#));
+    let (leaver, shard) = nudra_testkit::wait_for("one shard for each leader", || {
+        let led = |&id: &u64| (0..3).find(|&shard| leads(id, shard));
+        let shards: Option<Vec<_>> = THREE.iter().map(led).collect();
+        Some((1, shards?[0]))
+    });
+    let term_before = term(leaver, shard);
+    // Without node 3, node 2 can win an election only while node 1 is still there to vote.
+    cluster.kill(3);
+    eventually("node 3's shard to find a leader", || cluster.is_ready(2));
+    cluster.terminate(leaver);
+    assert_eq!(cluster.status(2)["shards"][shard]["leader"], 2);
+    assert!(term(2, shard) > term_before);
+    assert_eq!(sample(2, format!(r#"lag{{shard="{shard}"}}"#)), 0);
+}
+
 fn register(cluster: &Cluster, id: u64, mark: u64) -> nudra_testkit::Request {
     cluster
         .node(id)
