@@ -10,3 +10,4 @@ mod limits;
 mod server;
 mod support;
 mod tls;
+mod unread_writes;

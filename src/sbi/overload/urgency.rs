@@ -137,6 +137,17 @@ mod tests {
     }
 
     #[test]
+    fn only_a_valid_zero_is_the_highest_priority() {
+        let is_highest = |name: &str, value: &str| {
+            has_highest_priority([(name.as_bytes(), value.as_bytes())].into_iter())
+        };
+        let priorities =
+            ["0", "00", "1", "", "-0"].map(|it| is_highest("3gpp-sbi-message-priority", it));
+        assert_eq!(priorities, [true, true, false, false, false]);
+        assert!(!is_highest("3gpp-sbi-max-rsp-time", "0"));
+    }
+
+    #[test]
     fn a_job_whose_turn_comes_late_is_not_run() {
         let status_by = |deadline| {
             let urgency = Urgency {
