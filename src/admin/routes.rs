@@ -164,7 +164,6 @@ impl Routes {
         {
             let host = request.headers.get(HOST).map(|host| host.as_bytes());
             let incoming = sbi::Incoming {
-                unread_writes: 0,
                 origin: Origin::Admin,
                 method: request.method.as_str(),
                 target: target(request).as_bytes(),
@@ -181,6 +180,7 @@ impl Routes {
                     .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
                     .collect(),
                 body,
+                unread_writes: 0,
             };
             let reader = self.node.data.reader();
             match sbi::dispatch(self.node, &incoming, &reader).1 {

@@ -55,7 +55,7 @@ pub(super) fn consumer_prefix(consumer: u64) -> Key {
 pub(super) fn origin_of(uri: &str) -> &str {
     let scheme = uri.find(':').filter(|&at| uri[at..].starts_with("://"));
     let authority = scheme.map_or(0, |scheme| scheme + 3);
-    let end = memchr::memchr3(b'/', b'?', b'#', uri[authority..].as_bytes());
+    let end = memchr::memchr3(b'/', b'?', b'#', &uri.as_bytes()[authority..]);
     end.map_or(uri, |end| &uri[..authority + end])
 }
 

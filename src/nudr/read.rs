@@ -57,7 +57,6 @@ pub(super) fn representation(
     let operation = route.resource.operation(Method::Get)?;
     route.check_variables().ok()?;
     let request = Incoming {
-        unread_writes: 0,
         origin: Origin::Sbi,
         method: Method::Get.as_str(),
         target: target.as_bytes(),
@@ -65,6 +64,7 @@ pub(super) fn representation(
         is_tls: false,
         headers: Headers::default(),
         body: &[],
+        unread_writes: 0,
     };
     let call = Call {
         node,

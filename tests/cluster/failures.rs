@@ -102,7 +102,8 @@ fn a_leader_that_is_stopped_hands_over_first_and_the_metrics_show_it() {
     let cluster = Cluster::of_three();
     let sample = |id, name: String| -> u64 {
         let metrics = cluster.node(id).admin.get("/metrics").expect(200);
-        let mut lines = metrics.text().lines();
+        let text = metrics.text();
+        let mut lines = text.lines();
         let value = lines.find_map(|line| line.strip_prefix(&format!("nudra_raft_{name} ")));
         value.unwrap().parse().unwrap()
     };

@@ -459,6 +459,10 @@ fn a_record_expires_at_its_ttl_with_a_callback() {
     let notification = consumer.next();
     assert!(notification.at >= time_of(&meta["ttl"]));
     assert_eq!(
+        notification.header("3gpp-sbi-callback"),
+        Some("Nudsf_DataRepository_recordExpired")
+    );
+    assert_eq!(
         (&*notification.method, &*notification.path),
         ("POST", "/gone")
     );

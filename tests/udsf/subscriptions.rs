@@ -21,6 +21,7 @@ fn unsubscribe(sbi: &Client, id: &str, client: Value) -> Request {
 
 /// `subscription OPERATION record`.
 fn summary(notification: &Received) -> String {
+    assert_eq!(notification.header("user-agent"), Some("UDSF"));
     let description = notification.parts()[0].json();
     let text = |name: &str| {
         description[name]

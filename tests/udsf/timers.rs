@@ -69,6 +69,11 @@ fn a_timer_fires_once_not_early_and_is_gone() {
     });
     let fired = consumer.next();
     assert!(fired.at >= time_of(&expires));
+    assert_eq!(fired.header("user-agent"), Some("UDSF"));
+    assert_eq!(
+        fired.header("3gpp-sbi-callback"),
+        Some("Nudsf_Timer_timerExpiry")
+    );
     assert_eq!(fired.header("content-type"), Some("application/json"));
     assert_eq!(
         fired.json(),

@@ -81,6 +81,7 @@ fn check_answer(target: &[u8]) {
         is_tls: false,
         headers: Default::default(),
         body: &[],
+        unread_writes: 0,
     };
     let reader = node().data.reader();
     let status = match dispatch(node(), &request, &reader).1 {

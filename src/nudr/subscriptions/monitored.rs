@@ -55,7 +55,7 @@ impl Monitored {
             None => 0,
         };
         let first = start;
-        let ends = memchr_iter(b'/', path[first..].as_bytes()).map(|at| first + at);
+        let ends = memchr_iter(b'/', &path.as_bytes()[first..]).map(|at| first + at);
         let segments = ends
             .chain([path.len()])
             .map(|end| std::mem::replace(&mut start, end + 1)..end);
