@@ -121,7 +121,7 @@ fn filter_map_entries<'a>(
 /// Narrows the map `member` to `keys`, if there are any. An emptied map is left out.
 fn keep_keys<'t>(text: Cow<'t, str>, member: &str, keys: &[impl AsRef<str>]) -> Cow<'t, str> {
     let document = Json::new(&text);
-    let Some(map) = document.get(member).filter(|_| !keys.is_empty()) else {
+    let Some(map) = (!keys.is_empty()).then(|| document.get(member)).flatten() else {
         return text;
     };
     let is_kept = |key: &str| keys.iter().any(|kept| kept.as_ref() == key);

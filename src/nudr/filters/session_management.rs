@@ -12,6 +12,8 @@ use crate::nudr::model::slice::{self, Snssai};
 use crate::sbi::Validators;
 
 const INDIVIDUAL: &str = "individualSmSubsData";
+/// Room for one slice with one DNN.
+const USUAL_BYTES: usize = 1024;
 const WILDCARD_DNN: &str = "*";
 
 impl Narrowing<'_> {
@@ -81,7 +83,7 @@ fn select_slices<'a>(query: &Query, slices: impl Iterator<Item = Json<'a>>) -> O
         query.get("single-nssai").and_then(Snssai::of),
         query.text("dnn"),
     );
-    let mut selected = Array::new();
+    let mut selected = Array::with_capacity(USUAL_BYTES);
     for slice in slices {
         let is_selected = |snssai: &Snssai<'_>| {
             slice
