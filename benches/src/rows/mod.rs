@@ -35,7 +35,7 @@ const fn row(name: &'static str, run: fn(&Rig) -> Lines, about: &'static str) ->
 }
 
 #[rustfmt::skip]
-static ROWS: [Row; 26] = [
+static ROWS: [Row; 27] = [
     row("get", reads::get, "CPU a GET, beside nghttpd's and h2o's static file"),
     row("latency", latency::one_in_flight, "latency with one request in flight, beside nghttpd"),
     row("curve", latency::curve, "throughput against p99 latency, drawn as an SVG"),
@@ -51,6 +51,7 @@ static ROWS: [Row; 26] = [
     row("disk", writes::disk, "disk space beside the JSON stored"),
     row("subscriptions", subscriptions::unrelated, "a write with unrelated subscriptions beside one with none"),
     row("notifications", subscriptions::notifications, "notifications at half the top write rate"),
+    row("notifier-core", subscriptions::notifications_on_two_cores, "the same with a second core for the other threads"),
     row("query", scale::query, "a filtered query over ten times the data"),
     row("scale", scale::get, "a GET at ten times the subscribers"),
     row("restart", scale::restart, "the start after kill -9 at ten times the subscribers"),

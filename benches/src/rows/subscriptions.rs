@@ -101,12 +101,29 @@ fn deliver(nudra: &Nudra, consumer: &Consumer, plan: &Plan, time: Duration) -> R
     })
 }
 
-/// Every write notifies. The top rate is that of a server without subscriptions, just before.
 pub fn notifications(rig: &Rig) -> Lines {
+    notify_every_write(rig, |serve| serve)
+}
+
+/// The worker keeps its core, and the other threads of both servers may use a second one.
+pub fn notifications_on_two_cores(rig: &Rig) -> Lines {
+    let worker_core = rig.server_core.to_string();
+    notify_every_write(rig, |serve| {
+        serve
+            .on(&rig.two_server_cores)
+            .with(["--cores", &worker_core])
+    })
+}
+
+/// The top rate is that of a server without subscriptions, just before.
+fn notify_every_write(rig: &Rig, place: impl Fn(Serve) -> Serve) -> Lines {
     let (watched, time) = (rig.options.size / 10, rig.options.write_seconds);
     let data = rig.copy_of(&rig.subscribers(rig.options.size)?)?;
     let consumer = Consumer::start()?;
-    let (plain, nudra) = (serve(rig)?.start()?, Serve::new(rig, data.path()).start()?);
+    let (plain, nudra) = (
+        place(serve(rig)?).start()?,
+        place(Serve::new(rig, data.path())).start()?,
+    );
     let step = subscribe(rig, &rig.population.auth_path(), &consumer.callback);
     rig.preparing(|| nudra.fill(step, watched))?;
     for server in [&plain, &nudra] {
