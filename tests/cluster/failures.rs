@@ -152,7 +152,16 @@ fn node_that_is_cut_off_answers_503_unless_it_may_read_locally() {
     for (victim, old, new) in [(1, 10, 11), (3, 30, 31)] {
         load::insist(register(&cluster, victim, old)).expect_success();
         cluster.isolate(victim);
-        eventually("it to be not ready", || !cluster.is_ready(victim));
+        // Losing one leader makes it not ready. Until it misses both peers, it may start a write.
+        eventually("it to reach only itself, and be not ready", || {
+            let reachable = cluster.status(victim)["nodes"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|node| node["reachable"] == true)
+                .count();
+            reachable == 1 && !cluster.is_ready(victim)
+        });
         load::insist(register(&cluster, 2, new)).expect_success();
 
         let (node, began) = (cluster.node(victim), Instant::now());
