@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 
 use http::Uri;
 use ipnet::IpNet;
+use nudra_net::client::host_and_port;
 
 use super::NotifySettings;
 
@@ -64,7 +65,7 @@ impl CallbackPolicy {
         let uri = Uri::from_str(uri).ok();
         let (host, port) = uri
             .as_ref()
-            .and_then(host_and_port)
+            .and_then(|uri| host_and_port(uri).ok())
             .ok_or("must be an absolute http or https URI")?;
         if let Ok(address) = host.parse() {
             return self.admit(host, SocketAddr::new(address, port));
@@ -118,20 +119,6 @@ impl CallbackPolicy {
 }
 
 const NOT_LISTED: &str = "names a host that --callback-allow does not list";
-
-fn host_and_port(uri: &Uri) -> Option<(&str, u16)> {
-    let default_port = match uri.scheme_str()? {
-        "http" => 80,
-        "https" => 443,
-        _ => return None,
-    };
-    let host = uri.host()?.trim_matches(['[', ']']);
-    let port = match uri.authority()?.as_str().rsplit_once(':') {
-        Some((_, port)) if !port.is_empty() && !port.contains([']', '@']) => port.parse().ok()?,
-        _ => default_port,
-    };
-    (!host.is_empty()).then_some((host, port))
-}
 
 fn is_link_local(ip: IpAddr) -> bool {
     match ip {

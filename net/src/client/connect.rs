@@ -29,30 +29,13 @@ pub(super) struct Origin {
 
 impl Origin {
     pub fn of(uri: &Uri) -> Result<Self, ClientError> {
-        let invalid = |cause| ClientError::InvalidUri {
+        let (host, port) = host_and_port(uri).map_err(|cause| ClientError::InvalidUri {
             uri: uri.to_string(),
             cause,
-        };
-        let (is_tls, default_port) = match uri.scheme_str() {
-            Some("http") => (false, 80),
-            Some("https") => (true, 443),
-            _ => return Err(invalid("the scheme must be http or https")),
-        };
-        let host = uri
-            .host()
-            .filter(|host| !host.is_empty())
-            .ok_or_else(|| invalid("it has no host"))?;
-        let authority = uri.authority().map_or("", |authority| authority.as_str());
-        let host_at = authority.rfind('@').map_or(0, |at| at + 1);
-        let port = match authority[host_at + host.len()..].trim_start_matches(':') {
-            "" => default_port,
-            digits => digits
-                .parse()
-                .map_err(|_| invalid("its port is out of range"))?,
-        };
+        })?;
         Ok(Self {
-            is_tls,
-            host: host.trim_matches(['[', ']']).to_ascii_lowercase(),
+            is_tls: uri.scheme_str() == Some("https"),
+            host: host.to_ascii_lowercase(),
             port,
         })
     }
@@ -69,6 +52,28 @@ impl Origin {
             cause: cause.to_string(),
         }
     }
+}
+
+/// Where the client would connect for `uri`, or why it cannot. An IPv6 address has no brackets.
+pub fn host_and_port(uri: &Uri) -> Result<(&str, u16), &'static str> {
+    let default_port = match uri.scheme_str() {
+        Some("http") => 80,
+        Some("https") => 443,
+        _ => return Err("the scheme must be http or https"),
+    };
+    let written = uri.host().unwrap_or_default();
+    let host = written.trim_matches(['[', ']']);
+    if host.is_empty() {
+        return Err("it has no host");
+    }
+    // `Uri::port_u16` does not tell a wrong port from none.
+    let authority = uri.authority().map_or("", |authority| authority.as_str());
+    let host_at = authority.rfind('@').map_or(0, |at| at + 1);
+    let port = match authority[host_at + written.len()..].trim_start_matches(':') {
+        "" => default_port,
+        digits => digits.parse().map_err(|_| "its port is out of range")?,
+    };
+    Ok((host, port))
 }
 
 pub(super) async fn connect(

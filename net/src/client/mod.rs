@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use connect::Origin;
+pub use connect::host_and_port;
 use exchange::Exchange;
 use http::{Request, Response};
 use pool::Pool;
