@@ -8,7 +8,7 @@ use super::change::Author;
 use super::draft::{Draft, INTERNAL_GROUP_ID};
 use super::model::Kind;
 use crate::contract::{Method, Schema, contract};
-use crate::json::{Json, apply_patch, merge_patch, normalize};
+use crate::json::{Json, apply_patch, merge_patch, normalize, pointer};
 use crate::node::Node;
 use crate::sbi::{Incoming, JSON, JSON_PATCH, MERGE_PATCH, Origin, Problem};
 
@@ -179,7 +179,8 @@ impl Types {
                 let earlier = members_by_name(old);
                 let entries = new.into_iter().flat_map(Json::members);
                 for (key, entry) in entries {
-                    let at = format!("{at}/{}", key.replace('~', "~0").replace('/', "~1"));
+                    let mut at = at.clone();
+                    pointer::push(&mut at, &key);
                     types.find_unpatchable(&at, earlier.get(&key).copied(), entry, found);
                 }
             }

@@ -96,5 +96,5 @@ fn split_device(pointer: &str) -> Option<(String, &str)> {
         .strip_prefix('/')
         .filter(|tokens| !tokens.is_empty())?;
     let (device, rest) = tokens.split_at(tokens.find('/').unwrap_or(tokens.len()));
-    Some((device.replace("~1", "/").replace("~0", "~"), rest))
+    Some((crate::json::pointer::unescape(device).into(), rest))
 }
