@@ -26,7 +26,7 @@ pub use draft::Draft;
 pub use nf_groups::{is_nf_group_path, serve_nf_groups};
 pub use prefetch::UePath;
 pub use read::missing;
-pub use routes::{admin_may, check_variables, kind_of, parse_query, serve};
+pub use routes::{admin_may, check_variables, collection_of, kind_of, parse_query, serve};
 pub use subscriptions::{expire_subscription, own_ue};
 
 use crate::sbi::uri;

@@ -8,7 +8,7 @@ use super::views::{aiot, collections, data_sets, groups, identity, usage_monitor
 use super::{nf_groups, provision, read, recent_queries, subscriptions, write};
 use crate::contract::{Api, Method, Query, Resource, Route, contract};
 use crate::data::Reader;
-use crate::sbi::{Answer, Call, Origin, Problem, Work};
+use crate::sbi::{Answer, Call, Origin, Problem, Work, uri};
 
 /// Is given the path variables, with a GPSI already resolved.
 type View = for<'s> fn(&Call<'_>, &Variables<'_>, &'s Reader<'_>) -> Result<Work<'s>, Problem>;
@@ -73,6 +73,14 @@ fn handler(resource: &Resource) -> Option<Handler> {
 pub fn kind_of(resource: &Resource) -> Option<Kind> {
     match handler(resource)? {
         Handler::Document(kind) => Some(kind),
+        _ => None,
+    }
+}
+
+/// The kind of document that a resource is the collection of, if it is one.
+pub fn collection_of(resource: &Resource) -> Option<Kind> {
+    match handler(resource)? {
+        Handler::Collection(kind) => Some(kind),
         _ => None,
     }
 }
@@ -160,8 +168,8 @@ fn withdraw<'s>(
     variables: &Variables<'_>,
     reader: &'s Reader<'_>,
 ) -> Result<Work<'s>, Problem> {
-    let query = call.request.target.splitn(2, |byte| *byte == b'?').nth(1);
-    if query.is_some_and(|query| !query.is_empty()) {
+    let target = String::from_utf8_lossy(call.request.target);
+    if !uri::split_query(&target).1.is_empty() {
         let detail = "this removes the whole subscriber, and takes no query";
         return Err(Problem::new(400, "INVALID_QUERY_PARAM", detail));
     }

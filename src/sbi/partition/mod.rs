@@ -10,12 +10,12 @@ use serde_json::{Map, Value};
 
 use self::range::IdentityRange;
 use super::{Answer, Call, uri};
-use crate::contract::{Api, Method};
+use crate::contract::Method;
 use crate::json::{Json, normalize};
 use crate::nudr::model::{Kind, Note};
-use crate::nudr::own_ue;
+use crate::nudr::{collection_of, own_ue};
 
-/// The one Nudr collection of a UE's data whose path does not name the UE.
+/// The Nudr collections of a UE's data whose paths do not name the UE.
 const SUBSCRIPTIONS: [Kind; 3] = [
     Kind::DataSubscription,
     Kind::PolicySubscription,
@@ -93,13 +93,8 @@ pub(super) fn redirect(settings: &PartitionSettings, call: &Call<'_>) -> Option<
 }
 
 fn ue_of<'c>(call: &'c Call<'_>, target: &'c str) -> Option<Cow<'c, str>> {
-    let resource = call.route.resource;
-    let is_its_collection = |kind: &Kind| {
-        let collection = kind.template().rsplit_once('/');
-        resource.api == Api::DataRepository
-            && collection.is_some_and(|(it, _)| it == resource.template)
-    };
-    let Some(kind) = SUBSCRIPTIONS.into_iter().find(is_its_collection) else {
+    let listed = collection_of(call.route.resource);
+    let Some(kind) = listed.filter(|kind| SUBSCRIPTIONS.contains(kind)) else {
         return call.route.variable("ueId").map(Cow::Borrowed);
     };
     if call.method == Method::Post {
