@@ -177,8 +177,7 @@ impl Courier {
             }
             true
         });
-        // Boxed, to keep the task of a queue with one entry small.
-        !Box::pin(join_all(lanes)).await.contains(&false)
+        !join_all(lanes).await.contains(&false)
     }
 
     /// False if the entry must be tried again.

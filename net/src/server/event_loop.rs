@@ -177,21 +177,11 @@ impl<S: Service> EventLoop<S> {
                 &mut *self.requests.borrow_mut(),
             );
             link.receive(bytes, requests, &self.shared.handshake_warnings, now);
-            let writes = requests.iter().filter(|it| it.method() != "GET").count();
             if !requests.is_empty() {
                 (client.is_writer).set(requests.iter().any(|request| S::may_wait(&request)));
             }
-            // Only a full read leaves input behind, which is taken to be like what was read.
-            let unread = match writes > 0 && bytes.len() == READ_BYTES {
-                true => link.unread_bytes() * writes / READ_BYTES,
-                false => 0,
-            };
-            self.note_unread_writes(client, unread);
-            requests.unread_writes = if unread > 0 {
-                self.unread_writes.get()
-            } else {
-                0
-            };
+            requests.unread_writes =
+                self.estimate_unread_writes(client, link, requests, bytes.len());
             link.connection
                 .serve(requests, service, &self.worker, client.slot);
         }
@@ -200,6 +190,28 @@ impl<S: Service> EventLoop<S> {
         if self.worker.mailbox.has_work() || !self.shared.busy_poll.is_zero() {
             self.turn_due.notify();
         }
+    }
+
+    /// See [`Requests::unread_writes`]. Only a full read leaves input behind, which is taken to be
+    /// like the `batch` that was read.
+    fn estimate_unread_writes(
+        &self,
+        client: &Client,
+        link: &Link,
+        batch: &Requests,
+        read_bytes: usize,
+    ) -> usize {
+        let writes = match read_bytes {
+            READ_BYTES => batch.iter().filter(|it| it.method() != "GET").count(),
+            _ => 0,
+        };
+        let own = if writes > 0 {
+            link.unread_bytes() * writes / READ_BYTES
+        } else {
+            0
+        };
+        self.note_unread_writes(client, own);
+        if own > 0 { self.unread_writes.get() } else { 0 }
     }
 
     fn note_unread_writes(&self, client: &Client, count: usize) {
