@@ -20,6 +20,7 @@ pub mod fuzzing;
 mod key;
 mod log;
 mod overlay;
+mod pause;
 mod read;
 mod replication;
 mod running;

@@ -70,6 +70,9 @@ pub(super) struct Tuning {
     /// Keep polling this long after the last request before sleeping
     #[arg(long, value_name = "MICROSECONDS", default_value_t = 0)]
     pub(super) busy_poll: u64,
+    /// While a worker is busy with reads, start its commits up to this far apart; 0 never waits
+    #[arg(long, value_name = "MICROSECONDS", default_value_t = 2000, value_parser = in_range(0, 100_000))]
+    pub(super) commit_interval: usize,
     /// Read the data into memory before serving
     #[arg(long)]
     pub(super) warm: bool,

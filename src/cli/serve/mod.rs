@@ -175,7 +175,13 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
         warm: arguments.tuning.warm,
         ..Options::default()
     };
-    backup::open(&arguments.data, options, keyring, backup::Purpose::Write)
+    let (data, mut owners) =
+        backup::open(&arguments.data, options, keyring, backup::Purpose::Write)?;
+    let interval = Duration::from_micros(arguments.tuning.commit_interval as u64);
+    for owner in &mut owners {
+        owner.set_commit_interval(interval);
+    }
+    Ok((data, owners))
 }
 
 fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {

@@ -1,5 +1,6 @@
 //! The commit log: numbered entries in preallocated, recycled files.
 
+mod blank;
 pub(crate) mod record;
 mod recovery;
 mod segment;
@@ -8,6 +9,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use blank::Blank;
+use blank::{BLANK_NUMBER, fill_with_zeros};
 use record::Record;
 pub(crate) use record::{Entry, KIND_CHANGES};
 use segment::Segment;
@@ -39,6 +42,9 @@ pub(crate) struct Log {
     appendable: Option<Box<dyn DiskFile>>,
     /// Numbers and sizes of files that wait to be used again.
     spares: Vec<(u64, u64)>,
+    /// The last segment during which a [`Blank`] was asked for.
+    blank_asked_in: Option<u64>,
+    is_blank_pending: bool,
     /// Set by a failed sync. The kernel may have dropped the dirty pages, so a later success
     /// would vouch for records that are gone.
     stopped: Option<WriteError>,
@@ -125,11 +131,14 @@ impl Log {
         if self.fits(bytes) {
             return Ok(());
         }
-        let last = self.last_segment();
         let needed = segment::HEADER_BYTES as u64 + bytes;
-        let usual = (last.file_bytes * 2).max(FIRST_SEGMENT_BYTES);
-        let usual = usual.min(self.settings.segment_bytes);
-        self.start_segment(self.next_index(), needed, needed.max(usual))
+        let wanted = needed.max(self.next_segment_bytes());
+        self.start_segment(self.next_index(), needed, wanted)
+    }
+
+    fn next_segment_bytes(&self) -> u64 {
+        let doubled = (self.last_segment().file_bytes * 2).max(FIRST_SEGMENT_BYTES);
+        doubled.min(self.settings.segment_bytes)
     }
 
     /// Ends the last segment, so that [`Log::drop_through`] can remove every entry so far.
@@ -208,10 +217,18 @@ impl Log {
 
     /// Deletes the spare files, and with them the old values that they still hold.
     pub fn remove_spares(&mut self) -> io::Result<()> {
-        while let Some((number, _)) = self.spares.pop() {
-            self.settings.disk.remove(&Segment::spare_name(number))?;
-        }
-        Ok(())
+        self.remove_spares_if(|_| true)
+    }
+
+    /// The same, but a blank stays, since it holds nothing.
+    pub fn remove_used_spares(&mut self) -> io::Result<()> {
+        self.remove_spares_if(|number| number != BLANK_NUMBER)
+    }
+
+    fn remove_spares_if(&mut self, goes: impl Fn(u64) -> bool) -> io::Result<()> {
+        let disk = &self.settings.disk;
+        let mut going = self.spares.extract_if(.., |&mut (number, _)| goes(number));
+        going.try_for_each(|(number, _)| disk.remove(&Segment::spare_name(number)))
     }
 
     /// Starts a segment of at least `needed` bytes. It gets its name only when it is complete.
@@ -238,7 +255,7 @@ impl Log {
         let prepare = || {
             let file = disk.open(&draft, spare.is_none())?;
             if spare.is_none() {
-                fill_with_zeros(&*file, file_bytes)?;
+                fill_with_zeros(&*file, file_bytes, &|| {})?;
             }
             file.write(&segment.encode_header(self.settings.seed), 0)?;
             file.sync()?;
@@ -283,18 +300,4 @@ impl Log {
         self.appendable = None;
         self.stopped.insert(error).clone()
     }
-}
-
-/// Writes real zeros: after `fallocate` every sync would still have to journal an extent.
-fn fill_with_zeros(file: &dyn DiskFile, file_bytes: u64) -> io::Result<()> {
-    // One page at a time, or the page cache holds large folios and writes more for each commit.
-    const ZEROS: [u8; 4096] = [0; 4096];
-    (0..file_bytes).step_by(ZEROS.len()).try_for_each(|offset| {
-        let len = ZEROS.len().min((file_bytes - offset) as usize);
-        if offset % FIRST_SEGMENT_BYTES == FIRST_SEGMENT_BYTES / 2 {
-            // A worker may share this core.
-            std::thread::yield_now();
-        }
-        file.write(&ZEROS[..len], offset)
-    })
 }

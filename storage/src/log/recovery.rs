@@ -26,6 +26,8 @@ impl Log {
             segments: Vec::new(),
             appendable: None,
             spares: Vec::new(),
+            blank_asked_in: None,
+            is_blank_pending: false,
             stopped: None,
             buffer: Vec::new(),
         };

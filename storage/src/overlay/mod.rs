@@ -63,6 +63,11 @@ impl Overlay {
         self.bytes
     }
 
+    /// What [`Self::bytes`] starts at.
+    pub fn empty_bytes(&self) -> usize {
+        self.filter.heap_bytes() + self.hints.heap_bytes()
+    }
+
     pub fn change_count(&self) -> usize {
         self.runs.iter().map(|run| run.len()).sum()
     }
@@ -82,17 +87,34 @@ impl Overlay {
             return None;
         }
         let hash = Some(xxh3_64(key)).filter(|hash| self.filter.may_contain(*hash))?;
-        let (payload, offset) = self.hints.get(hash);
-        let hinted = (payload < self.payload_count).then(|| self.payloads.change(payload, offset));
+        let hint = self.hint(hash);
+        let hinted = hint.map(|(payload, offset)| self.payloads.change(payload, offset));
         (hinted.filter(|change| change.key == key))
             .or_else(|| (runs.iter().rev()).find_map(|run| run.change(run.search(key).ok()?)))
     }
 
+    #[inline]
+    fn hint(&self, hash: u64) -> Option<(u32, u32)> {
+        (self.hints.get(hash)).filter(|&(payload, _)| payload < self.payload_count)
+    }
+
+    fn hash_if_changed_space(&self, key: &[u8]) -> Option<u64> {
+        (!self.runs(*key.first()?).is_empty()).then(|| xxh3_64(key))
+    }
+
+    /// Starts loading what tells whether and where `key` was changed.
     pub fn prefetch(&self, key: &[u8]) {
-        if key.first().is_some_and(|&at| !self.runs(at).is_empty()) {
-            let hash = xxh3_64(key);
+        if let Some(hash) = self.hash_if_changed_space(key) {
             self.filter.prefetch(hash);
             self.hints.prefetch(hash);
+        }
+    }
+
+    /// A while after [`Self::prefetch`], starts loading the change itself.
+    pub fn prefetch_change(&self, key: &[u8]) {
+        let hash = self.hash_if_changed_space(key);
+        if let Some((payload, offset)) = hash.and_then(|hash| self.hint(hash)) {
+            self.payloads.prefetch(payload, offset);
         }
     }
 

@@ -3,6 +3,9 @@
 use std::sync::{Arc, OnceLock};
 
 use crate::changes::Change;
+use crate::table::{CACHE_LINE_BYTES, prefetch};
+
+const PREFETCH_LINES: usize = 6;
 
 type Shelf = Box<[OnceLock<Arc<[u8]>>]>;
 
@@ -23,9 +26,23 @@ impl Payloads {
 
     #[inline]
     pub fn change(&self, number: u32, offset: u32) -> Change<'_> {
+        Change::at(self.get(number), offset)
+    }
+
+    /// Starts loading a change of the usual size.
+    #[inline]
+    pub fn prefetch(&self, number: u32, offset: u32) {
+        let payload = self.get(number);
+        for line in 0..PREFETCH_LINES {
+            prefetch(payload, offset as usize + line * CACHE_LINE_BYTES);
+        }
+    }
+
+    #[inline]
+    fn get(&self, number: u32) -> &[u8] {
         let (shelf, place) = locate(number);
         let payload = self.shelves[shelf].get().and_then(|it| it[place].get());
-        Change::at(payload.expect("it was added before its changes"), offset)
+        payload.expect("it was added before its changes")
     }
 }
 

@@ -63,12 +63,33 @@ impl Run {
     /// The place of `key`, or else of the first key above it.
     #[inline]
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        self.search_among(&self.slots, key)
+    }
+
+    #[inline]
+    fn search_among(&self, slots: &[Slot], key: &[u8]) -> Result<usize, usize> {
         let head = head_of(key);
-        self.slots.binary_search_by(|slot| {
+        slots.binary_search_by(|slot| {
             slot.head
                 .cmp(&head)
                 .then_with(|| self.change_in(slot).key.cmp(key))
         })
+    }
+
+    /// The first place from `start` on whose key is not below `key`, which is likely to be near.
+    pub fn first_from(&self, start: usize, key: &[u8]) -> usize {
+        const NEAR: usize = 32;
+        let rest = &self.slots[start..];
+        let near = rest
+            .get(..NEAR)
+            .filter(|it| it[NEAR - 1].head > head_of(key));
+        let (Ok(place) | Err(place)) = self.search_among(near.unwrap_or(rest), key);
+        start + place
+    }
+
+    pub fn prefetch(&self, place: usize) {
+        let slot = &self.slots[place];
+        (self.payloads).prefetch(slot.payload & !HIDES_NOTHING, slot.offset);
     }
 
     /// The place of the first key from `from` on, unless the slots alone show that it lies past

@@ -70,6 +70,11 @@ impl View {
                 group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
             }
             let in_table = self.table.get_group(group);
+            for overlay in self.overlays() {
+                group
+                    .iter()
+                    .for_each(|key| overlay.prefetch_change(key.as_ref()));
+            }
             for (key, in_table) in group.iter().map(K::as_ref).zip(in_table) {
                 if !key::is_public(key) {
                     found(Ok(None));

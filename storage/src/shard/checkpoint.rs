@@ -1,6 +1,6 @@
 //! From the overlay to LMDB.
 //!
-//! A checkpoint is several LMDB commits, in key order, which bounds the dirty pages and lets each
+//! A checkpoint is several LMDB commits, which bounds the dirty pages and lets each
 //! commit reuse the pages that an earlier one freed. Only the last records the log position. A
 //! crash in between does no harm: entries hold results, so replaying them twice changes nothing.
 
@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::sweep::Sweep;
 use super::{Role, Shard};
 use crate::WriteError;
 use crate::disk::Disk;
-use crate::overlay::Run;
+use crate::log::Log;
+use crate::pause::Pause;
 use crate::read::{Frozen, View};
 use crate::table::TableWriter;
 
@@ -34,8 +36,8 @@ pub(crate) struct Checkpointer {
 
 struct Running {
     frozen: Arc<Frozen>,
-    runs: Vec<Arc<Run>>,
-    /// How many of the runs' changes are in the table.
+    sweep: Sweep,
+    /// How many of the sweep's changes are in the table.
     written: usize,
     started: Instant,
 }
@@ -64,7 +66,7 @@ impl Checkpointer {
                 None => view.frozen.is_some() || shard.can_start_checkpoint(&state, &view),
             };
             drop(view);
-            if !advanced && !has_work && !state.stopping {
+            if !advanced && !has_work && state.wanted_blank.is_none() && !state.stopping {
                 shard.checkpoint_due.wait_until(&mut state, next_tick);
             }
             if state.stopping {
@@ -78,8 +80,10 @@ impl Checkpointer {
         }
     }
 
-    /// Makes one LMDB commit if a checkpoint is due, and tells whether that was done.
+    /// Fills the log's next file if that is wanted. Then makes one LMDB commit if a checkpoint is
+    /// due, and tells whether that was done.
     pub fn step(&mut self) -> bool {
+        self.shard.fill_wanted_blank();
         let Some(mut running) = self.running.take().or_else(|| self.start()) else {
             return false;
         };
@@ -112,10 +116,10 @@ impl Checkpointer {
             shard.view.store(Some(view.clone()));
         }
         drop(state);
-        let frozen = view.frozen.clone()?;
+        let (frozen, chunk_bytes) = (view.frozen.clone()?, shard.limits.chunk_bytes);
         Some(Running {
             started: Instant::now(),
-            runs: frozen.overlay.merged_runs(),
+            sweep: Sweep::new(&frozen.overlay, &view.table, chunk_bytes, &shard.pause()),
             written: 0,
             frozen,
         })
@@ -124,27 +128,19 @@ impl Checkpointer {
     /// Writes one chunk and publishes the new table. Returns whether the checkpoint is complete.
     fn advance(&mut self, running: &mut Running) -> Result<bool, WriteError> {
         let (shard, position) = (&self.shard, running.frozen.position);
-        let total: usize = running.runs.iter().map(|run| run.len()).sum();
-        let (mut skip, mut left) = (running.written, total - running.written);
-        let mut changes = (running.runs.iter())
-            .flat_map(|run| {
-                let first = skip.min(run.len());
-                skip -= first;
-                (first..run.len()).filter_map(|place| run.change(place))
-            })
-            .inspect(|_| left -= 1)
-            .peekable();
-        let chunk_bytes = shard.limits.chunk_bytes;
-        // The scheduler would let this thread keep a core that it shares with a worker for a whole
-        // tick. So it gives way often, unless that would make writers or a caller wait.
-        let is_urgent = shard.is_checkpoint_urgent();
-        let pause = || {
-            if !is_urgent {
-                std::thread::yield_now();
-            }
+        let total = running.sweep.len();
+        let mut left = total - running.written;
+        let changes = running.sweep.changes(running.written);
+        let mut changes = changes.inspect(|_| left -= 1).peekable();
+        // LMDB writes a chunk's pages without a pause, but a larger one costs less for each.
+        let chunk_bytes = match shard.is_checkpoint_urgent() {
+            true => shard.limits.chunk_bytes,
+            false => shard.limits.chunk_bytes / 2,
         };
+        let pause = shard.pause();
         (self.writer).write_chunk(&mut changes, position, chunk_bytes, &*self.disk, &pause)?;
         let peeked = usize::from(changes.peek().is_some());
+        drop(changes);
         let table = self.writer.current()?;
         running.written = total - left - peeked;
 
@@ -201,14 +197,30 @@ impl Checkpointer {
             shard.want_checkpoint(index);
         }
         let is_failing = shard.state.lock().checkpoint_failure.is_some();
-        if is_idle || is_failing {
-            // The next start removes whatever is left.
-            let _ = shard.with_log(|log| log.remove_spares());
+        // The next start removes whatever is left.
+        if is_failing {
+            let _ = shard.with_log(Log::remove_spares);
+        } else if is_idle {
+            let _ = shard.with_log(Log::remove_used_spares);
         }
     }
 }
 
 impl Shard {
+    /// The checkpointer gives way to workers, unless that would make writers or a caller wait.
+    fn pause(&self) -> impl Fn() + use<> {
+        let pause = (!self.is_checkpoint_urgent()).then(Pause::new);
+        move || pause.iter().for_each(Pause::if_due)
+    }
+
+    fn fill_wanted_blank(&self) {
+        let wanted = self.state.lock().wanted_blank.take();
+        if let Some(blank) = wanted {
+            let filled = blank.fill(&self.pause()).ok();
+            self.with_log(|log| log.end_blank(filled));
+        }
+    }
+
     fn can_start_checkpoint(&self, state: &super::State, view: &View) -> bool {
         view.frozen.is_none() && view.has_active_entries() && self.needs_checkpoint(state, view)
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use super::pace::Pacer;
 use super::{Role, Shard, State};
 use crate::WriteError;
 use crate::log::{Entry, KIND_CHANGES};
@@ -11,7 +12,7 @@ use crate::read::View;
 use crate::table::Position;
 use crate::write::Event;
 
-/// During a checkpoint the next overlay may fill to this share at once, and the rest in step with
+/// During a checkpoint this share of the headroom may be taken at once, and the rest in step with
 /// the checkpoint. Writers that outrun it are slowed evenly instead of stopped at the end.
 const HEAD_START: f64 = 0.25;
 /// A checkpoint costs about as much as stepping over this many deleted keys, and this many more
@@ -23,6 +24,12 @@ const SKIPS_PER_CHANGE: u64 = 50;
 pub(super) struct Proposal {
     payload: Option<Arc<[u8]>>,
     stopping: bool,
+}
+
+impl Proposal {
+    fn is_awaited(&mut self) -> bool {
+        self.payload.is_none() && !self.stopping
+    }
 }
 
 impl Shard {
@@ -45,17 +52,25 @@ impl Shard {
 
     /// The log's thread.
     pub fn run_commits(&self) {
+        let mut pacer = Pacer::new(self);
         loop {
             let mut proposal = self.proposal.lock();
             self.proposed
-                .wait_while(&mut proposal, |it| it.payload.is_none() && !it.stopping);
+                .wait_while(&mut proposal, Proposal::is_awaited);
             if proposal.payload.is_none() {
                 return;
             }
             drop(proposal);
             self.wait_for_room();
-            self.commit_step();
+            pacer.commit_and_rest();
         }
+    }
+
+    /// Whether a batch was proposed, or commits were stopped, before `deadline`.
+    pub(super) fn wait_for_proposal_until(&self, deadline: Instant) -> bool {
+        let mut proposal = self.proposal.lock();
+        (self.proposed).wait_while_until(&mut proposal, Proposal::is_awaited, deadline);
+        !proposal.is_awaited()
     }
 
     /// Ends the log's thread after the batch that it has.
@@ -91,8 +106,12 @@ impl Shard {
     /// Makes entries durable.
     pub fn append(&self, entries: &[Entry<'_>]) -> Result<(), WriteError> {
         let started = Instant::now();
-        self.with_log(|log| log.append(entries))?;
+        let blank = self.with_log(|log| log.append(entries).map(|()| log.ask_for_blank()))?;
         self.stats.lock().commit_time.record(started.elapsed());
+        if blank.is_some() {
+            self.state.lock().wanted_blank = blank;
+            self.checkpoint_due.notify_one();
+        }
         Ok(())
     }
 
@@ -153,10 +172,12 @@ impl Shard {
         }
     }
 
-    /// Whether both overlays together are larger than one, and `share` of another.
+    /// Whether a checkpoint is running, and more than `share` of the headroom is taken.
     fn exceeds(&self, share: f64) -> bool {
         let view = self.current_view();
-        let allowed = self.limits.overlay_bytes as f64 * (1.0 + share);
+        let empty_bytes = view.active.empty_bytes();
+        let headroom = self.limits.headroom_bytes.saturating_sub(empty_bytes);
+        let allowed = (self.limits.overlay_bytes + empty_bytes) as f64 + headroom as f64 * share;
         view.frozen.is_some() && view.overlay_bytes() as f64 > allowed
     }
 

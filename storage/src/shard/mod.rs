@@ -6,6 +6,8 @@
 mod checkpoint;
 mod commit;
 mod open;
+mod pace;
+mod sweep;
 
 use std::sync::Arc;
 
@@ -15,7 +17,7 @@ use parking_lot::{Condvar, Mutex};
 pub(crate) use checkpoint::Checkpointer;
 pub(crate) use open::Location;
 
-use crate::log::Log;
+use crate::log::{Blank, Log};
 use crate::overlay::Overlay;
 use crate::read::{Frozen, View};
 use crate::write::Inbox;
@@ -23,25 +25,31 @@ use crate::{Options, ShardId, ShardStats, WriteError};
 
 /// What all shards' checkpoints together may hold as dirty pages.
 const DIRTY_BYTES: usize = 32 << 20;
-/// Small enough that the kernel's work on one chunk does not hold up a worker on the same core.
-const MAX_CHUNK_BYTES: usize = 4 << 20;
+const MAX_CHUNK_BYTES: usize = 8 << 20;
+/// The larger the frozen overlay, the more changes share each page that its checkpoint writes.
+const HEADROOM_DIVISOR: usize = 4;
 const MAX_SEGMENT_BYTES: usize = 8 << 20;
 
 /// One shard's share of the store's bounds.
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    /// An overlay is frozen at this size. There are two at most.
+    /// An overlay is frozen at this size.
     pub overlay_bytes: usize,
-    /// The pages that one LMDB commit touches.
+    /// What the next one may take until the frozen one is checkpointed.
+    pub headroom_bytes: usize,
+    /// The most pages that one LMDB commit touches.
     pub chunk_bytes: usize,
     pub segment_bytes: usize,
 }
 
 impl Limits {
     pub fn new(options: &Options, shard_count: usize) -> Self {
-        let overlay_bytes = (options.overlay_bytes / shard_count / 2).max(4 << 10);
+        let share = (options.overlay_bytes / shard_count).max(8 << 10);
+        let headroom_bytes = share / HEADROOM_DIVISOR;
+        let overlay_bytes = share - headroom_bytes;
         Self {
             overlay_bytes,
+            headroom_bytes,
             chunk_bytes: (DIRTY_BYTES / shard_count).min(MAX_CHUNK_BYTES),
             segment_bytes: (overlay_bytes / 8).clamp(4 << 10, MAX_SEGMENT_BYTES),
         }
@@ -63,6 +71,7 @@ pub(crate) struct Shard {
     /// `None` once the store is closed. It is replaced only while `state` is locked.
     pub view: ArcSwapOption<View>,
     pub limits: Limits,
+    pub pace: pace::Pace,
     role: Role,
     log: Mutex<Log>,
     /// The batch that the owner has handed to the log's thread; locked only for a moment.
@@ -90,6 +99,8 @@ struct State {
     checkpoint_progress: f64,
     /// Why the last step of a checkpoint failed.
     checkpoint_failure: Option<WriteError>,
+    /// The log's next file, which the checkpointer is to fill.
+    wanted_blank: Option<Blank>,
     stopping: bool,
 }
 

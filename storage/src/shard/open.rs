@@ -72,6 +72,7 @@ impl Location {
             id: self.id,
             inbox: Arc::default(),
             limits,
+            pace: Default::default(),
             role,
             stats: Mutex::new(ShardStats {
                 log_bytes: log.file_bytes(),

@@ -20,6 +20,7 @@ use crate::{Read, ShardId, ShardOwner, Snapshot, WriteError};
 /// So small that a few jobs fill a segment, and a checkpoint takes several commits.
 const LIMITS: Limits = Limits {
     overlay_bytes: 12 << 10,
+    headroom_bytes: 6 << 10,
     chunk_bytes: 8 << 10,
     segment_bytes: 4 << 10,
 };

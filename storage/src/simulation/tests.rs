@@ -102,3 +102,34 @@ fn failed_sync_stops_writes_until_a_restart() {
     assert!((0..5).all(|_| write(&mut world, &mut process).is_none()));
     world.check(&process).unwrap();
 }
+
+#[test]
+fn the_checkpointer_fills_the_next_segment_before_a_commit_needs_it() {
+    let mut world = World::new(0, 1);
+    let mut process = world.start().unwrap();
+    let disk = world.locations().next().unwrap().disk;
+    let files = |prefix| {
+        let names = disk.list().unwrap();
+        names.iter().filter(|name| name.starts_with(prefix)).count()
+    };
+    let commit = |world: &mut World, process: &mut Process| {
+        world.submit(&process.shards[0]);
+        process.run_until_idle();
+    };
+    while process.shards[0].applied_index() == 0 {
+        commit(&mut world, &mut process);
+    }
+    assert_eq!(files("spare-"), 0);
+    process.checkpointers[0].step();
+    assert_eq!(files("spare-"), 1);
+
+    // With no room for a new file, the log still goes on into the next segment.
+    let segments = files("log-");
+    world.machine.lock().is_full = true;
+    (0..100).find(|_| {
+        commit(&mut world, &mut process);
+        files("log-") > segments
+    });
+    assert_eq!((files("log-"), files("spare-")), (segments + 1, 0));
+    world.check(&process).unwrap();
+}

@@ -4,7 +4,7 @@
 use std::hint::select_unpredictable;
 
 use super::Table;
-use super::map::prefetch;
+use super::map::{CACHE_LINE_BYTES, prefetch};
 use super::page::{NO_PAGE, Page};
 use super::tree::MAX_DEPTH;
 use crate::ReadError;
@@ -12,7 +12,6 @@ use crate::key::{self, HEAD_MASKS};
 
 /// How many look-ups advance in step.
 pub(crate) const GROUP_KEYS: usize = 32;
-const CACHE_LINE_BYTES: usize = 64;
 /// How much of a value is prefetched; the processor follows a longer one by itself.
 const PREFETCH_VALUE_BYTES: usize = 512;
 

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
+pub(crate) const CACHE_LINE_BYTES: usize = 64;
 const MIN_MAP_BYTES: usize = 64 << 20;
 
 /// Address space, reaching past the end of the file so that the file can grow into it.

@@ -20,11 +20,11 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub(crate) use lockstep::GROUP_KEYS;
 use map::FileMap;
-pub(crate) use map::prefetch;
-use page::{Meta, NO_PAGE};
+pub(crate) use map::{CACHE_LINE_BYTES, prefetch};
+use page::{Meta, NO_PAGE, TreeSize};
 use tree::Pages;
 pub(crate) use tree::{Cursor, KeyValue};
-pub(crate) use writer::TableWriter;
+pub(crate) use writer::{CHANGES_PER_STRETCH, TableWriter};
 
 use crate::ReadError;
 use crate::bytes::{seal_words, unseal_words};
@@ -166,6 +166,25 @@ impl Table {
     /// The entries from `from` to the end of its space.
     pub fn cursor(&self, from: &[u8]) -> Result<Cursor<'_>, ReadError> {
         Cursor::new(&self.pages, self.root_for(from), from)
+    }
+
+    /// The page that holds or would hold `key`, and the lowest key of any later leaf.
+    pub fn leaf_of(&self, key: &[u8]) -> Result<(u64, Option<&[u8]>), ReadError> {
+        let spot = self.pages.seek::<true>(self.root_for(key), key)?;
+        Ok((spot.leaf.number, spot.next_leaf))
+    }
+
+    pub fn tree_size(&self, space: u8) -> Option<TreeSize> {
+        let name = database_name(space);
+        TreeSize::decode(
+            self.pages
+                .get(self.meta.main_root, name.as_bytes())
+                .ok()??,
+        )
+    }
+
+    pub fn page_bytes(&self) -> usize {
+        self.pages.page_bytes
     }
 
     pub fn file_bytes(&self) -> u64 {

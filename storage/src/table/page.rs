@@ -46,6 +46,21 @@ pub(super) fn root_in(description: &[u8]) -> Option<u64> {
     u64_at(description, 40)
 }
 
+/// The page counts in the description of a tree.
+pub(crate) struct TreeSize {
+    pub branches: u64,
+    pub leaves: u64,
+}
+
+impl TreeSize {
+    pub(super) fn decode(description: &[u8]) -> Option<Self> {
+        Some(Self {
+            branches: u64_at(description, 8)?,
+            leaves: u64_at(description, 16)?,
+        })
+    }
+}
+
 /// A branch or leaf page: a header, the offsets of its nodes in key order, and the nodes.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Page<'a> {

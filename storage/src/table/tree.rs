@@ -25,8 +25,10 @@ pub(super) struct Spot<'a> {
     pub leaf: Page<'a>,
     pub place: usize,
     pub found: bool,
+    /// The branch page above the leaf, or the leaf itself.
+    pub parent: u64,
     /// The lowest key that a later leaf can hold.
-    next_leaf: Option<&'a [u8]>,
+    pub next_leaf: Option<&'a [u8]>,
 }
 
 impl Pages {
@@ -66,7 +68,7 @@ impl Pages {
         if root == NO_PAGE {
             return Ok(Spot::default());
         }
-        let (mut number, mut next_leaf) = (root, None);
+        let (mut number, mut parent, mut next_leaf) = (root, root, None);
         for _ in 0..MAX_DEPTH {
             let damaged = ReadError::Damaged { page: number };
             let page = self.page(number).ok_or(damaged)?;
@@ -79,6 +81,7 @@ impl Pages {
                     leaf: page,
                     place,
                     found,
+                    parent,
                     next_leaf,
                 });
             }
@@ -91,7 +94,7 @@ impl Pages {
                         .ok_or(damaged)?,
                 );
             }
-            number = page.child(child).ok_or(damaged)?;
+            (parent, number) = (number, page.child(child).ok_or(damaged)?);
         }
         Err(ReadError::Damaged { page: number })
     }

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::iter::Peekable;
@@ -22,7 +23,7 @@ const MIN_MAP_BYTES: usize = 64 << 20;
 /// One reader slot pins one version of the table, however many threads read it.
 const MAX_PINNED_VERSIONS: u32 = 1024;
 /// Some tens of microseconds of work.
-const CHANGES_PER_STRETCH: usize = 64;
+pub(crate) const CHANGES_PER_STRETCH: usize = 32;
 
 type Database<'e> = heed::Database<'e, Bytes, Bytes>;
 
@@ -88,7 +89,8 @@ impl TableWriter {
         Ok(self.current.insert(Arc::new(table)).clone())
     }
 
-    /// Commits the next of the ascending `changes`, until about `dirty_bytes` of pages are touched.
+    /// Commits the next `changes`, until about `dirty_bytes` of pages are touched. They come space
+    /// by space, and those past a space's last key ascend and follow its others.
     /// They hold the log up to `position`, which is recorded as complete when they run out.
     /// `pause` is called between short stretches of work.
     pub fn write_chunk<'a>(
@@ -178,7 +180,7 @@ fn plan<'a>(
         changes: Vec::new(),
         state: table.state,
     };
-    let (mut touched_bytes, mut last_leaf) = (0, 0);
+    let (mut touched_bytes, mut last_leaf, mut parents) = (0, 0, HashSet::new());
     while touched_bytes < dirty_bytes
         && let Some(change) = changes.next()
     {
@@ -198,7 +200,8 @@ fn plan<'a>(
             chunk.state.add(key, value);
         }
         if std::mem::replace(&mut last_leaf, spot.leaf.number) != spot.leaf.number {
-            touched_bytes += table.pages.page_bytes;
+            touched_bytes +=
+                table.pages.page_bytes * (1 + usize::from(parents.insert(spot.parent)));
         }
         touched_bytes += size_of::<(Change, bool)>();
         if old.map(<[u8]>::len) != value.map(<[u8]>::len) || change.encoded_len() > 1024 {

@@ -77,6 +77,17 @@ impl ShardOwner {
         self.shard.inbox.set_waker(Some(Box::new(wake)));
     }
 
+    /// While the thread that drives this owner is [busy with reads](Self::count_reads), commits
+    /// start up to `interval` apart and hold more jobs. By default, and in a cluster, none waits.
+    pub fn set_commit_interval(&mut self, interval: Duration) {
+        self.shard.pace.set_longest_rest(interval);
+    }
+
+    /// Counts reads, of any shard, that the thread which drives this owner has served.
+    pub fn count_reads(&self, count: usize) {
+        self.shard.pace.count_reads(count);
+    }
+
     /// Drives this owner on a thread of its own, until the result is dropped.
     pub fn spawn(self) -> OwnerThread {
         OwnerThread::new(self)
@@ -190,8 +201,11 @@ impl ShardOwner {
             }
             return;
         }
-        let payload = self.seal();
-        self.shard.propose(payload);
+        let is_full = !self.has_room() || self.open.jobs.len() >= MAX_JOBS_PER_POLL;
+        if is_full || !self.shard.pace.is_resting() {
+            let payload = self.seal();
+            self.shard.propose(payload);
+        }
     }
 
     /// Makes the open batch the one in flight, and returns its changes.

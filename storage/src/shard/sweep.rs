@@ -1,0 +1,144 @@
+//! The order in which a checkpoint writes its changes.
+//!
+//! LMDB puts a changed page where an earlier commit freed one. In key order, a tree's pages thus
+//! drift apart until each is a disk request of its own. A sweep that changes most leaves takes
+//! them in file order instead: each commit frees one region of the file, and a later one fills it.
+
+use std::sync::Arc;
+
+use crate::ReadError;
+use crate::changes::Change;
+use crate::overlay::{Overlay, Run};
+use crate::table::{CHANGES_PER_STRETCH, Table};
+
+/// How many changes ahead their bytes are loaded into the processor's cache.
+const PREFETCH_DISTANCE: usize = 8;
+
+/// Spaces ascend, and so do the keys of one leaf. The keys of a space's last leaf come last.
+pub(super) struct Sweep {
+    /// Each space's changes, and their places in the order of writing.
+    spaces: Vec<(Arc<Run>, Vec<u32>)>,
+}
+
+impl Sweep {
+    /// One commit may touch `chunk_bytes` of pages. `pause` is called between stretches of work.
+    pub fn new(overlay: &Overlay, table: &Table, chunk_bytes: usize, pause: &dyn Fn()) -> Self {
+        let ordered = |run: Arc<Run>| {
+            let places = (suits_file_order(&run, table, chunk_bytes))
+                // A damaged page is reported when its turn comes.
+                .then(|| file_order(&run, table, pause).ok())
+                .flatten()
+                .unwrap_or_else(|| (0..run.len() as u32).collect());
+            (run, places)
+        };
+        Self {
+            spaces: overlay.merged_runs().into_iter().map(ordered).collect(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.spaces.iter().map(|(run, _)| run.len()).sum()
+    }
+
+    /// The changes after the first `skip`.
+    pub fn changes(&self, mut skip: usize) -> impl Iterator<Item = Change<'_>> {
+        self.spaces.iter().flat_map(move |(run, places)| {
+            let first = skip.min(places.len());
+            skip -= first;
+            (first..places.len()).filter_map(|turn| {
+                if let Some(&ahead) = places.get(turn + PREFETCH_DISTANCE) {
+                    run.prefetch(ahead as usize);
+                }
+                run.change(places[turn] as usize)
+            })
+        })
+    }
+}
+
+/// In file order, every commit may rewrite all of the tree's branch pages.
+fn suits_file_order(run: &Run, table: &Table, chunk_bytes: usize) -> bool {
+    let size = (run.change(0)).and_then(|change| table.tree_size(change.key[0]));
+    size.is_some_and(|size| {
+        let chunk_pages = (chunk_bytes / table.page_bytes()) as u64;
+        run.len() as u64 >= size.leaves
+            && size.leaves > chunk_pages
+            && size.branches * 2 <= chunk_pages
+    })
+}
+
+fn file_order(run: &Run, table: &Table, pause: &dyn Fn()) -> Result<Vec<u32>, ReadError> {
+    let (mut leaves, mut start) = (Vec::new(), 0);
+    while let Some(change) = run.change(start) {
+        let (page, end) = match table.leaf_of(change.key)? {
+            (page, Some(next_leaf)) => (page, run.first_from(start, next_leaf)),
+            (_, None) => (u64::MAX, run.len()),
+        };
+        leaves.push((page, start as u32..end as u32));
+        start = end;
+        if leaves.len().is_multiple_of(CHANGES_PER_STRETCH) {
+            pause();
+        }
+    }
+    leaves.sort_unstable_by_key(|&(page, _)| page);
+    Ok(leaves.into_iter().flat_map(|(_, places)| places).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::disk::RealDisk;
+    use crate::table::{Position, TableWriter};
+
+    const CHUNK_BYTES: usize = 64 << 10;
+
+    /// Each round changes most leaves, empties some, and adds keys past the last.
+    #[test]
+    fn leaves_are_swept_in_file_order_and_every_change_arrives() {
+        let directory = tempfile::tempdir().unwrap();
+        let disk = RealDisk::new(directory.path()).unwrap();
+        TableWriter::create(directory.path(), &disk).unwrap();
+        let mut writer = TableWriter::open(directory.path()).unwrap();
+        let (mut rng, mut expected) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+        let mut rounds_out_of_key_order = 0;
+        for index in 1..=12 {
+            let end = 3000 + index as u32 * 100;
+            let emptied = [rng.u32(..end), end - 400].map(|first| first..first + 300);
+            let mut payload = Vec::new();
+            for number in 0..end {
+                let key = [&[1][..], &number.to_be_bytes()].concat();
+                let is_deleted = emptied.iter().any(|range| range.contains(&number));
+                if is_deleted || rng.bool() {
+                    let stored = (!is_deleted).then(|| vec![index as u8; rng.usize(..300)]);
+                    let value = stored.as_deref();
+                    Change { key: &key, value }.encode(&mut payload);
+                    expected.insert(key, stored);
+                }
+            }
+            let mut overlay = Overlay::new(1 << 20);
+            overlay.push(&payload.into(), |_| true);
+
+            let table = writer.current().unwrap();
+            let sweep = Sweep::new(&overlay, &table, CHUNK_BYTES, &|| {});
+            let leaves = sweep.changes(0).map(|it| table.leaf_of(it.key).unwrap());
+            let inner = leaves.filter_map(|(page, next_leaf)| next_leaf.map(|_| page));
+            assert!(inner.is_sorted());
+            rounds_out_of_key_order += usize::from(!sweep.changes(0).is_sorted_by_key(|it| it.key));
+            drop(table);
+
+            let (position, mut changes) =
+                (Position { index, term: 0 }, sweep.changes(0).peekable());
+            while changes.peek().is_some() {
+                (writer.write_chunk(&mut changes, position, CHUNK_BYTES, &disk, &|| {})).unwrap();
+            }
+            let table = writer.current().unwrap();
+            for (key, value) in &expected {
+                assert_eq!(table.get(key), Ok(value.as_deref()));
+            }
+            let stored = expected.values().flatten().count();
+            assert_eq!(table.audit().unwrap(), stored as u64);
+        }
+        assert!(rounds_out_of_key_order >= 8, "{rounds_out_of_key_order}");
+    }
+}
