@@ -28,6 +28,8 @@ const BYTES_PER_PAYLOAD: usize = 160;
 /// The filter's and the hints' shares of the overlay's limit.
 const FILTER_DIVISOR: usize = 128;
 const HINTS_DIVISOR: usize = 32;
+/// How many changes ahead their places in the filter and the hints are loaded.
+const PREFETCH_DISTANCE: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct Overlay {
@@ -105,9 +107,13 @@ impl Overlay {
     /// Starts loading what tells whether and where `key` was changed.
     pub fn prefetch(&self, key: &[u8]) {
         if let Some(hash) = self.hash_if_changed_space(key) {
-            self.filter.prefetch(hash);
-            self.hints.prefetch(hash);
+            self.prefetch_hash(hash);
         }
+    }
+
+    fn prefetch_hash(&self, hash: u64) {
+        self.filter.prefetch(hash);
+        self.hints.prefetch(hash);
     }
 
     /// A while after [`Self::prefetch`], starts loading the change itself.
@@ -126,9 +132,17 @@ impl Overlay {
         self.payloads.add(number, payload.clone());
         self.payload_count += 1;
         let mut changes = changes::iter(payload).peekable();
+        let mut ahead = changes::iter(payload);
+        let mut prefetch_next = |overlay: &Self| {
+            if let Some((_, change)) = ahead.next() {
+                overlay.prefetch_hash(xxh3_64(change.key));
+            }
+        };
+        (0..PREFETCH_DISTANCE).for_each(|_| prefetch_next(self));
         while let Some(space) = changes.peek().map(|(_, change)| change.key[0]) {
             let mut slots = Vec::new();
             while let Some((offset, change)) = changes.next_if(|(_, next)| next.key[0] == space) {
+                prefetch_next(self);
                 let hash = xxh3_64(change.key);
                 self.filter.insert(hash);
                 self.hints.set(hash, number, offset);

@@ -8,7 +8,7 @@ use super::map::{CACHE_LINE_BYTES, prefetch};
 use super::page::{NO_PAGE, Page};
 use super::tree::MAX_DEPTH;
 use crate::ReadError;
-use crate::key::{self, HEAD_MASKS};
+use crate::key;
 
 /// How many look-ups advance in step.
 pub(crate) const GROUP_KEYS: usize = 32;
@@ -105,7 +105,8 @@ impl Lookup<'_, '_> {
         if self.count > 1 {
             let half = self.count / 2;
             let middle = self.first + half;
-            self.first = select_unpredictable(self.is_below(middle)?, self.first, middle);
+            let is_below = self.page.is_below(self.key, self.head, middle)?;
+            self.first = select_unpredictable(is_below, self.first, middle);
             self.count -= half;
             self.prefetch_middle();
         }
@@ -117,18 +118,6 @@ impl Lookup<'_, '_> {
         if let Some(node) = self.page.node_offset(self.first + self.count / 2) {
             prefetch(self.page.bytes, node + 6);
             prefetch(self.page.bytes, node + 24);
-        }
-    }
-
-    /// Whether the key sought is below that of the node at `place`.
-    #[inline]
-    fn is_below(&self, place: usize) -> Option<bool> {
-        match self.page.key_window(place) {
-            Some((len, window)) if len < HEAD_MASKS.len() => {
-                let head = window & HEAD_MASKS[len];
-                Some((self.head < head) | ((self.head == head) & (self.key.len() < len)))
-            }
-            _ => Some(self.key < self.page.key(place)?),
         }
     }
 }

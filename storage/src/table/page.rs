@@ -1,6 +1,7 @@
 //! LMDB's pages (data version 1), read with every bound checked.
 
 use crate::bytes::{array_at, u16_at, u32_at, u64_at};
+use crate::key::HEAD_MASKS;
 
 pub(super) const HEADER_BYTES: usize = 16;
 const NODE_HEADER_BYTES: usize = 8;
@@ -112,10 +113,23 @@ impl<'a> Page<'a> {
 
     /// The length of the node's key, and the 16 bytes after its first, which may run past its end.
     #[inline]
-    pub fn key_window(&self, place: usize) -> Option<(usize, u128)> {
+    fn key_window(&self, place: usize) -> Option<(usize, u128)> {
         let node: [u8; NODE_HEADER_BYTES + 17] = array_at(self.bytes, self.node_offset(place)?)?;
         let window = u128::from_be_bytes(array_at(&node, NODE_HEADER_BYTES + 1)?);
         Some((u16_at(&node, 6)?.into(), window))
+    }
+
+    /// Whether `key`, whose [`crate::key::head`] is `head`, is below that of the node at `place`.
+    #[inline]
+    pub fn is_below(&self, key: &[u8], head: u128, place: usize) -> Option<bool> {
+        match self.key_window(place) {
+            Some((len, window)) if len < HEAD_MASKS.len() => {
+                let node_head = window & HEAD_MASKS[len];
+                Some((head < node_head) | ((head == node_head) & (key.len() < len)))
+            }
+            Some((_, node_head)) if head != node_head => Some(head < node_head),
+            _ => Some(key < self.key(place)?),
+        }
     }
 
     #[inline]

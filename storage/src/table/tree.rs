@@ -1,11 +1,11 @@
 //! Look-ups and cursors in LMDB's B+ trees.
 
-use std::cmp::Ordering;
+use std::hint::select_unpredictable;
 
 use super::map::{FileMap, prefetch};
 use super::page::{self, NO_PAGE, Page, Value};
 use crate::ReadError;
-use crate::key::compare_in_space;
+use crate::key::{self, compare_in_space};
 
 /// LMDB's own limit. A longer path is a cycle in a damaged file.
 pub(super) const MAX_DEPTH: usize = 32;
@@ -68,6 +68,7 @@ impl Pages {
         if root == NO_PAGE {
             return Ok(Spot::default());
         }
+        let head = key::head(key);
         let (mut number, mut parent, mut next_leaf) = (root, root, None);
         for _ in 0..MAX_DEPTH {
             let damaged = ReadError::Damaged { page: number };
@@ -75,7 +76,7 @@ impl Pages {
             if page.is_leaf {
                 prefetch_nodes(&page);
             }
-            let (place, found) = search(&page, key).ok_or(damaged)?;
+            let (place, found) = search(&page, key, head).ok_or(damaged)?;
             if page.is_leaf {
                 return Ok(Spot {
                     leaf: page,
@@ -111,17 +112,20 @@ fn prefetch_nodes(page: &Page<'_>) {
 
 /// The place of the first key that is not below `key`, and whether it is `key`.
 #[inline]
-fn search(page: &Page<'_>, key: &[u8]) -> Option<(usize, bool)> {
-    let (mut low, mut high) = (usize::from(!page.is_leaf), page.len);
-    while low < high {
-        let middle = (low + high) / 2;
-        match compare_in_space(page.key(middle)?, key) {
-            Ordering::Less => low = middle + 1,
-            Ordering::Greater => high = middle,
-            Ordering::Equal => return Some((middle, true)),
-        }
+fn search(page: &Page<'_>, key: &[u8], head: u128) -> Option<(usize, bool)> {
+    // The last node that is not above the key lies in `first..first + count`, if there is one.
+    let (mut first, mut count) = (0, page.len);
+    while count > 1 {
+        let half = count / 2;
+        let is_below = page.is_below(key, head, first + half)?;
+        first = select_unpredictable(is_below, first, first + half);
+        count -= half;
     }
-    Some((low, false))
+    if !page.is_leaf && first == 0 {
+        return Some((1, false));
+    }
+    let order = compare_in_space(page.key(first)?, key);
+    Some((first + usize::from(order.is_lt()), order.is_eq()))
 }
 
 /// Ascends through one tree. It keeps no path: it finds each next leaf from the root.
