@@ -41,12 +41,12 @@ impl Query {
 
     /// The strings of a list, or the one string; none if the parameter is absent.
     pub fn texts(&self, name: &str) -> Vec<Cow<'_, str>> {
-        let value = self.get(name).unwrap_or(Json::NULL);
-        value
-            .items()
-            .chain([value])
-            .filter_map(Json::as_str)
-            .collect()
+        let mut texts = Vec::new();
+        match self.get(name) {
+            Some(list) if list.is_array() => texts.extend(list.items().filter_map(Json::as_str)),
+            other => texts.extend(other.and_then(Json::as_str)),
+        }
+        texts
     }
 
     /// The names of the parameters that are present.

@@ -112,10 +112,9 @@ impl Key {
             .bytes(&digest(&SHA256, bytes).as_ref()[..DIGEST_BYTES])
     }
 
+    #[inline]
     fn shifted(mut self, bytes: &[u8]) -> Self {
-        let start = self.0.len();
-        self.0.extend_from_slice(bytes);
-        self.0[start..].iter_mut().for_each(|byte| *byte += 1);
+        self.0.extend(bytes.iter().map(|byte| byte + 1));
         self
     }
 

@@ -14,6 +14,19 @@ pub(super) struct Masks {
     pub closers: u32,
 }
 
+impl Masks {
+    /// The masks of the block without its first `bytes`, which must leave some.
+    #[inline]
+    pub fn skipping(self, bytes: usize) -> Self {
+        Self {
+            quotes: self.quotes >> bytes,
+            backslashes: self.backslashes >> bytes,
+            openers: self.openers >> bytes,
+            closers: self.closers >> bytes,
+        }
+    }
+}
+
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 #[inline]
@@ -40,6 +53,29 @@ pub(super) fn classify(block: &[u8; BLOCK_BYTES]) -> Masks {
             openers: mask(low_folded, high_folded, b'{'),
             closers: mask(low_folded, high_folded, b'}'),
         }
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+#[target_feature(enable = "avx2")]
+#[inline]
+pub(super) fn classify_with_avx2(block: &[u8; BLOCK_BYTES]) -> Masks {
+    use std::arch::x86_64::{
+        _mm256_cmpeq_epi8, _mm256_loadu_si256, _mm256_movemask_epi8, _mm256_or_si256,
+        _mm256_set1_epi8,
+    };
+    // SAFETY: the unaligned load reads exactly the 32 bytes of `block`.
+    let bytes = unsafe { _mm256_loadu_si256(block.as_ptr().cast()) };
+    let mask = |bytes, byte: u8| {
+        _mm256_movemask_epi8(_mm256_cmpeq_epi8(bytes, _mm256_set1_epi8(byte as i8))) as u32
+    };
+    let folded = _mm256_or_si256(bytes, _mm256_set1_epi8(0x20));
+    Masks {
+        quotes: mask(bytes, b'"'),
+        backslashes: mask(bytes, b'\\'),
+        openers: mask(folded, b'{'),
+        closers: mask(folded, b'}'),
     }
 }
 

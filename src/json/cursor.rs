@@ -50,7 +50,7 @@ impl<'a> Json<'a> {
 
     /// A whole number, however it is spelled: `1`, `1.0` or `1e0`.
     pub fn as_u64(self) -> Option<u64> {
-        self.as_integer()?.try_into().ok()
+        (self.0.parse().ok()).or_else(|| self.as_integer()?.try_into().ok())
     }
 
     /// A whole number, however it is spelled.

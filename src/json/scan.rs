@@ -1,6 +1,6 @@
 //! Finds where a value of normalized text ends. On other text the answer is merely within bounds.
 
-use super::block::{BLOCK_BYTES, classify};
+use super::block::{BLOCK_BYTES, Masks, classify};
 
 /// The offset just past the value that starts at `start`.
 #[inline]
@@ -39,15 +39,37 @@ pub(super) fn string_end(text: &[u8], start: usize) -> (usize, bool) {
     (text.len(), escaped)
 }
 
+#[allow(unsafe_code)]
 fn container_end(text: &[u8], start: usize) -> usize {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") {
+        // SAFETY: the processor has both features.
+        return unsafe { container_end_with_avx2(text, start) };
+    }
+    container_end_by(classify, text, start)
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2,popcnt")]
+fn container_end_with_avx2(text: &[u8], start: usize) -> usize {
+    container_end_by(|block| super::block::classify_with_avx2(block), text, start)
+}
+
+#[inline(always)]
+fn container_end_by(
+    classify: impl Fn(&[u8; BLOCK_BYTES]) -> Masks,
+    text: &[u8],
+    start: usize,
+) -> usize {
     let mut depth = 0u32;
     // All ones while a string is open.
     let mut in_string = 0u32;
     let mut at = start;
     while at < text.len() {
-        let mut masks = match text[at..].first_chunk() {
-            Some(block) => classify(block),
-            None => {
+        let mut masks = match (text[at..].first_chunk(), text.last_chunk()) {
+            (Some(block), _) => classify(block),
+            (None, Some(last)) => classify(last).skipping(at + BLOCK_BYTES - text.len()),
+            (None, None) => {
                 let mut padded = [0; BLOCK_BYTES];
                 padded[..text.len() - at].copy_from_slice(&text[at..]);
                 classify(&padded)
@@ -65,7 +87,12 @@ fn container_end(text: &[u8], start: usize) -> usize {
         }
         let quoted = prefix_xor(masks.quotes) ^ in_string;
         in_string = (quoted.cast_signed() >> 31).cast_unsigned();
-        let mut brackets = (masks.openers | masks.closers) & !quoted;
+        let (openers, closers) = (masks.openers & !quoted, masks.closers & !quoted);
+        let mut brackets = openers | closers;
+        if depth > closers.count_ones() {
+            depth += openers.count_ones();
+            (depth, brackets) = (depth - closers.count_ones(), 0);
+        }
         while brackets != 0 {
             let bit = brackets.trailing_zeros();
             depth = depth
@@ -82,6 +109,7 @@ fn container_end(text: &[u8], start: usize) -> usize {
 }
 
 /// Sets each bit that has an odd number of set bits at or below it.
+#[inline]
 fn prefix_xor(mut bits: u32) -> u32 {
     for shift in [1, 2, 4, 8, 16] {
         bits ^= bits << shift;
@@ -103,4 +131,27 @@ pub(super) fn depth(text: &[u8]) -> usize {
         at += 1;
     }
     deepest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::block::classify_portably;
+    use super::*;
+
+    #[test]
+    fn a_container_ends_at_the_same_byte_whatever_classifies_it() {
+        for padding in 0..3 * BLOCK_BYTES {
+            let string = "x".repeat(padding);
+            let inner = format!(r#"[{{"{string}":[["]}}\\\\"],"\"[{string}"]}},[[[]]]]"#);
+            for rest in ["", "]", &",[]".repeat(20)] {
+                let text = format!("[{inner}{rest}").into_bytes();
+                let ends = [
+                    container_end(&text, 1),
+                    container_end_by(classify, &text, 1),
+                    container_end_by(classify_portably, &text, 1),
+                ];
+                assert_eq!(ends, [1 + inner.len(); 3], "{inner}{rest}");
+            }
+        }
+    }
 }

@@ -231,7 +231,8 @@ impl Worker {
     /// Returns when the queue is empty. Nothing is awaited between the last look at its mark and
     /// the task's end, so a later ring finds the queue without a task and starts one.
     async fn serve(&self, consumer: &Consumer, queue: QueueId) {
-        let take_mark = || (consumer.served.borrow_mut().get_mut(&queue)).is_some_and(std::mem::take);
+        let take_mark =
+            || (consumer.served.borrow_mut().get_mut(&queue)).is_some_and(std::mem::take);
         let (mut failures, mut entries_max) = (0, BATCH_ENTRIES_FIRST);
         while self.node.data.store.is_leader(queue.shard) {
             let batch = self.courier.carry(&consumer.allowance, queue, entries_max);

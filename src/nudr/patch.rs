@@ -207,23 +207,22 @@ fn allow_only_sequence_number(operations: Json<'_>) -> Result<(), Problem> {
         let below = pointer.strip_prefix("/sequenceNumber");
         below.is_some_and(|below| below.is_empty() || below.starts_with('/'))
     };
-    let pointers = operations.items().flat_map(|operation| {
+    let mut forbidden = Vec::new();
+    for operation in operations.items() {
+        let (mut has_source, mut path, mut from) = (false, None, None);
+        for (name, value) in operation.members() {
+            match &*name {
+                "op" => has_source = matches!(value.text(), r#""move""# | r#""copy""#),
+                "path" => path = value.as_str(),
+                "from" => from = value.as_str(),
+                _ => {}
+            }
+        }
         // A `from` that the operation does not use means nothing (RFC 6902 §4).
-        let has_source = operation
-            .str_at("op")
-            .is_some_and(|op| op == "move" || op == "copy");
-        [
-            operation.str_at("path"),
-            has_source.then(|| operation.str_at("from")).flatten(),
-        ]
-    });
-    refuse(
-        pointers
-            .flatten()
-            .filter(|pointer| !is_allowed(pointer))
-            .map(Into::into)
-            .collect(),
-    )
+        let pointers = path.into_iter().chain(from.filter(|_| has_source));
+        forbidden.extend(pointers.filter(|it| !is_allowed(it)).map(String::from));
+    }
+    refuse(forbidden)
 }
 
 /// TS 29.505 §5.2.2.3.2.

@@ -4,6 +4,8 @@ mod session_management;
 
 use std::borrow::Cow;
 
+use smallvec::SmallVec;
+
 use super::features;
 use super::model::slice::{Snssai, plmn_key};
 use super::model::{Address, Document, Kind, terms_of};
@@ -108,14 +110,34 @@ impl<'n> Narrowing<'n> {
 fn filter_map_entries<'a>(
     map: Json<'a>,
     mut keep: impl FnMut(&str, Json<'a>) -> Narrowed<'a>,
-) -> Option<String> {
-    let mut kept = Object::with_capacity(map.text().len());
+) -> Narrowed<'a> {
+    let (mut entries, mut is_whole) = (SmallVec::<[_; 4]>::new(), true);
     for (key, value) in map.members() {
-        if let Some(value) = keep(&key, value) {
-            kept.raw(&key, &value);
-        }
+        let kept = keep(&key, value);
+        is_whole &= kept.as_ref().is_some_and(|kept| is_all_of(kept, value));
+        entries.extend(kept.map(|kept| (key, kept)));
     }
-    (!kept.is_empty()).then(|| kept.finish())
+    if is_whole || entries.is_empty() {
+        return (!entries.is_empty()).then(|| map.text().into());
+    }
+    let mut kept = Object::with_capacity(map.text().len());
+    for (key, value) in &entries {
+        kept.raw(key, value);
+    }
+    Some(kept.finish().into())
+}
+
+/// A filter that leaves nothing out returns the very text that it was given.
+fn is_all_of(kept: &str, value: Json<'_>) -> bool {
+    std::ptr::eq(kept, value.text())
+}
+
+/// `whole` with only what is `kept` of its `part`.
+fn narrowed_to<'a>(whole: Json<'a>, part: Json<'a>, kept: &str) -> Cow<'a, str> {
+    match is_all_of(kept, part) {
+        true => whole.text().into(),
+        false => whole.replacing(part, kept).into(),
+    }
 }
 
 /// Narrows the map `member` to `keys`, if there are any. An emptied map is left out.

@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 
 use ahash::{AHashMap, AHashSet};
+use smallvec::SmallVec;
 
-use super::{Narrowed, Narrowing, filter_map_entries, is_dnn};
+use super::{Narrowed, Narrowing, filter_map_entries, is_all_of, is_dnn, narrowed_to};
 use crate::contract::Query;
 use crate::data::DataError;
 use crate::json::{Array, Json, merge_patch};
@@ -12,8 +13,6 @@ use crate::nudr::model::slice::{self, Snssai};
 use crate::sbi::Validators;
 
 const INDIVIDUAL: &str = "individualSmSubsData";
-/// Room for one slice with one DNN.
-const USUAL_BYTES: usize = 1024;
 const WILDCARD_DNN: &str = "*";
 
 impl Narrowing<'_> {
@@ -34,17 +33,26 @@ impl Narrowing<'_> {
             return Ok(Some(text));
         }
         if document.is_array() {
-            return Ok(select_slices(self.query, document.items()).map(Into::into));
+            return Ok(match select_slices(self.query, document.items()) {
+                Selected::All => Some(text),
+                Selected::Part(slices) => Some(slices.into()),
+                Selected::Nothing => None,
+            });
         }
         let slices = self.with_shared_slices(document, validators)?;
-        let selected = select_slices(self.query, slices.iter().map(|slice| Json::new(slice)));
-        if !self.keeps_shared_ids || selected.is_none() {
-            return Ok(selected.map(Into::into));
+        let selected = match select_slices(self.query, slices.iter().map(|it| Json::new(it))) {
+            Selected::All => Array::from_iter(&slices).finish(),
+            Selected::Part(slices) => slices,
+            Selected::Nothing => return Ok(None),
+        };
+        if !self.keeps_shared_ids {
+            return Ok(Some(selected.into()));
         }
         Ok(Some(
             match select_slices(self.query, document.items_at(INDIVIDUAL)) {
-                Some(individual) => document.with(INDIVIDUAL, &individual).into(),
-                None => document.without(INDIVIDUAL).into(),
+                Selected::All => text,
+                Selected::Part(individual) => document.with(INDIVIDUAL, &individual).into(),
+                Selected::Nothing => document.without(INDIVIDUAL).into(),
             },
         ))
     }
@@ -77,31 +85,45 @@ impl Narrowing<'_> {
     }
 }
 
+enum Selected {
+    /// There are slices, and each is kept whole.
+    All,
+    Part(String),
+    Nothing,
+}
+
 /// TS 29.505 §5.2.5.3.1.
-fn select_slices<'a>(query: &Query, slices: impl Iterator<Item = Json<'a>>) -> Option<String> {
+fn select_slices<'a>(query: &Query, slices: impl Iterator<Item = Json<'a>>) -> Selected {
     let (snssai, dnn) = (
         query.get("single-nssai").and_then(Snssai::of),
         query.text("dnn"),
     );
-    let mut selected = Array::with_capacity(USUAL_BYTES);
+    let (mut selected, mut is_all) = (SmallVec::<[_; 4]>::new(), true);
     for slice in slices {
         let is_selected = |snssai: &Snssai<'_>| {
             slice
                 .get("singleNssai")
                 .is_some_and(|stored| snssai.selects(stored))
         };
-        if !snssai.as_ref().is_none_or(is_selected) {
-            continue;
-        }
-        let narrowed = match &dnn {
+        let kept = match &dnn {
+            _ if !snssai.as_ref().is_none_or(is_selected) => None,
             Some(dnn) => with_only_dnn(slice, dnn),
             None => Some(slice.text().into()),
         };
-        if let Some(narrowed) = narrowed {
-            selected.raw(&narrowed);
-        }
+        is_all &= kept.as_ref().is_some_and(|kept| is_all_of(kept, slice));
+        selected.extend(kept);
     }
-    (!selected.is_empty()).then(|| selected.finish())
+    if selected.is_empty() {
+        return Selected::Nothing;
+    }
+    if is_all {
+        return Selected::All;
+    }
+    let mut array = Array::with_capacity(2 + selected.iter().map(|it| it.len() + 1).sum::<usize>());
+    for slice in &selected {
+        array.raw(slice);
+    }
+    Selected::Part(array.finish())
 }
 
 fn with_only_dnn<'a>(slice: Json<'a>, dnn: &str) -> Narrowed<'a> {
@@ -113,7 +135,7 @@ fn with_only_dnn<'a>(slice: Json<'a>, dnn: &str) -> Narrowed<'a> {
         })
     };
     let kept = only(dnn).or_else(|| only(WILDCARD_DNN))?;
-    Some(slice.replacing(configurations, &kept).into())
+    Some(narrowed_to(slice, configurations, &kept))
 }
 
 /// TS 29.519 §5.2.5. Slices are compared by their `snssai`, since cores spell the map's keys
@@ -150,7 +172,10 @@ pub(super) fn sm_policy_data<'t>(query: &Query, text: Cow<'t, str>) -> Narrowed<
                 && sessions.is_none_or(|sessions| sessions.items().any(is_session));
             is_kept.then(|| data.text().into())
         })?;
-        Some(slice.replacing(dnns, &kept).into())
+        Some(narrowed_to(slice, dnns, &kept))
     })?;
+    if is_all_of(&kept, slices) {
+        return Some(text);
+    }
     Some(document.replacing(slices, &kept).into())
 }

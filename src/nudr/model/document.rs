@@ -69,7 +69,7 @@ impl<'a> Document<'a> {
     pub fn decode(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Self, DataError> {
         let value = Value::decode(data, key, stored)?;
         let text = match value.body {
-            Cow::Borrowed(bytes) => str::from_utf8(bytes).ok().map(Cow::Borrowed),
+            Cow::Borrowed(bytes) => simdutf8::basic::from_utf8(bytes).ok().map(Cow::Borrowed),
             Cow::Owned(bytes) => String::from_utf8(bytes).ok().map(Cow::Owned),
         };
         Ok(Self {

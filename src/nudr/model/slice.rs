@@ -15,10 +15,15 @@ pub struct Snssai<'a> {
 
 impl<'a> Snssai<'a> {
     pub fn of(snssai: Json<'a>) -> Option<Self> {
-        Some(Self {
-            sst: snssai.get("sst")?.as_u64()?,
-            sd: snssai.str_at("sd"),
-        })
+        let (mut sst, mut sd) = (None, None);
+        for (name, value) in snssai.members() {
+            match &*name {
+                "sst" => sst = value.as_u64(),
+                "sd" => sd = value.as_str(),
+                _ => {}
+            }
+        }
+        Some(Self { sst: sst?, sd })
     }
 
     fn sd(&self) -> &str {

@@ -91,6 +91,9 @@ const POLICY: &[DataSetRow] = &[
     ),
 ];
 
+/// Room for the data sets of a registration, in one of the allocator's quick sizes.
+const USUAL_BYTES: usize = 1024;
+
 pub struct Assembly<'a> {
     reader: &'a Reader<'a>,
     shard: &'a dyn Read,
@@ -113,7 +116,7 @@ impl<'a> Assembly<'a> {
             shard: reader.shard_of(supi)?,
             narrowing,
             supi,
-            members: Object::with_capacity(2048),
+            members: Object::with_capacity(USUAL_BYTES),
             validators: Validators::COMPOSITE,
             entity_tags: String::with_capacity(128),
         })
