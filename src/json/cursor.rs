@@ -183,8 +183,17 @@ impl<'a> Json<'a> {
 
     /// This value with `part`, which was read from it, replaced by the normalized text `raw`.
     pub fn replacing(self, part: Json<'a>, raw: &str) -> String {
+        self.splice(self.range_of(part), raw)
+    }
+
+    /// What follows `part`, which was read from this value.
+    pub(super) fn text_after(self, part: Json<'a>) -> &'a str {
+        self.0.get(self.range_of(part).end..).unwrap_or_default()
+    }
+
+    fn range_of(self, part: Json<'a>) -> Range<usize> {
         let start = part.0.as_ptr().addr().wrapping_sub(self.0.as_ptr().addr());
-        self.splice(start..start.saturating_add(part.0.len()), raw)
+        start..start.saturating_add(part.0.len())
     }
 
     fn splice(self, range: Range<usize>, raw: &str) -> String {

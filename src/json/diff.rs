@@ -33,19 +33,26 @@ fn compare<'a>(
     match old.zip(new) {
         Some((old, new)) if old.is_object() && new.is_object() => {
             let mut descend = |name: &str, old: Option<Json<'a>>, new: Option<Json<'a>>| {
-                if old.map(Json::text) != new.map(Json::text) {
+                let differs = old.map(Json::text) != new.map(Json::text);
+                if differs {
                     let parent_len = path.len();
                     pointer::push(path, name);
                     compare(changes, path, old, new);
                     path.truncate(parent_len);
                 }
+                differs
             };
             let (mut olds, mut news) = (old.members().peekable(), new.members().peekable());
             // Members mostly keep their order, and then need no map.
-            while let Some((name, _)) = olds.peek()
-                && let Some((name, new)) = news.next_if(|(other, _)| other == name)
+            while let Some(&(ref name, before)) = olds.peek()
+                && let Some((name, after)) = news.next_if(|(other, _)| other == name)
             {
-                descend(&name, olds.next().map(|(_, old)| old), Some(new));
+                olds.next();
+                if descend(&name, Some(before), Some(after))
+                    && old.text_after(before) == new.text_after(after)
+                {
+                    return;
+                }
             }
             let mut unmatched: MemberMap<Json> = news.collect();
             for (name, value) in olds {

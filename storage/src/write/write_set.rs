@@ -83,19 +83,10 @@ impl WriteSet {
 
     /// The payload of the batch's log entry.
     pub fn payload(&self) -> Arc<[u8]> {
-        let len = self
-            .range_from(&[])
-            .map(|change| change.encoded_len())
-            .sum();
-        // Filled in place: an `Arc` made from a `Vec` is another allocation and another copy.
-        let mut payload: Arc<[u8]> = std::iter::repeat_n(0, len).collect();
-        let mut rest = Arc::get_mut(&mut payload).expect("not shared yet");
-        for &offset in self.latest.values() {
-            let len = Change::at(&self.buffer, offset).encoded_len();
-            let place = rest.split_off_mut(..len).expect("the lengths were summed");
-            place.copy_from_slice(&self.buffer[offset as usize..][..len]);
-        }
-        payload
+        let mut payload = Vec::with_capacity(self.buffer.len());
+        self.range_from(&[])
+            .for_each(|change| change.encode(&mut payload));
+        payload.into()
     }
 
     pub fn clear(&mut self) {
