@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::NamedTempFile;
 
 /// For a server to start, stop or come to rest.
@@ -27,6 +27,14 @@ const CUTIME: usize = 16;
 
 #[derive(Clone)]
 pub struct Cores(pub Vec<usize>);
+
+impl Cores {
+    pub fn confine_this_thread(&self) -> Result<()> {
+        let mut mask = CpuSet::new();
+        self.0.iter().for_each(|&core| mask.set(core));
+        Ok(sched_setaffinity(None, &mask)?)
+    }
+}
 
 impl Display for Cores {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

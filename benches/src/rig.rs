@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nudra_load::scenario::Population;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -71,14 +71,13 @@ impl Rig {
         let &[client, .., server] = all.as_slice() else {
             bail!("the benchmark needs two cores: one for the server and one for its clients");
         };
-        let mut mask = CpuSet::new();
-        mask.set(client);
-        sched_setaffinity(None, &mask)?;
+        let client_core = Cores(vec![client]);
+        client_core.confine_this_thread()?;
         Ok(Self {
             options,
             nudra,
             population: Population::default(),
-            client_core: Cores(vec![client]),
+            client_core,
             server_core: Cores(vec![server]),
             two_server_cores: Cores(all[all.len() - 2..].to_vec()),
             all_cores: Cores(all),

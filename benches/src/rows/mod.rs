@@ -6,6 +6,7 @@
 mod cluster;
 mod import;
 mod latency;
+mod mixed;
 mod reads;
 mod scale;
 mod security;
@@ -35,7 +36,7 @@ const fn row(name: &'static str, run: fn(&Rig) -> Lines, about: &'static str) ->
 }
 
 #[rustfmt::skip]
-static ROWS: [Row; 27] = [
+static ROWS: [Row; 28] = [
     row("get", reads::get, "CPU a GET, beside nghttpd's and h2o's static file"),
     row("latency", latency::one_in_flight, "latency with one request in flight, beside nghttpd"),
     row("curve", latency::curve, "throughput against p99 latency, drawn as an SVG"),
@@ -46,7 +47,8 @@ static ROWS: [Row; 27] = [
     row("tls", security::tls, "a GET with TLS and a cached token beside the plain one"),
     row("settings", latency::settings, "the effect of --cores, --busy-poll and --warm"),
     row("patch", writes::patch, "sustained durable SQN patches beside Redis"),
-    row("mixed", writes::mixed, "read p99 with 20% writes beside read-only p99"),
+    row("mixed", mixed::mixed, "read p99 with 20% writes beside read-only p99"),
+    row("commit-interval", mixed::commit_intervals, "the effect of --commit-interval on that mix"),
     row("overload", writes::overload, "three times the write load that nudra can carry"),
     row("disk", writes::disk, "disk space beside the JSON stored"),
     row("subscriptions", subscriptions::unrelated, "a write with unrelated subscriptions beside one with none"),

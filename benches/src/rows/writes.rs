@@ -1,6 +1,5 @@
 //! Durable writes of subscription data.
 
-use nudra_load::scenario::Scenario;
 use nudra_load::{Flow, Header, Limit, Pace, Plan, Tally};
 
 use super::reads::{plain_get, serve};
@@ -62,42 +61,6 @@ pub fn patch(rig: &Rig) -> Lines {
         Line::figure("p99 of a patch", Series::latency("nudra", &samples, 0.99)),
         Line::figure("heap under writes", Series::heap("nudra", &samples))
             .must(AtMost(HEAP_MIB_MAX)),
-    ])
-}
-
-/// Both sides run at half the top rate of the mix.
-pub fn mixed(rig: &Rig) -> Lines {
-    let nudra = serve(rig)?.start()?;
-    let reads = plain_get(rig, &nudra);
-    nudra.warm_up(&reads)?;
-    let flows = rig.population.flows(Scenario::Mixed);
-    let mix = Plan {
-        flows,
-        limit: Limit::Time(rig.options.write_seconds),
-        ..reads.clone()
-    };
-    let rate = nudra.measure_writes(&mix)?.rate / 2.0;
-    // With streams to spare, so that no read waits in the client for one that a write holds.
-    let sides = [mix, reads].map(|plan| Plan {
-        pace: Pace::Fixed(rate),
-        streams: 512,
-        spin: true,
-        ..plan
-    });
-    let [mix, reads] = rig.alternate(|side| nudra.measure_writes(&sides[side]))?;
-    nudra.stop()?;
-    let what = format!(
-        "read p99 at {} requests a second",
-        super::count(rate as u64)
-    );
-    let (mix, reads) = (
-        Series::latency("20% writes", &mix, 0.99),
-        Series::latency("read-only", &reads, 0.99),
-    );
-    Ok(vec![
-        Line::ratio(&what, mix, reads)
-            .must(AtMost(3.0))
-            .aim(AtMost(1.5)),
     ])
 }
 
