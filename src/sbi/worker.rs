@@ -136,7 +136,8 @@ impl Service for SbiService {
         // The batch leaves in one write, so all its answers take as long as the last.
         node.metrics
             .observe(Latency::Immediate, arrival, answered as u64);
-        (self.owned_shards.iter()).for_each(|owner| owner.count_reads(answered));
+        let reads = requests.iter().filter(|it| it.method() == "GET").count();
+        (self.owned_shards.iter()).for_each(|owner| owner.count_reads(reads));
         // Writes start now, while their keys are in the cache, and their sync overlaps the next
         // connection's batch.
         if answered < requests.len() {

@@ -158,6 +158,8 @@ impl Running {
         self.shards.iter().for_each(|it| it.stop_checkpoints());
         join(&mut self.checkpoint_threads);
         for shard in self.shards.drain(..) {
+            // A blank may have been finished meanwhile. The next start removes whatever is left.
+            let _ = shard.with_log(|log| log.remove_spares());
             shard.view.store(None);
             shard.inbox.wake();
         }

@@ -1,10 +1,11 @@
 use super::*;
 
 /// `docs/reliability.md` gives the reason for each of those in the binary.
-const ALLOWED: [&str; 7] = [
+const ALLOWED: [&str; 8] = [
     "net/src/server/socket.rs",
     "net/tests/net/allocations.rs",
     "src/json/block.rs",
+    "src/json/scan.rs",
     "storage/src/table/map.rs",
     "storage/src/table/writer.rs",
     "tests/allocations/main.rs",

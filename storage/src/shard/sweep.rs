@@ -62,7 +62,7 @@ fn suits_file_order(run: &Run, table: &Table, chunk_bytes: usize) -> bool {
         let chunk_pages = (chunk_bytes / table.page_bytes()) as u64;
         run.len() as u64 >= size.leaves
             && size.leaves > chunk_pages
-            && size.branches * 2 <= chunk_pages
+            && size.branches <= chunk_pages / 2
     })
 }
 
@@ -70,7 +70,8 @@ fn file_order(run: &Run, table: &Table, pause: &dyn Fn()) -> Result<Vec<u32>, Re
     let (mut leaves, mut start) = (Vec::new(), 0);
     while let Some(change) = run.change(start) {
         let (page, end) = match table.leaf_of(change.key)? {
-            (page, Some(next_leaf)) => (page, run.first_from(start, next_leaf)),
+            // From the next change on, or a damaged key in a branch could stop all progress.
+            (page, Some(next_leaf)) => (page, run.first_from(start + 1, next_leaf)),
             (_, None) => (u64::MAX, run.len()),
         };
         leaves.push((page, start as u32..end as u32));
@@ -85,13 +86,49 @@ fn file_order(run: &Run, table: &Table, pause: &dyn Fn()) -> Result<Vec<u32>, Re
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
+    use std::collections::{BTreeMap, BTreeSet};
 
     use super::*;
     use crate::disk::RealDisk;
     use crate::table::{Position, TableWriter};
 
     const CHUNK_BYTES: usize = 64 << 10;
+
+    #[test]
+    fn damaged_keys_in_a_branch_leave_no_change_out() {
+        let directory = tempfile::tempdir().unwrap();
+        let disk = RealDisk::new(directory.path()).unwrap();
+        TableWriter::create(directory.path(), &disk).unwrap();
+        let mut payload = Vec::new();
+        for number in 0..1000u16 {
+            let key = [&[1, 0xAB, 0xCD][..], &number.to_be_bytes()].concat();
+            let value = Some(&[0; 200][..]);
+            Change { key: &key, value }.encode(&mut payload);
+        }
+        let mut changes = crate::changes::iter(&payload).map(|it| it.1).peekable();
+        let mut writer = TableWriter::open(directory.path()).unwrap();
+        (writer.write_chunk(&mut changes, Position::default(), 1 << 20, &disk, &|| {})).unwrap();
+        drop((changes, writer));
+
+        let path = directory.path().join(crate::table::DATA_FILE);
+        let mut file = std::fs::read(&path).unwrap();
+        let branch = (file.chunks_mut(4096).find(|page| page[10] == 1)).unwrap();
+        let is_key = |bytes: &[u8]| bytes == [1, 0xAB, 0xCD];
+        // The node that was added first lies at the page's end, where whole keys are compared.
+        let first_key = branch.windows(3).rposition(is_key).unwrap();
+        branch[first_key] = 2;
+        std::fs::write(&path, file).unwrap();
+
+        let mut overlay = Overlay::new(1 << 20);
+        overlay.push(&payload.into(), |_| true);
+        let table = Table::open_unpinned(directory.path()).unwrap();
+        let pauses = std::cell::Cell::new(0);
+        let pause = || assert!(pauses.replace(pauses.get() + 1) < 1000, "it goes round");
+        let sweep = Sweep::new(&overlay, &table, CHUNK_BYTES, &pause);
+        assert!(pauses.get() > 0);
+        let keys: BTreeSet<_> = sweep.changes(0).map(|change| change.key).collect();
+        assert_eq!((sweep.changes(0).count(), keys.len()), (1000, 1000));
+    }
 
     /// Each round changes most leaves, empties some, and adds keys past the last.
     #[test]
