@@ -13,8 +13,11 @@ use super::Shard;
 const BUSY_READ_GAP: Duration = Duration::from_micros(50);
 /// How often a rest checks that reads still come.
 const REST_STEP: Duration = Duration::from_micros(500);
-/// Reads that stop during a rest were waiting for its writes. This many commits then get none.
-const HURRIED_COMMITS: u32 = 64;
+/// They have stopped if they come less often. The margin is for the bursts of a steady load.
+const STOPPED_READ_GAP: Duration = Duration::from_micros(250);
+/// Reads that stop during a rest may be waiting for its writes, so some commits then get none:
+/// one at first, since clients also just stall, and up to this many if it keeps happening.
+const HURRIED_COMMITS_MAX: u32 = 64;
 
 /// What the owner and the log's thread tell each other.
 #[derive(Default)]
@@ -54,9 +57,9 @@ struct Sample {
 }
 
 impl Sample {
-    fn is_busy_since(self, earlier: Self) -> bool {
+    fn had_reads_since(self, earlier: Self, mean_gap: Duration) -> bool {
         let reads = u32::try_from(self.reads - earlier.reads).unwrap_or(u32::MAX);
-        BUSY_READ_GAP * reads > self.time - earlier.time
+        mean_gap * reads > self.time - earlier.time
     }
 }
 
@@ -64,7 +67,10 @@ impl Sample {
 pub(super) struct Pacer<'s> {
     shard: &'s Shard,
     last_commit: Sample,
+    /// How many of the next commits get no rest.
     hurried_commits: u32,
+    /// Doubled by a rest in which reads stop, and halved by any other.
+    hurry: u32,
 }
 
 impl<'s> Pacer<'s> {
@@ -73,6 +79,7 @@ impl<'s> Pacer<'s> {
             shard,
             last_commit: shard.pace.sample(),
             hurried_commits: 0,
+            hurry: 0,
         }
     }
 
@@ -81,31 +88,37 @@ impl<'s> Pacer<'s> {
         let (shard, pace) = (self.shard, &self.shard.pace);
         let longest = Duration::from_micros(pace.longest_rest_micros.load(Relaxed));
         let earlier = std::mem::replace(&mut self.last_commit, pace.sample());
-        self.hurried_commits = self.hurried_commits.saturating_sub(1);
-        if longest.is_zero() || self.hurried_commits > 0 || !self.last_commit.is_busy_since(earlier)
-        {
+        let is_busy = self.last_commit.had_reads_since(earlier, BUSY_READ_GAP);
+        if longest.is_zero() || self.hurried_commits > 0 || !is_busy {
+            self.hurried_commits = self.hurried_commits.saturating_sub(1);
             return shard.commit_step();
         }
         // Before the owner hears of the commit, or it would propose the next one at once.
         pace.is_resting.store(true, SeqCst);
         shard.commit_step();
-        self.rest(self.last_commit.time + longest);
+        if self.rest(self.last_commit.time + longest) {
+            self.hurry /= 2;
+        } else {
+            self.hurry = (self.hurry * 2).clamp(1, HURRIED_COMMITS_MAX);
+            self.hurried_commits = self.hurry;
+        }
         pace.is_resting.store(false, SeqCst);
         shard.inbox.wake();
     }
 
-    fn rest(&mut self, until: Instant) {
+    /// Returns whether reads kept coming.
+    fn rest(&self, until: Instant) -> bool {
         let mut step_start = self.shard.pace.sample();
         loop {
             let step_end = until.min(step_start.time + REST_STEP);
             if self.shard.wait_for_proposal_until(step_end) || step_end == until {
-                return;
+                return true;
             }
             let sample = self.shard.pace.sample();
             // A step that overran was held up with the worker, and says nothing about the clients.
-            if sample.time < step_end + REST_STEP && !sample.is_busy_since(step_start) {
-                self.hurried_commits = HURRIED_COMMITS;
-                return;
+            let overran = sample.time >= step_end + REST_STEP;
+            if !overran && !sample.had_reads_since(step_start, STOPPED_READ_GAP) {
+                return false;
             }
             step_start = sample;
         }
@@ -166,24 +179,31 @@ mod tests {
         shard.commit_step();
     }
 
-    /// Each rest here ends because no further read comes, which starts a series of hurried commits.
+    /// No read comes during a rest here, so a long one is cut short and hurries further commits.
     #[test]
-    fn the_log_rests_only_among_reads_and_not_again_after_they_stopped() {
+    fn the_log_rests_only_among_reads_and_ever_less_while_they_keep_stopping() {
+        const LONG: Duration = Duration::from_secs(600);
         let directory = tempfile::tempdir().unwrap();
         let (shard, mut owner) = open(&directory);
         let mut pacer = Pacer::new(&shard);
-        let mut rests = |interval_seconds, reads| {
-            owner.set_commit_interval(Duration::from_secs(interval_seconds));
+        let mut hurried_by = |interval, reads| {
+            let was_hurried = pacer.hurried_commits > 0;
+            owner.set_commit_interval(interval);
             owner.count_reads(reads);
             submit(&shard, &mut owner);
             pacer.commit_and_rest();
             assert!(!shard.pace.is_resting());
-            pacer.hurried_commits == HURRIED_COMMITS
+            (!was_hurried).then_some(pacer.hurried_commits)
         };
-        assert!(!rests(600, 0));
-        assert!(!rests(0, 1 << 30));
-        let rested = (0..100).filter(|_| rests(600, 1 << 30));
-        assert_eq!(Vec::from_iter(rested), [0, HURRIED_COMMITS]);
-        assert_eq!(shard.applied_index(), 102);
+        assert_eq!(hurried_by(LONG, 0), Some(0));
+        assert_eq!(hurried_by(Duration::ZERO, 1 << 30), Some(0));
+        let series = (0..199).filter_map(|_| hurried_by(LONG, 1 << 30));
+        assert_eq!(Vec::from_iter(series), [1, 2, 4, 8, 16, 32, 64, 64]);
+
+        for _ in 0..7 {
+            assert_eq!(hurried_by(Duration::from_micros(1), 1 << 30), Some(0));
+        }
+        assert_eq!(hurried_by(LONG, 1 << 30), Some(1));
+        assert_eq!(shard.applied_index(), 209);
     }
 }
