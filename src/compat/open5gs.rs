@@ -49,8 +49,10 @@ pub(super) fn serve<'s>(mut call: Call<'_>, reader: &'s Reader<'_>) -> Result<Wo
             outcome => outcome,
         },
         (None, Get) if call.route.resource.template.ends_with("/provisioned-data") => {
-            Ok(map_body(serve(&call)?, wrap_sm_data))
+            let work = map_body(serve(&call)?, respell_sessions);
+            Ok(map_body(work, wrap_sm_data))
         }
+        (Some(Kind::SmData), Get) => Ok(map_body(serve(&call)?, respell_sessions)),
         _ => serve(&call),
     }
 }
@@ -157,6 +159,25 @@ fn advance_sqn(
     );
     let text = merge_patch(old.json(), Json::new(&step));
     nudr::store(commit, author, address, Some(&old), &text, &old.note).map(Some)
+}
+
+/// Spells a profile's DNN configurations as Open5GS's UDR does, with both static addresses in one
+/// item. An SMF before 2.7.5 refuses the default SSC mode unless that is also an allowed one.
+fn respell_sessions(sm_data: &str) -> Option<String> {
+    const MODES: &str = r#""SSC_MODE_1","allowedSscModes":["SSC_MODE_2","SSC_MODE_3"]"#;
+    const ALL_MODES: &str =
+        r#""SSC_MODE_1","allowedSscModes":["SSC_MODE_1","SSC_MODE_2","SSC_MODE_3"]"#;
+    let sm_data = sm_data.replace(MODES, ALL_MODES);
+    let mut pieces = sm_data.split_inclusive(r#""staticIpAddress":[{"ipv4Addr":""#);
+    let mut respelled = pieces.next()?.to_owned();
+    for piece in pieces {
+        let (ipv4, rest) = piece.split_at(piece.find('"')?);
+        respelled.extend(match rest.strip_prefix(r#""},{"ipv6Addr":"#) {
+            Some(rest) => [ipv4, r#"","ipv6Addr":"#, rest],
+            None => [ipv4, "", rest],
+        });
+    }
+    Some(respelled)
 }
 
 /// In this view, the UDM drops an `smData` that is an array.

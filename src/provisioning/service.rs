@@ -136,25 +136,19 @@ fn dnn_configuration(dnn: &Dnn) -> Value {
     };
     let mut configuration = json!({
         "pduSessionTypes": {"defaultSessionType": dnn.session_type, "allowedSessionTypes": allowed},
-        "sscModes": {
-            "defaultSscMode": "SSC_MODE_1",
-            "allowedSscModes": ["SSC_MODE_1", "SSC_MODE_2", "SSC_MODE_3"],
-        },
+        // TS 29.503 lists only the modes that are allowed besides the default.
+        "sscModes": {"defaultSscMode": "SSC_MODE_1", "allowedSscModes": ["SSC_MODE_2", "SSC_MODE_3"]},
         "5gQosProfile": {"5qi": dnn.five_qi, "arp": dnn.arp, "priorityLevel": dnn.arp.priority_level},
     });
     if let Some(ambr) = &dnn.ambr {
         configuration["sessionAmbr"] = json!(ambr);
     }
     let addresses = &dnn.addresses;
-    let mut fixed = Value::Null;
-    if let Some(ipv4) = addresses.ipv4 {
-        fixed["ipv4Addr"] = json!(ipv4);
-    }
-    if let Some(ipv6) = addresses.ipv6 {
-        fixed["ipv6Addr"] = json!(ipv6);
-    }
-    if !fixed.is_null() {
-        configuration["staticIpAddress"] = json!([fixed]);
+    // An `IpAddress` holds exactly one address.
+    let ipv4 = addresses.ipv4.map(|ipv4| json!({"ipv4Addr": ipv4}));
+    let ipv6 = addresses.ipv6.map(|ipv6| json!({"ipv6Addr": ipv6}));
+    if ipv4.is_some() || ipv6.is_some() {
+        configuration["staticIpAddress"] = ipv4.into_iter().chain(ipv6).collect();
     }
     for (list, member, routes) in [
         (

@@ -63,7 +63,9 @@ pub fn get(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Summary>,
         }
     }
     let built_in = parse(&BUILT_IN.service.am_data(&[]))?;
-    let is_built_in = text(Kind::SmData) == BUILT_IN.service.sm_data.as_deref()
+    // Earlier releases listed the default SSC mode among the allowed ones.
+    let sm_data = text(Kind::SmData).map(|text| text.replace(r#"["SSC_MODE_1","#, "["));
+    let is_built_in = sm_data == BUILT_IN.service.sm_data
         && ["subscribedUeAmbr", "nssai"]
             .iter()
             .all(|member| am_data[member] == built_in[member]);

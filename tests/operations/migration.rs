@@ -78,7 +78,7 @@ fn open5gs_subscriber_is_mapped_from_every_form_of_export() {
                 "singleNssai": snssai,
                 "dnnConfigurations": {"Plant.Example": {
                     "pduSessionTypes": {"defaultSessionType": "IPV6", "allowedSessionTypes": ["IPV6"]},
-                    "sscModes": {"defaultSscMode": "SSC_MODE_1", "allowedSscModes": ["SSC_MODE_1", "SSC_MODE_2", "SSC_MODE_3"]},
+                    "sscModes": {"defaultSscMode": "SSC_MODE_1", "allowedSscModes": ["SSC_MODE_2", "SSC_MODE_3"]},
                     "5gQosProfile": {
                         "5qi": 6, "priorityLevel": 3,
                         "arp": {"priorityLevel": 3, "preemptCap": "MAY_PREEMPT", "preemptVuln": "NOT_PREEMPTABLE"},
