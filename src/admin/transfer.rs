@@ -30,6 +30,7 @@ pub fn import(
         "skip-errors",
         "lower-sqn",
         "replace-keys",
+        "prune",
     ];
     let query = Query::parse(request.uri.query().unwrap_or_default(), &known)?;
     let options = options(&query, request)?;
@@ -59,6 +60,9 @@ pub fn import(
     let report = import.finish(|_, _| {})?;
     if report.imported {
         tracing::info!(target: "audit", subscribers = report.subscribers, other_documents = report.other_documents, "imported");
+    }
+    if report.pruned {
+        tracing::info!(target: "audit", subscribers = report.lacking_subscribers, "pruned");
     }
     Ok(match report.faults.first().filter(|_| !skips_errors) {
         None => answer(200, &report),
@@ -97,6 +101,7 @@ fn options(query: &Query, request: &Parts) -> Result<Options, Problem> {
         skip_errors: query.flag("skip-errors")?,
         lower_sqn: query.flag("lower-sqn")?,
         replace_keys: query.flag("replace-keys")?,
+        prune: query.flag("prune")?,
     })
 }
 

@@ -41,6 +41,9 @@ pub struct ImportArgs {
     /// Let a card replace a stored subscriber that has other keys
     #[arg(long)]
     replace_keys: bool,
+    /// Remove every stored subscriber that the input lacks, unless the input has an error
+    #[arg(long)]
+    prune: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -64,6 +67,7 @@ impl ImportArgs {
             skip_errors: self.skip_errors,
             lower_sqn: self.lower_sqn,
             replace_keys: self.replace_keys,
+            prune: self.prune,
         };
         let mut inputs = inputs(&self.input)?;
         let bar = progress_bar(inputs.iter().map(|input| input.size).sum());
@@ -129,6 +133,10 @@ impl ImportArgs {
             } else if !failed {
                 writeln!(io::stdout(), "dry run: would import {what}{skipped}")?;
             }
+            if report.pruned {
+                let removed = counted(report.lacking_subscribers, "subscriber");
+                writeln!(io::stdout(), "removed {removed} that the input lacks")?;
+            }
         }
         ensure!(
             !failed,
@@ -177,6 +185,10 @@ fn live(
         "/import?dry-run={}&skip-errors={}&lower-sqn={}&replace-keys={}",
         options.dry_run, options.skip_errors, options.lower_sqn, options.replace_keys
     );
+    // An older server refuses a parameter that it does not know.
+    if options.prune {
+        target += "&prune=true";
+    }
     match &options.profile {
         Some(ProfileSource::Stored(name)) => target += &format!("&profile={name}"),
         Some(ProfileSource::Given(profile)) => {

@@ -4,11 +4,11 @@ use super::Error;
 use super::intake::{Intake, Stage};
 use super::item::{Item, decode_line};
 use super::report::Place;
-use super::review::{Verdict, verdict};
-use super::spool::{Group, Spool};
+use super::review::{Verdict, drop_repeats, has_context, verdict};
+use super::spool::Group;
 use crate::data::Commit;
 use crate::node::Node;
-use crate::nudr::model::Kind;
+use crate::nudr::model::{Document, Kind, user_exists};
 use crate::nudr::{Author, Draft, provision};
 use crate::nudsf;
 use crate::provisioning::bulk;
@@ -25,8 +25,9 @@ pub fn write(
     mut progress: impl FnMut(u64, u64),
 ) -> Result<(), Error> {
     let node = intake.node;
-    write_lines(node, &mut intake.others[Stage::Profiles as usize])?;
-    write_lines(node, &mut intake.others[Stage::Common as usize])?;
+    for stage in [Stage::Profiles, Stage::Common, Stage::CommonContext] {
+        write_lines(intake, stage)?;
+    }
 
     let (total, has_faults) = (intake.report.subscribers, intake.report.fault_count > 0);
     let apply = move |commit: &mut Commit<'_, '_>, group: &Group| {
@@ -35,9 +36,13 @@ pub fn write(
     intake.report.sqns_kept = bulk::write(&node.data, apply, |bulk| {
         let (mut groups, mut done) = (intake.subscribers.groups()?, 0);
         while let Some(mut group) = groups.next()? {
-            if has_faults && !matches!(verdict(&node.data, &group, replace_keys)?, Verdict::Sound) {
+            if has_faults
+                && let Verdict::Withdrawn | Verdict::Conflict { .. } =
+                    verdict(&node.data, &group, replace_keys)?
+            {
                 continue;
             }
+            drop_repeats(&mut group);
             // Lines by GPSI joined late, and the last line for a path must win.
             group.values.sort_by_key(|value| Place::split_off(value).0);
             let bytes = group
@@ -53,7 +58,7 @@ pub fn write(
         Ok::<_, Error>(())
     })?;
 
-    write_lines(node, &mut intake.others[Stage::Subscriptions as usize])?;
+    write_lines(intake, Stage::Subscriptions)?;
     write_udsf(intake)
 }
 
@@ -100,7 +105,7 @@ fn write_subscriber(
     rules: &Rules,
 ) -> Result<u64, Problem> {
     let supi = group.name();
-    let mut sqn_kept = false;
+    let (mut sqn_kept, mut context) = (false, Vec::new());
     for value in &group.values {
         match Item::decode(supi, value).1 {
             Item::Document(address, text) if address.kind == Kind::AuthenticationSubscription => {
@@ -110,7 +115,16 @@ fn write_subscriber(
             Item::Document(address, text) => edit::put(node, commit, &address, text)?,
             Item::Card(card) => sqn_kept |= edit::apply(node, commit, supi, &card, rules)?,
             Item::Choice(text) => drop(Entry::Choice { supi: supi.into() }.put(commit, text)?),
-            Item::Withdrawn => {}
+            Item::Context(address, text) => context.push((address, text)),
+            Item::Mark(_) => {}
+        }
+    }
+    if !context.is_empty()
+        && user_exists(commit.read(), supi)?
+        && !has_context(commit.read(), supi)?
+    {
+        for (address, text) in context {
+            edit::put(node, commit, &address, text)?;
         }
     }
     Ok(sqn_kept.into())
@@ -121,10 +135,14 @@ enum Line {
     Nudr(Draft),
 }
 
-fn write_lines(node: &'static Node, lines: &mut Spool) -> Result<(), Error> {
+fn write_lines(intake: &mut Intake, stage: Stage) -> Result<(), Error> {
+    let (node, lines) = (intake.node, &mut intake.others[stage as usize]);
     let apply = move |commit: &mut Commit<'_, '_>, line: &Line| {
         match line {
             Line::Profile(entry, text) => drop(entry.put(commit, text)?),
+            Line::Nudr(draft)
+                if matches!(stage, Stage::CommonContext)
+                    && Document::get(commit.data, commit.read(), &draft.address)?.is_some() => {}
             Line::Nudr(draft) => drop(draft.write(commit, &Author::operator(node))?),
         }
         Ok(1)

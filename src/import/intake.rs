@@ -2,12 +2,12 @@
 
 use std::io;
 
-use super::formats::Sink;
-use super::item::{Item, encode_line};
+use super::formats::{Sink, UNFIT};
+use super::item::{Item, Mark, encode_line};
 use super::report::{Place, Report};
 use super::spool::Spool;
 use crate::node::Node;
-use crate::nudr::model::is_gpsi;
+use crate::nudr::model::{Document, is_gpsi};
 use crate::nudr::{Draft, provision};
 use crate::nudsf;
 use crate::provisioning::edit::Edit;
@@ -19,6 +19,8 @@ use crate::sbi::Problem;
 pub enum Stage {
     Profiles,
     Common,
+    /// Like [`Item::Context`], they replace nothing.
+    CommonContext,
     /// After the subscribers, whom they may name by GPSI, and so that they hear nothing of the import.
     Subscriptions,
     Udsf,
@@ -50,7 +52,7 @@ pub struct Intake {
     /// Lines by the GPSI in their path, until it is known whose that is.
     pub by_gpsi: Spool,
     /// For each [`Stage`], lines by their path; the UDSF's in the order of the file.
-    pub others: [Spool; 4],
+    pub others: [Spool; 5],
     pub has_cards: bool,
 }
 
@@ -84,7 +86,8 @@ impl Intake {
                     .ok()
                     .filter(|address| address.kind.belongs_to_ue());
                 address.map_or(Ok(()), |address| {
-                    self.withdraw(place, holder.supi().unwrap_or(address.owner()))
+                    let supi = holder.supi().unwrap_or(address.owner());
+                    self.mark(place, supi, Mark::Withdrawn)
                 })
             }
         }
@@ -158,13 +161,40 @@ impl Sink for Intake {
         self.take(place, path, body, Holder::Unknown)
     }
 
+    fn context(&mut self, place: Place, path: &str, body: &[u8]) -> io::Result<()> {
+        let (node, reader) = (self.node, self.node.data.reader());
+        let Draft { address, text, .. } = match provision::draft(node, &reader, path, body) {
+            Ok(draft) => draft,
+            Err(refusal) => {
+                self.report.mend(UNFIT, format_args!("{path} ({refusal})"));
+                return Ok(());
+            }
+        };
+        if address.kind.belongs_to_ue() {
+            let item = Item::Context(address.with_kind(address.kind), &text);
+            return self.item(place, address.owner(), &item);
+        }
+        let shard = reader.shard_of(address.owner()).map_err(io::Error::other)?;
+        let stored = Document::get(&node.data, shard, &address).map_err(io::Error::other)?;
+        if stored.is_some() {
+            self.report.mend(
+                "a stored document stays, as the export's may be stale",
+                path,
+            );
+            return Ok(());
+        }
+        self.report.other_documents += 1;
+        self.others[Stage::CommonContext as usize]
+            .push(&address.key(), &encode_line(place, path, body))
+    }
+
     fn card(&mut self, place: Place, supi: &str, card: Edit) -> io::Result<()> {
         self.has_cards = true;
         self.item(place, supi, &Item::Card(card))
     }
 
-    fn withdraw(&mut self, place: Place, supi: &str) -> io::Result<()> {
-        self.item(place, supi, &Item::Withdrawn)
+    fn mark(&mut self, place: Place, supi: &str, mark: Mark) -> io::Result<()> {
+        self.item(place, supi, &Item::Mark(mark))
     }
 
     fn report(&mut self) -> &mut Report {

@@ -15,15 +15,32 @@ pub const FIELD_END: u8 = 0xFF;
 const CARD: u8 = 0xF0;
 const CHOICE: u8 = 0xF1;
 const WITHDRAWN: u8 = 0xF2;
+const BEGINNING: u8 = 0xF3;
+const KEYLESS: u8 = 0xF4;
+/// A document's kind follows.
+const CONTEXT: u8 = 0xF5;
 
 pub enum Item<'a> {
     /// It fits its schema.
     Document(Address<'a>, &'a str),
+    /// A document that a network function wrote to another UDR, and so may be stale.
+    Context(Address<'a>, &'a str),
     Card(Edit),
     /// The checked body that names the subscriber's profile.
     Choice(&'a str),
+    Mark(Mark),
+}
+
+/// What a line says about its subscriber besides documents.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub enum Mark {
     /// The line had a fault, so none of the subscriber is imported.
-    Withdrawn,
+    Withdrawn = WITHDRAWN,
+    /// The line's next documents are a whole subscriber. Of several, the first counts.
+    Beginning = BEGINNING,
+    /// The line names the subscriber, but has nothing to import.
+    Keyless = KEYLESS,
 }
 
 impl<'a> Item<'a> {
@@ -31,7 +48,10 @@ impl<'a> Item<'a> {
         let mut bytes = Vec::with_capacity(1024);
         bytes.extend(place.to_bytes());
         match self {
-            Self::Document(address, text) => {
+            Self::Document(address, text) | Self::Context(address, text) => {
+                if matches!(self, Self::Context(..)) {
+                    bytes.push(CONTEXT);
+                }
                 bytes.push(address.kind as u8);
                 for variable in &address.variables[1..] {
                     bytes.extend(variable.as_bytes());
@@ -47,7 +67,7 @@ impl<'a> Item<'a> {
                 bytes.push(CHOICE);
                 bytes.extend(text.as_bytes());
             }
-            Self::Withdrawn => bytes.push(WITHDRAWN),
+            Self::Mark(mark) => bytes.push(*mark as u8),
         }
         bytes
     }
@@ -65,12 +85,26 @@ impl<'a> Item<'a> {
         Kind::from_code(bytes[Place::BYTES])
     }
 
+    pub fn is_context(bytes: &[u8]) -> bool {
+        bytes[Place::BYTES] == CONTEXT
+    }
+
+    pub fn is_beginning(bytes: &[u8]) -> bool {
+        bytes[Place::BYTES] == BEGINNING
+    }
+
     fn parse(supi: &'a str, bytes: &'a [u8]) -> Option<Self> {
         let (&tag, rest) = bytes.split_first()?;
         Some(match tag {
             CARD => Self::Card(serde_json::from_slice(rest).ok()?),
             CHOICE => Self::Choice(str::from_utf8(rest).ok()?),
-            WITHDRAWN => Self::Withdrawn,
+            WITHDRAWN => Self::Mark(Mark::Withdrawn),
+            BEGINNING => Self::Mark(Mark::Beginning),
+            KEYLESS => Self::Mark(Mark::Keyless),
+            CONTEXT => match Self::parse(supi, rest)? {
+                Self::Document(address, text) => Self::Context(address, text),
+                _ => return None,
+            },
             code => {
                 let mut address = Address::new(Kind::from_code(code)?, &[supi]);
                 let mut rest = rest;

@@ -2,7 +2,8 @@
 //!
 //! An import has three steps, each in bounded memory. [`formats`] reads the files, and [`intake`]
 //! checks each document and spools it under its subscriber. [`review`] then checks what spans
-//! lines. Only if all is well does [`apply`] write, each subscriber in one commit.
+//! lines. Only if all is well does [`apply`] write, each subscriber in one commit. Last,
+//! [`prune`] may remove the stored subscribers that the input lacks.
 
 mod apply;
 mod export;
@@ -10,6 +11,7 @@ mod formats;
 mod intake;
 mod item;
 mod json_values;
+mod prune;
 mod report;
 mod review;
 mod spool;
@@ -24,6 +26,7 @@ pub use text::Text;
 
 use self::formats::Formats;
 use self::intake::Intake;
+use self::prune::Lacking;
 use crate::data::DataError;
 use crate::node::Node;
 use crate::provisioning::credentials::Secret;
@@ -42,6 +45,7 @@ pub struct Options {
     pub skip_errors: bool,
     pub lower_sqn: bool,
     pub replace_keys: bool,
+    pub prune: bool,
 }
 
 #[derive(Clone)]
@@ -127,15 +131,16 @@ impl Import {
         if report.subscribers + report.other_documents + report.fault_count == 0 {
             report.note("the input holds no data");
         }
+        let lacking = Lacking::find(&mut intake)?;
+        let interrupted = |error| Error::Interrupted(Box::new(error));
         if !options.dry_run && (options.skip_errors || intake.report.fault_count == 0) {
             let written = apply::write(&mut intake, rules, options.replace_keys, progress);
-            written.map_err(|error| Error::Interrupted(Box::new(error)))?;
+            written.map_err(interrupted)?;
             intake.report.imported = true;
         }
-        intake
-            .report
-            .faults
-            .sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
-        Ok(intake.report)
+        lacking
+            .settle(&mut intake, options.prune)
+            .map_err(interrupted)?;
+        Ok(intake.report.finish())
     }
 }

@@ -1,13 +1,15 @@
 //! The checks that span lines: whose a GPSI is, and whether a subscriber's keys agree.
 
+use nudra_storage::Read;
+
 use super::Error;
 use super::intake::{Holder, Intake};
-use super::item::{Item, decode_line};
+use super::item::{Item, Mark, decode_line};
 use super::report::{Place, Report};
 use super::spool::{Group, Spool};
-use crate::data::{Data, DataError};
+use crate::data::{Data, DataError, Key, Space};
 use crate::json::Json;
-use crate::nudr::model::{Address, Document, Kind, gpsis_of};
+use crate::nudr::model::{Address, Document, Kind, gpsis_of, user_exists};
 use crate::provisioning::credentials::Secret;
 use crate::provisioning::edit::keys_of;
 use crate::provisioning::identity::is_supi;
@@ -59,21 +61,75 @@ pub fn resolve_gpsis(intake: &mut Intake) -> Result<(), Error> {
 /// Counts the sound subscribers, and reports those whose keys conflict.
 pub fn check_subscribers(intake: &mut Intake, replace_keys: bool) -> Result<(), Error> {
     let mut subscribers = intake.subscribers.groups()?;
-    while let Some(group) = subscribers.next()? {
-        match verdict(&intake.node.data, &group, replace_keys)? {
-            Verdict::Sound if is_supi(group.name()) => intake.report.subscribers += 1,
-            Verdict::Sound => intake.report.other_documents += group.values.len() as u64,
-            Verdict::Withdrawn => {}
+    let (data, report) = (&intake.node.data, &mut intake.report);
+    while let Some(mut group) = subscribers.next()? {
+        match verdict(data, &group, replace_keys)? {
+            Verdict::Sound if is_supi(group.name()) => report.subscribers += 1,
+            Verdict::Sound => report.other_documents += group.values.len() as u64,
+            Verdict::Unprovisioned => {}
+            Verdict::Withdrawn => continue,
             Verdict::Conflict { place, earlier } => {
-                report_conflict(&mut intake.report, group.name(), place, earlier)
+                report_conflict(report, group.name(), place, earlier);
+                continue;
             }
         }
+        if drop_repeats(&mut group) {
+            report.mend(
+                "an IMSI is listed twice, and the first is kept",
+                group.name(),
+            );
+        }
+        note_context(data, &group, report)?;
+    }
+    Ok(())
+}
+
+/// Keeps the first of several whole subscribers, and returns whether there were several.
+pub fn drop_repeats(group: &mut Group) -> bool {
+    let (mut has_begun, mut repeat) = (false, None);
+    group.values.retain(|value| {
+        let (place, _) = Place::split_off(value);
+        if Item::is_beginning(value) {
+            repeat = has_begun.then_some(place);
+            has_begun = true;
+        }
+        repeat != Some(place)
+    });
+    repeat.is_some()
+}
+
+/// free5GC's console leaves the context data of a deleted subscriber behind, so that names nobody.
+pub fn names_subscriber(group: &Group) -> bool {
+    !group.values.iter().all(|value| Item::is_context(value))
+}
+
+/// Once a subscriber has any, another UDR's is stale: even adding some could revive an ended session.
+pub fn has_context(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
+    let prefix = Key::new(Space::CONTEXT).identity(supi);
+    Ok(shard.prefix(&prefix).next().transpose()?.is_some())
+}
+
+fn note_context(data: &'static Data, group: &Group, report: &mut Report) -> Result<(), DataError> {
+    if !group.values.iter().any(|value| Item::is_context(value)) {
+        return Ok(());
+    }
+    let (supi, reader) = (group.name(), data.reader());
+    let shard = reader.shard_of(supi)?;
+    if has_context(shard, supi)? {
+        report.mend(
+            "the export's context data is left out where some is stored",
+            supi,
+        );
+    } else if !names_subscriber(group) && !user_exists(shard, supi)? {
+        report.mend("context data without a subscriber is left out", supi);
     }
     Ok(())
 }
 
 pub enum Verdict {
     Sound,
+    /// Its lines hold no subscription, and no fault.
+    Unprovisioned,
     /// A fault of one of its lines is reported already.
     Withdrawn,
     /// The keys at `place` are not those of an earlier line or, without one, of the store.
@@ -90,9 +146,10 @@ pub fn verdict(
 ) -> Result<Verdict, DataError> {
     let supi = group.name();
     let mut first: Option<(Place, [Option<String>; 2])> = None;
-    let (mut is_card, mut is_withdrawn) = (false, false);
+    let (mut is_card, mut is_withdrawn, mut is_provisioned) = (false, false, false);
     for value in &group.values {
         if Item::kind(value).is_some_and(|kind| kind != Kind::AuthenticationSubscription) {
+            is_provisioned = true;
             continue;
         }
         let (place, item) = Item::decode(supi, value);
@@ -102,12 +159,17 @@ pub fn verdict(
                 is_card = true;
                 [card.k, card.opc].map(|key| key.map(Secret::to_hex))
             }
-            Item::Withdrawn => {
+            Item::Mark(Mark::Withdrawn) => {
                 is_withdrawn = true;
                 continue;
             }
-            Item::Choice(_) => continue,
+            Item::Choice(_) => {
+                is_provisioned = true;
+                continue;
+            }
+            Item::Context(..) | Item::Mark(_) => continue,
         };
+        is_provisioned = true;
         match &first {
             Some((earlier, known)) if *known != keys => {
                 return Ok(Verdict::Conflict {
@@ -121,6 +183,9 @@ pub fn verdict(
     }
     if is_withdrawn {
         return Ok(Verdict::Withdrawn);
+    }
+    if !is_provisioned {
+        return Ok(Verdict::Unprovisioned);
     }
     // A vendor's file says nothing of the store, so an IMSI that is in use there is a mistake.
     if let Some((place, keys)) = first.filter(|_| is_card && !replace_keys) {

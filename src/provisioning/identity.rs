@@ -20,7 +20,7 @@ pub fn supi(text: &str) -> Result<String, String> {
     if is_supi(text) && !text.starts_with("imsi-") && text.len() > "nai-".len() {
         return Ok(text.to_owned());
     }
-    let digits = digits(without_prefix(text, "imsi-"), &[])?;
+    let digits = digits(without_prefix(text, "imsi-"), &[], DIGITS)?;
     Ok(format!("imsi-{digits}"))
 }
 
@@ -46,8 +46,17 @@ pub fn supi_of_card(text: &str) -> Result<String, String> {
 
 /// Reads an MSISDN in international form, and gives its digits.
 pub fn msisdn(text: &str) -> Result<String, String> {
+    phone_number(text, DIGITS)
+}
+
+/// Like [`msisdn`], but also reads a number as short as a lab's extension.
+pub fn msisdn_or_extension(text: &str) -> Result<String, String> {
+    phone_number(text, 1..=*DIGITS.end())
+}
+
+fn phone_number(text: &str, lengths: RangeInclusive<usize>) -> Result<String, String> {
     let text = without_prefix(text.trim(), "msisdn-");
-    digits(without_prefix(text, "+"), &['-', '(', ')'])
+    digits(without_prefix(text, "+"), &['-', '(', ')'], lengths)
 }
 
 /// The identity `steps` after this one, with as many digits: `imsi-00109` is followed by `imsi-00110`.
@@ -82,7 +91,11 @@ fn without_prefix<'a>(text: &'a str, prefix: &str) -> &'a str {
     }
 }
 
-fn digits(text: &str, separators: &[char]) -> Result<String, String> {
+fn digits(
+    text: &str,
+    separators: &[char],
+    lengths: RangeInclusive<usize>,
+) -> Result<String, String> {
     if is_exponent_form(text) {
         return Err(EXPONENT_FORM.into());
     }
@@ -96,8 +109,12 @@ fn digits(text: &str, separators: &[char]) -> Result<String, String> {
         Err("is written as a number with a point or comma; export the column as text".into())
     } else if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         Err("must hold only digits".into())
-    } else if !DIGITS.contains(&digits.len()) {
-        Err(format!("has {} digits, but needs 5 to 15", digits.len()))
+    } else if !lengths.contains(&digits.len()) {
+        let (min, max) = lengths.into_inner();
+        Err(format!(
+            "has {} digits, but needs {min} to {max}",
+            digits.len()
+        ))
     } else {
         Ok(digits)
     }

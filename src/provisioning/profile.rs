@@ -207,24 +207,31 @@ impl Slice {
         }
         let mut seen = Vec::new();
         for dnn in &mut self.dnns {
+            dnn.normalize()?;
             let name = dnn.name.to_ascii_lowercase();
-            if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_graphic()) {
-                return Err("each DNN needs a name of ASCII characters without spaces".into());
-            }
             if seen.contains(&name) {
                 return Err(format!("DNN {} is listed twice", dnn.name));
             }
             seen.push(name);
-            if !(1..=15).contains(&dnn.arp.priority_level) {
-                return Err(format!(
-                    "DNN {}: the ARP priority level must be 1 to 15",
-                    dnn.name
-                ));
-            }
-            if let Some(ambr) = &mut dnn.ambr {
-                ambr.normalize()
-                    .map_err(|cause| format!("DNN {}: {cause}", dnn.name))?;
-            }
+        }
+        Ok(())
+    }
+}
+
+impl Dnn {
+    pub fn normalize(&mut self) -> Result<(), String> {
+        let name = &self.name;
+        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err("each DNN needs a name of ASCII characters without spaces".into());
+        }
+        if !(1..=15).contains(&self.arp.priority_level) {
+            return Err(format!(
+                "DNN {name}: the ARP priority level must be 1 to 15"
+            ));
+        }
+        if let Some(ambr) = &mut self.ambr {
+            ambr.normalize()
+                .map_err(|cause| format!("DNN {name}: {cause}"))?;
         }
         Ok(())
     }

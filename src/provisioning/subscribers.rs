@@ -141,20 +141,31 @@ impl Range {
 
     pub fn delete(&self, node: &'static Node) -> Result<(), Problem> {
         self.check(node, Expect::Existing)?;
-        let delete_share = |first_step| {
-            let mut steps = (first_step..self.count).step_by(DELETERS as usize);
-            steps.try_for_each(|step| provision::withdraw(node, &advance(&self.first, step)?))
-        };
-        thread::scope(|scope| {
-            let shares = 0..self.count.min(DELETERS);
-            let deleters: Vec<_> = shares
-                .map(|share| scope.spawn(move || delete_share(share)))
-                .collect();
-            deleters
-                .into_iter()
-                .try_for_each(|deleter| deleter.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        concurrently(self.count, |step| {
+            provision::withdraw(node, &advance(&self.first, step)?)
         })
     }
+}
+
+/// Runs `delete` for each step below `count`.
+pub fn concurrently(
+    count: u64,
+    delete: impl Fn(u64) -> Result<(), Problem> + Sync,
+) -> Result<(), Problem> {
+    let delete_share = |first_step| {
+        (first_step..count)
+            .step_by(DELETERS as usize)
+            .try_for_each(&delete)
+    };
+    thread::scope(|scope| {
+        let shares = 0..count.min(DELETERS);
+        let deleters: Vec<_> = shares
+            .map(|share| scope.spawn(move || delete_share(share)))
+            .collect();
+        deleters
+            .into_iter()
+            .try_for_each(|deleter| deleter.join().unwrap_or_else(|panic| resume_unwind(panic)))
+    })
 }
 
 impl Expect {

@@ -3,8 +3,10 @@
 mod admin;
 mod backup;
 mod cards;
+mod conformance;
 mod lines;
 mod migration;
+mod pruning;
 mod samples;
 mod sealing;
 mod subscribers;

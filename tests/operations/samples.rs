@@ -144,3 +144,19 @@ fn free5gc_folder_gives_valid_documents() {
         json!(["msisdn-15550100011"])
     );
 }
+
+#[test]
+#[ignore = "needs ../shared"]
+fn exports_from_the_field_give_every_subscriber_that_attaches() {
+    for (name, number, note) in [
+        ("free5gc-attached", 1231, "authentication-status"),
+        ("open5gs-visitor.json", 1161, "imsi-999700000000169"),
+        ("open5gs-short-number.json", 1171, "(1001)"),
+        ("open5gs-same-address.json", 1182, "10.45.0.18"),
+    ] {
+        let (outcome, site) = import(&format!("samples/field/{name}"));
+        let outcome = outcome.expect_success();
+        assert!(outcome.stderr.contains(note), "{outcome}");
+        assert!(site.export().contains_key(&authentication(number)));
+    }
+}

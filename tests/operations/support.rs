@@ -110,6 +110,17 @@ impl Site {
         path
     }
 
+    /// Writes a collection of free5GC, whose documents belong to these subscribers, into `dump`.
+    pub fn collection(&self, name: &str, documents: &[(u64, Value)]) {
+        let lines = documents.iter().map(|(number, document)| {
+            let mut document = document.clone();
+            document["ueId"] = format!("imsi-{}", imsi(*number)).into();
+            document["_id"] = json!({"$oid": "00"});
+            format!("{document}\n")
+        });
+        self.file(&format!("dump/{name}.json"), lines.collect::<String>());
+    }
+
     pub fn offline(&self, words: &str) -> Program {
         nudra(words).arg("--data").arg(self.data())
     }
@@ -137,6 +148,44 @@ pub fn imported(content: impl Into<Vec<u8>>) -> Documents {
     let site = Site::new();
     site.import("--shards 1", content).expect_success();
     site.export()
+}
+
+pub const FREE5GC_KEYS: &str = "subscriptionData.authenticationData.authenticationSubscription";
+pub const FREE5GC_AMF: &str = "subscriptionData.contextData.amf3gppAccess";
+
+pub fn keys(sqn: &str) -> Value {
+    json!({"authenticationMethod": "5G_AKA", "encPermanentKey": K, "encOpcKey": OPC, "sequenceNumber": {"sqn": sqn}})
+}
+
+pub fn amf_registration(callback: &str) -> Value {
+    json!({
+        "amfInstanceId": "0b1c2d3e-4f50-4a61-8b72-9c8d7e6f5a4b", "deregCallbackUri": callback, "ratType": "NR",
+        "guami": {"plmnId": {"mcc": "001", "mnc": "01"}, "amfId": "010041"},
+    })
+}
+
+pub fn open5gs_session(name: &str) -> Value {
+    let rate = json!({"value": 5, "unit": 2});
+    let arp =
+        json!({"priority_level": 8, "pre_emption_capability": 1, "pre_emption_vulnerability": 1});
+    json!({"name": name, "type": 3, "qos": {"index": 9, "arp": arp}, "ambr": {"uplink": rate, "downlink": rate}})
+}
+
+/// A subscriber of Open5GS with these sessions in slice 1.
+pub fn open5gs(number: u64, sessions: &[Value]) -> Value {
+    json!({
+        "imsi": imsi(number), "security": {"k": K, "opc": OPC, "sqn": 64},
+        "slice": [{"sst": 1, "default_indicator": true, "session": sessions}],
+    })
+}
+
+/// Its one session has both static addresses, and routes in spellings that 3GPP forbids.
+pub fn open5gs_with_addresses(number: u64) -> Value {
+    let mut session = open5gs_session("internet");
+    session["ue"] = json!({"ipv4": "10.45.0.7", "ipv6": "2001:db8::7"});
+    session["ipv4_framed_routes"] = json!(["192.0.2.1", "nowhere"]);
+    session["ipv6_framed_routes"] = json!(["2001:0DB8:1::/48"]);
+    open5gs(number, &[session])
 }
 
 pub fn subscribe(server: &Server, consumer: &Listener, monitored: &str) {

@@ -4,21 +4,23 @@
 //! members. An `sm-data` array is spread over one document for each slice, anywhere in the file.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io;
 use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
 use super::mongo::{self, Member};
-use super::{Place, Report, Sink};
+use super::{Mark, Place, Sink, UNFIT};
+use crate::data::Space;
 use crate::import::spool::Spool;
 use crate::json::DEPTH_CEILING;
-use crate::nudr::model::{DEFAULT_PLMN, Kind};
+use crate::nudr::model::{Address, DEFAULT_PLMN, Kind};
 use crate::provisioning::credentials::{Secret, Sqn};
 use crate::provisioning::identity;
 use crate::provisioning::service;
 
-const COLLECTIONS: [(&str, Kind); 15] = [
+const COLLECTIONS: [(&str, Kind); 20] = [
     (
         "subscriptionData.authenticationData.authenticationSubscription",
         Kind::AuthenticationSubscription,
@@ -55,12 +57,30 @@ const COLLECTIONS: [(&str, Kind); 15] = [
         Kind::Smsf3gppAccess,
     ),
     (
+        "subscriptionData.contextData.smsfNon3gppAccess",
+        Kind::SmsfNon3gppAccess,
+    ),
+    (
+        "subscriptionData.ueUpdateConfirmationData.sorData",
+        Kind::SorData,
+    ),
+    (
         "subscriptionData.contextData.smfRegistrations",
         Kind::SmfRegistration,
     ),
     ("subscriptionData.identityData", Kind::IdentityData),
     ("policyData.ues.amData", Kind::AmPolicyData),
     ("policyData.ues.smData", Kind::SmPolicyData),
+    ("policyData.bdtData", Kind::BdtData),
+    ("applicationData.influenceData", Kind::Influence),
+    ("applicationData.pfds", Kind::Pfd),
+];
+
+/// The PCF and the CHF read these themselves.
+const KEPT_IN_MONGODB: [&str; 3] = [
+    "policyData.ues.flowRule",
+    "policyData.ues.qosFlow",
+    "policyData.ues.chargingData",
 ];
 
 /// The collection that a file is named after. A database's name may stand in front.
@@ -84,8 +104,8 @@ pub struct Collections {
     parts: Spool,
 }
 
-/// A document's path, and its body or, with the flag, one item of it.
-type Part = (String, Value, bool);
+/// A document's path, its body or for `sm-data` one item of it, and its kind's code.
+type Part = (String, Value, u8);
 
 impl Collections {
     pub fn new(spool_directory: &Path) -> Self {
@@ -99,18 +119,35 @@ impl Collections {
         file: &str,
         place: Place,
         object: Map<String, Value>,
-        report: &mut Report,
+        sink: &mut impl Sink,
     ) -> io::Result<()> {
+        let report = sink.report();
         let name = collection(file).unwrap_or(file);
         let Some(&(_, kind)) = COLLECTIONS.iter().find(|(known, _)| *known == name) else {
-            // The console's own copy holds nothing more.
-            if !name.ends_with("webAuthenticationSubscription") {
+            // The console's own copy of the keys holds nothing more, so it needs no note.
+            if KEPT_IN_MONGODB.contains(&name) {
                 report.note(&format!("{name} is not imported: leave it in MongoDB"));
+            } else if !name.ends_with("webAuthenticationSubscription") {
+                report.note(&format!(
+                    "{name} is not imported, so the core no longer sees it"
+                ));
             }
             return Ok(());
         };
         let mut body = Value::Object(object);
         mongo::make_plain(&mut body);
+        drop_unset(&mut body);
+        restore_required(kind, &mut body);
+        // Network functions write these, whereas the console writes the others.
+        if matches!(kind.space(), Space::CONTEXT | Space::COMMON) {
+            match context_path(kind, &mut body) {
+                Ok(path) => sink.context(place, &path, &serde_json::to_vec(&body)?)?,
+                Err(cause) => {
+                    report.mend(UNFIT, format_args!("{name}, line {} ({cause})", place.line))
+                }
+            }
+            return Ok(());
+        }
         let supi = match Member::root(&body).get("ueId").text(identity::supi) {
             Ok(supi) => supi,
             Err(cause) => {
@@ -126,45 +163,72 @@ impl Collections {
     }
 
     pub fn finish(mut self, sink: &mut impl Sink) -> io::Result<()> {
+        // The UDR finds the first, and advances the SQN only there.
+        const REPEATED: &str = "a document is listed twice, and the first is kept";
+        let keys = |body: &Value| ["encPermanentKey", "encOpcKey"].map(|key| body[key].clone());
         let mut subscribers = self.parts.groups()?;
         while let Some(subscriber) = subscribers.next()? {
-            let mut arrays: BTreeMap<String, (Place, Vec<Value>)> = BTreeMap::new();
+            let mut documents: BTreeMap<String, (Place, Value)> = BTreeMap::new();
             for value in &subscriber.values {
                 let (place, part) = Place::split_off(value);
-                match serde_json::from_slice::<Option<Part>>(part)? {
-                    Some((path, item, true)) => {
-                        let (_, items) = arrays.entry(path).or_insert((place, Vec::new()));
-                        items.retain(|earlier| earlier["singleNssai"] != item["singleNssai"]);
-                        items.push(item);
+                let Some((path, body, kind)) = serde_json::from_slice::<Option<Part>>(part)? else {
+                    sink.mark(place, subscriber.name(), Mark::Withdrawn)?;
+                    continue;
+                };
+                let mut known = match documents.entry(path) {
+                    Entry::Occupied(known) => known,
+                    Entry::Vacant(new) => {
+                        let is_item = kind == Kind::SmData as u8;
+                        new.insert((place, if is_item { json!([body]) } else { body }));
+                        continue;
                     }
-                    Some((path, body, false)) => {
-                        sink.document(place, &path, &serde_json::to_vec(&body)?)?
+                };
+                let is_other_slice = |item: &Value| item["singleNssai"] != body["singleNssai"];
+                match &mut known.get_mut().1 {
+                    Value::Array(items) if items.iter().all(is_other_slice) => items.push(body),
+                    // Both go on, so that the review reports the conflict.
+                    first if keys(first) != keys(&body) => {
+                        let (place, first) = known.insert((place, body));
+                        sink.document(place, known.key(), &serde_json::to_vec(&first)?)?;
                     }
-                    None => sink.withdraw(place, subscriber.name())?,
+                    _ => sink.report().mend(REPEATED, known.key()),
                 }
             }
-            for (path, (place, items)) in arrays {
-                sink.document(place, &path, &serde_json::to_vec(&items)?)?;
+            for (path, (place, body)) in documents {
+                sink.document(place, &path, &serde_json::to_vec(&body)?)?;
             }
         }
         Ok(())
     }
 }
 
+/// Takes the path out of the keys that the UDR added.
+fn context_path(kind: Kind, body: &mut Value) -> Result<String, String> {
+    let root = Member::root(body);
+    let id = |name| root.get(name).text(|id| Ok(id.to_owned()));
+    let owner = match kind {
+        Kind::BdtData => id("bdtReferenceId"),
+        Kind::Influence => id("influenceId"),
+        Kind::Pfd => id("applicationId"),
+        _ => root.get("ueId").text(identity::supi),
+    }?;
+    let mut address = Address::new(kind, &[&owner]);
+    if kind == Kind::SmfRegistration {
+        let id: u8 = root.get("pduSessionId").number()?;
+        address.variables.push(id.to_string().into());
+    }
+    remove(body, &["_id", "ueId", "bdtReferenceId", "influenceId"]);
+    Ok(address.path())
+}
+
 fn part(kind: Kind, supi: &str, mut body: Value) -> Result<Part, String> {
-    drop_unset(&mut body);
     let plmn = Member::root(&body)
         .get("servingPlmnId")
         .optional_text(|plmn| Ok(plmn.to_owned()))?;
     let plmn = plmn.as_deref().unwrap_or(DEFAULT_PLMN);
     remove(&mut body, &["_id", "tenantId", "ueId", "servingPlmnId"]);
-    let mut address = service::address(kind, supi, plmn);
     match kind {
         Kind::AuthenticationSubscription => modernize_authentication(&mut body)?,
-        Kind::SmfRegistration => {
-            let id: u8 = Member::root(&body).get("pduSessionId").number()?;
-            address.variables.push(id.to_string().into());
-        }
         Kind::IdentityData => {
             if let Some(gpsi) = body.get("gpsi").cloned() {
                 body["gpsiList"] = json!([gpsi]);
@@ -183,7 +247,7 @@ fn part(kind: Kind, supi: &str, mut body: Value) -> Result<Part, String> {
         Kind::SmPolicyData => restore_policy_keys(&mut body),
         _ => {}
     }
-    Ok((address.path(), body, kind == Kind::SmData))
+    Ok((service::address(kind, supi, plmn).path(), body, kind as u8))
 }
 
 fn remove(object: &mut Value, names: &[&str]) {
@@ -208,12 +272,58 @@ fn drop_unset(value: &mut Value) {
         }
         Value::Object(members) => {
             members.values_mut().for_each(drop_unset);
-            // An ARP requires these two, and their open enumerations admit the empty string.
-            members.retain(|name, value| {
-                is_set(value) || matches!(&name[..], "preemptCap" | "preemptVuln")
-            });
+            members.retain(|_, value| is_set(value));
         }
         _ => {}
+    }
+}
+
+/// Gives Go's zero value to the members that 3GPP requires and free5GC leaves empty or out. Their
+/// types admit it, and free5GC reads it as "not set" again.
+fn restore_required(kind: Kind, body: &mut Value) {
+    match kind {
+        Kind::Amf3gppAccess => supply(body, &["deregCallbackUri", "ratType"], ""),
+        Kind::AmfNon3gppAccess => supply(body, &["deregCallbackUri", "ratType", "imsVoPs"], ""),
+        Kind::AuthenticationStatus => supply(body, &["success"], false),
+        Kind::BdtData => {
+            supply(body, &["aspId"], "");
+            if let Some(policy) = body.get_mut("transPolicy") {
+                supply(policy, &["ratingGroup", "transPolicyId"], 0);
+            }
+        }
+        Kind::Influence => {
+            for route in children(body.get_mut("trafficRoutes")) {
+                match route.get_mut("routeInfo") {
+                    Some(info) => supply(info, &["portNumber"], 0),
+                    None => supply(route, &["routeProfId"], Value::Null),
+                }
+            }
+        }
+        Kind::SmData => {
+            for configuration in children(body.get_mut("dnnConfigurations")) {
+                if let Some(arp) = configuration.pointer_mut("/5gQosProfile/arp") {
+                    supply(arp, &["preemptCap", "preemptVuln"], "");
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+fn supply(object: &mut Value, names: &[&str], zero: impl Into<Value> + Clone) {
+    if let Value::Object(members) = object {
+        for &name in names {
+            members.entry(name).or_insert_with(|| zero.clone().into());
+        }
+    }
+}
+
+/// The items of an array, or the values of a map.
+fn children(value: Option<&mut Value>) -> Vec<&mut Value> {
+    match value {
+        Some(Value::Array(items)) => items.iter_mut().collect(),
+        Some(Value::Object(members)) => members.values_mut().collect(),
+        _ => Vec::new(),
     }
 }
 
@@ -275,7 +385,7 @@ fn restore_policy_keys(body: &mut Value) {
             snssai["sd"].as_str().unwrap_or_default()
         ))
     });
-    for slice in slices.as_object_mut().into_iter().flat_map(Map::values_mut) {
+    for slice in children(Some(slices)) {
         // The console writes `_` for `.`.
         if let Some(dnns) = slice.get_mut("smPolicyDnnData") {
             rekey(dnns, |data| Some(data["dnn"].as_str()?.to_owned()));

@@ -11,6 +11,7 @@ use std::path::Path;
 
 use serde_json::{Map, Value};
 
+use super::item::Mark;
 use super::json_values::JsonValues;
 use super::report::{Place, Report};
 use super::text::Text;
@@ -19,12 +20,17 @@ use crate::provisioning::edit::Edit;
 
 pub use free5gc::is_collection;
 
+/// The note for what [`Sink::context`] cannot keep.
+pub const UNFIT: &str = "a network function's document that 3GPP does not allow is left out";
+
 /// Takes what a file holds. An error is the sink's own, and ends the import.
 pub trait Sink {
     fn document(&mut self, place: Place, path: &str, body: &[u8]) -> io::Result<()>;
+    /// Takes a document that a network function wrote to another UDR. It replaces none that is
+    /// stored, and a fault in it costs only itself.
+    fn context(&mut self, place: Place, path: &str, body: &[u8]) -> io::Result<()>;
     fn card(&mut self, place: Place, supi: &str, card: Edit) -> io::Result<()>;
-    /// Leaves out all of a subscriber, part of which had a fault.
-    fn withdraw(&mut self, place: Place, supi: &str) -> io::Result<()>;
+    fn mark(&mut self, place: Place, supi: &str, mark: Mark) -> io::Result<()>;
     fn report(&mut self) -> &mut Report;
 }
 
@@ -39,6 +45,7 @@ enum JsonFormat {
 pub struct Formats {
     /// The operator's OP, for cards that come with neither OP nor OPc.
     op: Option<Secret>,
+    open5gs: open5gs::Subscribers,
     free5gc: free5gc::Collections,
 }
 
@@ -46,6 +53,7 @@ impl Formats {
     pub fn new(op: Option<Secret>, spool_directory: &Path) -> Self {
         Self {
             op,
+            open5gs: open5gs::Subscribers::new(spool_directory),
             free5gc: free5gc::Collections::new(spool_directory),
         }
     }
@@ -63,6 +71,7 @@ impl Formats {
 
     /// Hands over what could be put together only from all the files.
     pub fn finish(self, sink: &mut impl Sink) -> io::Result<()> {
+        self.open5gs.finish(sink.report())?;
         self.free5gc.finish(sink)
     }
 
@@ -94,10 +103,8 @@ impl Formats {
             known = known.or_else(|| recognize(&object));
             match known {
                 Some(JsonFormat::Lines) => lines::read(place, text, sink)?,
-                Some(JsonFormat::Open5gs) => open5gs::read(place, object, sink)?,
-                Some(JsonFormat::Free5gc) => {
-                    self.free5gc.add(name, place, object, sink.report())?
-                }
+                Some(JsonFormat::Open5gs) => self.open5gs.add(place, object, sink)?,
+                Some(JsonFormat::Free5gc) => self.free5gc.add(name, place, object, sink)?,
                 None => sink.report().fault(place, None, unrecognized(&object)),
             }
         }

@@ -93,13 +93,10 @@ impl<'a> Member<'a> {
         (!empty).then_some(self)
     }
 
-    /// Reads each item of an array. A lone value counts as one item, and none as no items.
-    pub fn each<T>(
-        &self,
-        mut read: impl FnMut(Member) -> Result<T, String>,
-    ) -> Result<Vec<T>, String> {
+    /// The items of an array. A lone value counts as one item, and none as no items.
+    pub fn items(&'a self) -> Vec<Self> {
         let Value::Array(items) = self.value else {
-            return self.given().map(read).into_iter().collect();
+            return self.given().into_iter().collect();
         };
         let member = |(at, value)| Member {
             value,
@@ -111,7 +108,6 @@ impl<'a> Member<'a> {
             .enumerate()
             .map(member)
             .filter_map(Member::given)
-            .map(&mut read)
             .collect()
     }
 
@@ -167,7 +163,7 @@ impl<'a> Member<'a> {
         }
     }
 
-    fn name(&self) -> String {
+    pub fn name(&self) -> String {
         let parent = self.parent.map(Self::name).unwrap_or_default();
         match self.step {
             Step::Name(name) if parent.is_empty() => name.to_owned(),

@@ -177,7 +177,7 @@ impl<'a> Stored<'a> {
 }
 
 /// Exposure data is written for any UE, and does not make it a user.
-const USER_SPACES: [Space; 3] = [Space::AUTHENTICATION, Space::PROVISIONED, Space::CONTEXT];
+pub const USER_SPACES: [Space; 3] = [Space::AUTHENTICATION, Space::PROVISIONED, Space::CONTEXT];
 
 /// A user exists once anything is provisioned for it.
 pub fn user_exists(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {

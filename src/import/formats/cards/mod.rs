@@ -6,7 +6,7 @@ mod layout;
 use std::io::{self, BufRead};
 
 use self::layout::{Cells, Field, Layout, Table, is_key_like};
-use super::{Place, Report, Sink};
+use super::{Mark, Place, Report, Sink};
 use crate::provisioning::credentials::Secret;
 use crate::provisioning::edit::Edit;
 use crate::provisioning::identity;
@@ -73,7 +73,7 @@ pub fn read(
                 };
                 match row.card(op) {
                     Some((supi, card)) if row.sound => sink.card(place, &supi, card)?,
-                    Some((supi, _)) => sink.withdraw(place, &supi)?,
+                    Some((supi, _)) => sink.mark(place, &supi, Mark::Withdrawn)?,
                     None => {}
                 }
             }
