@@ -11,7 +11,9 @@ use crate::json::PatchRules;
 use crate::notify::NotifySettings;
 use crate::nudr::NudrSettings;
 use crate::nudsf::UdsfSettings;
-use crate::sbi::{NrfSettings, OAuthSettings, OverloadSettings, PartitionSettings, TlsSettings};
+use crate::sbi::{
+    NrfSettings, OAuthSettings, Origin, OverloadSettings, PartitionSettings, TlsSettings,
+};
 
 #[derive(Args, Clone, Debug)]
 pub struct Settings {
@@ -108,9 +110,14 @@ impl LimitSettings {
 }
 
 impl Settings {
+    /// The dialect of a Nudr request. The admin listener and the UDSF have none.
+    pub fn dialect(&self, origin: Origin) -> Option<Dialect> {
+        self.compat.filter(|_| origin == Origin::Sbi)
+    }
+
     pub fn patch_rules(&self) -> PatchRules {
         PatchRules {
-            replace_adds: self.compat.is_some(),
+            replace_adds: false,
             max_operations: self.limits.max_patch_operations,
             max_bytes: self.limits.max_body_bytes,
             max_depth: self.limits.max_json_depth,

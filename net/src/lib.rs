@@ -18,5 +18,5 @@ pub mod tls;
 pub use limits::{Limits, Stats};
 pub use mailbox::{Ticket, Worker};
 pub use request::{Refusal, Request, Requests};
-pub use server::{Server, ServerConfig, unpin_current_thread};
+pub use server::{Http1Request, Server, ServerConfig, unpin_current_thread};
 pub use service::{Header, Replies, Response, Service};

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
+/// What a connection may hold even when the server's total is used up.
+pub(crate) const RESERVE_BYTES: usize = 64 * KIB;
 
 /// What clients may cost the server.
 #[derive(Clone, Debug)]

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, HOST, LOCATION};
+use http::header::{CONTENT_TYPE, LOCATION};
 use http::request::Parts;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
 
 use super::guard::Guard;
@@ -21,7 +21,7 @@ use super::stream::{self, BodyReader, StreamedBody};
 use super::transfer::{self, Download};
 use crate::node::Node;
 use crate::provisioning::credentials::hide_secrets;
-use crate::sbi::{self, Answer, Origin, Problem, Work};
+use crate::sbi::{self, Answer, Origin, Problem};
 use crate::{cluster, metrics};
 
 const OPENAPI: &str = include_str!("openapi.json");
@@ -68,7 +68,7 @@ impl Routes {
         });
         answered
             .await
-            .unwrap_or_else(|_| respond(panicked().into_answer()))
+            .unwrap_or_else(|_| respond(Problem::panicked().into_answer()))
     }
 
     async fn route(&self, request: &Parts, body: Incoming) -> Result<Response<Body>, Problem> {
@@ -125,7 +125,7 @@ impl Routes {
                 .iter()
                 .any(|api| path.starts_with(api)) =>
             {
-                self.document(request, &self.collect(body).await?).await?
+                self.document(request, &self.collect(body).await?).await
             }
             _ => return Err(super::no_such_path()),
         };
@@ -159,38 +159,9 @@ impl Routes {
     }
 
     /// The 3GPP paths, served as on the SBI but with the operator's rights.
-    async fn document(&self, request: &Parts, body: &[u8]) -> Outcome {
-        let (done, finished) = oneshot::channel();
-        {
-            let host = request.headers.get(HOST).map(|host| host.as_bytes());
-            let incoming = sbi::Incoming {
-                origin: Origin::Admin,
-                method: request.method.as_str(),
-                target: target(request).as_bytes(),
-                authority: request
-                    .uri
-                    .authority()
-                    .map(|authority| authority.as_str().as_bytes())
-                    .or(host)
-                    .unwrap_or_default(),
-                is_tls: self.is_tls,
-                headers: request
-                    .headers
-                    .iter()
-                    .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
-                    .collect(),
-                body,
-                unread_writes: 0,
-            };
-            let reader = self.node.data.reader();
-            match sbi::dispatch(self.node, &incoming, &reader).1 {
-                Work::Done(answer) => return Ok(answer.into_owned()),
-                Work::Pending(pending) => {
-                    pending.start(self.node, |answer| drop(done.send(answer)))
-                }
-            }
-        }
-        finished.await.map_err(|_| panicked())
+    async fn document(&self, request: &Parts, body: &[u8]) -> Answer<'static> {
+        let incoming = sbi::Incoming::of_parts(Origin::Admin, request, self.is_tls, body);
+        sbi::dispatch_and_wait(self.node, &incoming).await.1
     }
 
     async fn import(&self, request: Parts, body: Incoming) -> Outcome {
@@ -213,7 +184,9 @@ impl Routes {
             download.send(node, writer);
         });
         let response = Response::builder().header(CONTENT_TYPE, download.content_type());
-        response.body(Either::Right(body)).map_err(|_| panicked())
+        response
+            .body(Either::Right(body))
+            .map_err(|_| Problem::panicked())
     }
 
     fn transfer_permit(&self) -> Result<OwnedSemaphorePermit, Problem> {
@@ -260,7 +233,9 @@ fn audit(request: &Parts, response: &Response<Body>, peer: SocketAddr) {
 }
 
 async fn blocking(handler: impl FnOnce() -> Outcome + Send + 'static) -> Outcome {
-    spawn_blocking(handler).await.map_err(|_| panicked())?
+    spawn_blocking(handler)
+        .await
+        .map_err(|_| Problem::panicked())?
 }
 
 fn respond(answer: Answer<'_>) -> Response<Body> {
@@ -271,7 +246,7 @@ fn respond(answer: Answer<'_>) -> Response<Body> {
         .into_iter()
         .fold(head, |head, (name, value)| head.header(name, value));
     head.body(Either::Left(answer.body.into()))
-        .unwrap_or_else(|_| respond(panicked().into_answer()))
+        .unwrap_or_else(|_| respond(Problem::panicked().into_answer()))
 }
 
 fn target(request: &Parts) -> &str {
@@ -283,8 +258,4 @@ fn target(request: &Parts) -> &str {
 
 fn text(body: &'static str) -> Answer<'static> {
     Answer::bytes(200, "text/plain", body.as_bytes())
-}
-
-fn panicked() -> Problem {
-    Problem::system_failure("the request hit a fault in nudra")
 }

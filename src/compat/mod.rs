@@ -1,5 +1,5 @@
-//! The dialects of cores that depart from 3GPP. They mend a request on its way in and an answer
-//! on its way out, so the handlers know only the standard.
+//! The dialects of cores that depart from 3GPP. They mend a Nudr request on its way in and its
+//! answer on the way out, so that what is stored fits the standard.
 
 mod free5gc;
 mod open5gs;
@@ -8,8 +8,9 @@ use std::borrow::Cow;
 
 use clap::ValueEnum;
 
+pub use self::free5gc::routes_as_written;
 use crate::data::Reader;
-use crate::nudr::model::Kind;
+use crate::json::normalize;
 use crate::sbi::{Answer, Call, Pending, Problem, Work};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -24,7 +25,7 @@ pub enum Dialect {
 impl Dialect {
     pub fn mend_query(self, query: &str) -> Cow<'_, str> {
         match self {
-            Self::Open5gs => query.into(),
+            Self::Open5gs => open5gs::mend_query(query),
             Self::Free5gc | Self::Free5gcArray => free5gc::mend_query(query),
         }
     }
@@ -49,23 +50,34 @@ impl Dialect {
         self == Self::Open5gs
     }
 
-    /// free5GC's PCF takes the id of influence data from the `resUri` of each listed item.
-    pub fn needs_res_uri(self, kind: Kind) -> bool {
-        self != Self::Open5gs && kind == Kind::Influence
+    pub fn is_free5gc(self) -> bool {
+        matches!(self, Self::Free5gc | Self::Free5gcArray)
     }
 }
 
-/// Rewrites the answer of a read.
-fn map_body<'s>(work: Work<'s>, rewrite: impl FnOnce(&str) -> Option<String>) -> Work<'s> {
-    match work {
-        Work::Done(mut answer) if answer.status == 200 => {
-            if let Some(text) = str::from_utf8(&answer.body).ok().and_then(rewrite) {
-                answer.body = text.into_bytes().into();
-            }
-            answer.into()
+/// Rewrites the body of a successful answer, whenever that comes.
+fn map_body<'s>(
+    work: Work<'s>,
+    rewrite: impl Fn(&str) -> Option<String> + Send + 'static,
+) -> Work<'s> {
+    fn apply<'a>(mut answer: Answer<'a>, rewrite: impl Fn(&str) -> Option<String>) -> Answer<'a> {
+        if matches!(answer.status, 200 | 201)
+            && let Some(text) = str::from_utf8(&answer.body).ok().and_then(rewrite)
+        {
+            answer.body = text.into_bytes().into();
         }
-        work => work,
+        answer
     }
+    match work {
+        Work::Done(answer) => apply(answer, rewrite).into(),
+        Work::Pending(Pending::Slow(job)) => Work::slow(move || Ok(apply(job()?, rewrite))),
+        work => after_write(work, move |_, outcome| Ok(apply(outcome?, &rewrite))),
+    }
+}
+
+/// The body as normalized text. One that is no JSON is left for the handler to refuse.
+fn normalized_body(call: &Call<'_>) -> Option<String> {
+    normalize(call.body, call.node.settings.limits.max_json_depth).ok()
 }
 
 type Outcome = Result<Answer<'static>, Problem>;

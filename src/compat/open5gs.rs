@@ -1,12 +1,15 @@
 //! What the UDM and the PCF of Open5GS expect of their UDR.
 
-use super::{Outcome, after_write, map_body};
+use std::borrow::Cow;
+
+use super::{Outcome, after_write, map_body, normalized_body};
 use crate::contract::Method;
 use crate::data::{Commit, Reader};
 use crate::json::{Array, Json, merge_patch, normalize, quote};
+use crate::nudr::model::slice::NO_SD;
 use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Stored, resolve_ue};
 use crate::nudr::{self, Author};
-use crate::sbi::{Answer, Call, Problem, Work};
+use crate::sbi::{Answer, Call, Problem, Work, uri};
 
 /// One step of SEQ above a five-bit IND (TS 33.102 annex C).
 const SQN_STEP: u64 = 32;
@@ -18,6 +21,27 @@ pub(super) fn mend_profile(profile: &mut serde_json::Value) {
     if let Some(serde_json::Value::Object(info)) = profile.get_mut("udsfInfo") {
         info.remove("storageIdRanges");
     }
+}
+
+/// By TS 29.505 a `single-nssai` without an SD selects every slice of its SST, and the SMF would
+/// take the first of them. The reserved SD selects only the slice that has none.
+pub(super) fn mend_query(query: &str) -> Cow<'_, str> {
+    let with_reserved_sd = |pair: &str| {
+        let slice = uri::decode_segment(pair.strip_prefix("single-nssai=")?).replace('+', " ");
+        let slice = normalize(slice.as_bytes(), 2).ok()?;
+        let slice = Json::new(&slice);
+        let sst = slice.get("sst").unwrap_or(slice).as_u64()?;
+        slice
+            .get("sd")
+            .is_none()
+            .then(|| format!("single-nssai={sst}-{NO_SD}"))
+    };
+    if !query.contains("single-nssai=") {
+        return query.into();
+    }
+    let pairs = query.split('&');
+    let pairs = pairs.map(|pair| with_reserved_sd(pair).map_or(Cow::Borrowed(pair), Cow::Owned));
+    pairs.collect::<Vec<_>>().join("&").into()
 }
 
 pub(super) fn serve<'s>(mut call: Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
@@ -90,10 +114,6 @@ fn fall_back_to_home_plmn(call: &mut Call<'_>, reader: &Reader<'_>) -> Result<()
     Ok(())
 }
 
-fn operations(call: &Call<'_>) -> Option<String> {
-    normalize(call.body, call.node.settings.limits.max_json_depth).ok()
-}
-
 fn resynchronises(call: &Call<'_>) -> bool {
     let sets_sqn = |operation: Json<'_>| {
         operation
@@ -103,12 +123,12 @@ fn resynchronises(call: &Call<'_>) -> bool {
                 .str_at("op")
                 .is_some_and(|op| op == "replace" || op == "add")
     };
-    operations(call).is_some_and(|patch| Json::new(&patch).items().any(sets_sqn))
+    normalized_body(call).is_some_and(|patch| Json::new(&patch).items().any(sets_sqn))
 }
 
 /// The UDM writes `PurgeFlag` where it means `/purgeFlag`.
 fn mend_pointers(call: &Call<'_>) -> Option<String> {
-    let patch = operations(call).filter(|patch| Json::new(patch).is_array())?;
+    let patch = normalized_body(call).filter(|patch| Json::new(patch).is_array())?;
     let operations = Json::new(&patch)
         .items()
         .map(|operation| match operation.str_at("path") {

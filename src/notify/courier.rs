@@ -9,11 +9,12 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::delivery::{Failure, deliver};
 use super::eraser::Eraser;
-use super::outbox::{Position, QueueId, Stored, origin_of};
+use super::outbox::{Position, QueueId, Stored};
 use crate::data::{DataError, Key};
 use crate::metrics::NotificationFate;
 use crate::node::Node;
-use crate::sbi::Transport;
+use crate::sbi::Consumers;
+use crate::sbi::uri::origin_of;
 
 /// How much of one queue is sent before it is erased.
 pub(super) const BATCH_ENTRIES_FIRST: usize = 16;
@@ -31,7 +32,7 @@ const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Courier {
     node: &'static Node,
-    transport: Transport,
+    consumers: Consumers,
     memory: Semaphore,
     /// By shard.
     pub erasers: Vec<Eraser>,
@@ -80,10 +81,10 @@ struct Entry {
 }
 
 impl Courier {
-    pub fn new(node: &'static Node, transport: Transport) -> Self {
+    pub fn new(node: &'static Node, consumers: Consumers) -> Self {
         Self {
             node,
-            transport,
+            consumers,
             memory: Semaphore::new(KIB_MAX),
             erasers: (node.data.store.shards().map(|_| Eraser::default())).collect(),
         }
@@ -183,7 +184,7 @@ impl Courier {
     /// False if the entry must be tried again.
     async fn settle(&self, allowance: &Allowance, entry: &Entry) -> bool {
         let outcome = match &entry.notification {
-            Ok(stored) => deliver(&self.transport, stored).await,
+            Ok(stored) => deliver(&self.consumers, stored).await,
             Err(error) => Err(Failure::Refused(error.to_string())),
         };
         let fate = match &outcome {

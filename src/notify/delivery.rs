@@ -8,8 +8,9 @@ use http::header::LOCATION;
 use http::{Method, Request, StatusCode, Uri};
 use nudra_net::client::ClientError;
 
-use super::outbox::{Stored, origin_of};
-use crate::sbi::Transport;
+use super::outbox::Stored;
+use crate::sbi::uri::resolve;
+use crate::sbi::{CallbackError, Consumers};
 
 const REDIRECTS_MAX: usize = 5;
 /// Of a request that the consumer did not process, as when it closes an idle connection.
@@ -23,21 +24,24 @@ pub(super) enum Failure {
     Passing(String),
 }
 
-pub(super) async fn deliver(transport: &Transport, notification: &Stored) -> Result<(), Failure> {
+pub(super) async fn deliver(consumers: &Consumers, notification: &Stored) -> Result<(), Failure> {
     let mut uri = Cow::Borrowed(notification.uri());
     let (started, mut redirects, mut repeats) = (Instant::now(), 0, 0);
     while redirects <= REDIRECTS_MAX {
-        let sent = request(notification, &uri).and_then(|request| transport.try_send(request));
-        let response = match sent.map_err(Failure::Refused)?.await {
+        let call = consumers.call(notification.sender(), &uri, || request(notification, &uri));
+        let response = match call.await {
             Ok(response) => response,
-            Err(ClientError::Unprocessed(_))
-                if repeats < REPEATS_MAX && started.elapsed() < REPEAT_WITHIN =>
-            {
-                repeats += 1;
-                continue;
-            }
-            Err(ClientError::Refused(reason)) => return Err(Failure::Refused(reason)),
-            Err(error) => return Err(Failure::Passing(error.to_string())),
+            Err(CallbackError::NoToken(error)) => return Err(Failure::Passing(error.to_string())),
+            Err(CallbackError::Client(error)) => match error {
+                ClientError::Unprocessed(_)
+                    if repeats < REPEATS_MAX && started.elapsed() < REPEAT_WITHIN =>
+                {
+                    repeats += 1;
+                    continue;
+                }
+                ClientError::Refused(reason) => return Err(Failure::Refused(reason)),
+                error => return Err(Failure::Passing(error.to_string())),
+            },
         };
         let location = response.headers().get(LOCATION);
         match (
@@ -45,7 +49,9 @@ pub(super) async fn deliver(transport: &Transport, notification: &Stored) -> Res
             location.and_then(|value| value.to_str().ok()),
         ) {
             (StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT, Some(location)) => {
-                (uri, redirects) = (resolve(&uri, location).into(), redirects + 1);
+                let invalid = || Failure::Refused("it is redirected to no valid URI".into());
+                uri = resolve(&uri, location).ok_or_else(invalid)?.into();
+                redirects += 1;
             }
             (status, _) => return verdict(status),
         }
@@ -68,44 +74,5 @@ fn verdict(status: StatusCode) -> Result<(), Failure> {
         200..300 => Ok(()),
         408 | 429 | 500.. => Err(Failure::Passing(answered())),
         _ => Err(Failure::Refused(answered())),
-    }
-}
-
-/// A Location may be relative to the request's URI (RFC 9110 §10.2.2).
-fn resolve(base: &str, location: &str) -> String {
-    let origin = origin_of(base);
-    if location.starts_with("http://") || location.starts_with("https://") {
-        location.into()
-    } else if location.starts_with("//") {
-        format!(
-            "{}:{location}",
-            origin.split(':').next().unwrap_or_default()
-        )
-    } else if location.starts_with('/') {
-        format!("{origin}{location}")
-    } else {
-        let (path, _) = crate::sbi::uri::split_query(&base[origin.len()..]);
-        let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
-        format!("{origin}{folder}/{location}")
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::resolve;
-
-    #[test]
-    fn a_location_is_resolved_against_the_request() {
-        let base = "https://udm.example:8/a/b?c=/d";
-        assert_eq!(
-            resolve(base, "http://other.example/x"),
-            "http://other.example/x"
-        );
-        assert_eq!(
-            resolve(base, "//other.example/x"),
-            "https://other.example/x"
-        );
-        assert_eq!(resolve(base, "/x"), "https://udm.example:8/x");
-        assert_eq!(resolve(base, "x"), "https://udm.example:8/a/x");
     }
 }

@@ -5,13 +5,12 @@ use std::time::Duration;
 use ahash::AHashMap;
 use nudra_storage::{Read, ShardId};
 
-use super::outbox::{
-    DELETIONS_PER_JOB_MAX, Position, Stored, consumer_prefix, deletion, origin_of,
-};
+use super::outbox::{DELETIONS_PER_JOB_MAX, Position, Stored, consumer_prefix, deletion};
 use crate::data::{Key, Space, Version};
 use crate::metrics::NotificationFate;
 use crate::node::Node;
 use crate::sbi::Problem;
+use crate::sbi::uri::origin_of;
 
 const PAUSE: Duration = Duration::from_secs(1);
 /// A large backlog gets at most a twentieth of a core.

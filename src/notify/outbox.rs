@@ -9,13 +9,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use nudra_storage::ShardId;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Callback;
 use crate::data::{Commit, Data, DataError, Key, KeyParts, Space, Value, Version};
-use crate::sbi::Problem;
+use crate::sbi::uri::origin_of;
+use crate::sbi::{NfType, Problem};
 
 pub(super) const DELETIONS_PER_JOB_MAX: usize = 4096;
 
@@ -49,14 +51,6 @@ impl QueueId {
 
 pub(super) fn consumer_prefix(consumer: u64) -> Key {
     Key::new(Space::OUTBOX).number(consumer)
-}
-
-/// The scheme and authority of a URI, which name a consumer.
-pub(super) fn origin_of(uri: &str) -> &str {
-    let scheme = uri.find(':').filter(|&at| uri[at..].starts_with("://"));
-    let authority = scheme.map_or(0, |scheme| scheme + 3);
-    let end = memchr::memchr3(b'/', b'?', b'#', &uri.as_bytes()[authority..]);
-    end.map_or(uri, |end| &uri[..authority + end])
 }
 
 impl Notification<'_> {
@@ -133,6 +127,14 @@ impl Stored {
 
     pub fn uri(&self) -> &str {
         &self.uri
+    }
+
+    /// User-Agent is the NF type (TS 29.500 §5.2.2.2).
+    pub fn sender(&self) -> NfType {
+        match self.headers.get(USER_AGENT) {
+            Some(nf_type) if nf_type == NfType::Udsf.as_str() => NfType::Udsf,
+            _ => NfType::Udr,
+        }
     }
 
     pub fn headers(&self) -> HeaderMap {

@@ -15,7 +15,7 @@ use super::janitor;
 use super::outbox::{Position, QueueId, consumer_prefix};
 use crate::data::{Key, Space};
 use crate::node::Node;
-use crate::sbi::Transport;
+use crate::sbi::Consumers;
 
 /// Queues served at once for one consumer, and for all. The rest wait in the outbox.
 const CONSUMER_QUEUES_MAX: usize = 2048;
@@ -35,13 +35,13 @@ pub struct Notifier {
 }
 
 impl Notifier {
-    pub fn start(node: &'static Node, transport: Transport) -> std::io::Result<Self> {
+    pub fn start(node: &'static Node, callbacks: Consumers) -> std::io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
         let (stop, stopped) = oneshot::channel();
         let thread = crate::node::spawn_vital("notifier", move || {
-            runtime.block_on(run(node, transport, stopped));
+            runtime.block_on(run(node, callbacks, stopped));
             runtime.shutdown_background();
         })?;
         Ok(Self { stop, thread })
@@ -54,10 +54,10 @@ impl Notifier {
     }
 }
 
-async fn run(node: &'static Node, transport: Transport, stopped: oneshot::Receiver<()>) {
+async fn run(node: &'static Node, callbacks: Consumers, stopped: oneshot::Receiver<()>) {
     let worker = Rc::new(Worker {
         node,
-        courier: Courier::new(node, transport),
+        courier: Courier::new(node, callbacks),
         consumers: RefCell::default(),
         queues: Cell::new(0),
     });

@@ -8,7 +8,7 @@ use super::change::Author;
 use super::draft::{Draft, INTERNAL_GROUP_ID};
 use super::model::Kind;
 use crate::contract::{Method, Schema, contract};
-use crate::json::{Json, apply_patch, merge_patch, normalize, pointer};
+use crate::json::{Json, PatchRules, apply_patch, merge_patch, normalize, pointer};
 use crate::node::Node;
 use crate::sbi::{Incoming, JSON, JSON_PATCH, MERGE_PATCH, Origin, Problem};
 
@@ -96,7 +96,14 @@ impl Patch {
     pub fn apply(&self, author: &Author, kind: Kind, old: Json<'_>) -> Result<String, Problem> {
         let settings = &author.node.settings;
         let text = match self {
-            Self::Operations(patch) => apply_patch(old, Json::new(patch), &settings.patch_rules())?,
+            Self::Operations(patch) => {
+                let rules = PatchRules {
+                    // The UDMs of both dialects replace members that are absent.
+                    replace_adds: settings.dialect(author.origin).is_some(),
+                    ..settings.patch_rules()
+                };
+                apply_patch(old, Json::new(patch), &rules)?
+            }
             Self::Merge(patch) => merge_patch(old, Json::new(patch)),
         };
         check_size(author.node, &text)?;

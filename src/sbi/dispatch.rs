@@ -87,7 +87,7 @@ fn serve<'s>(mut call: Call<'_>, query: &str, reader: &'s Reader<'_>) -> Result<
     match call.route.resource.api {
         Api::DataRepository | Api::GroupIdMap => {
             nudr::check_variables(&call.route, call.origin())?;
-            let dialect = settings.compat.filter(|_| call.origin() == Origin::Sbi);
+            let dialect = settings.dialect(call.origin());
             let query = dialect.map_or(query.into(), |dialect| dialect.mend_query(query));
             call.query = nudr::parse_query(&call, &query)?;
             match dialect {

@@ -57,7 +57,7 @@ impl Gate {
     pub fn new(settings: &Settings, data_dir: &Path, write_queue: usize) -> anyhow::Result<Self> {
         let identity = Identity::load(&settings.nrf, data_dir)?;
         Ok(Self {
-            authorizer: Authorizer::load(&settings.oauth, &identity)?,
+            authorizer: Authorizer::load(&settings.oauth, &identity, settings.compat)?,
             overload: Overload::new(&settings.overload, &identity, write_queue),
             identity,
         })

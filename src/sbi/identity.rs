@@ -13,7 +13,7 @@ use crate::contract::Api;
 /// In the data directory but not in the store: a backup or a replica is another instance.
 const ID_FILE: &str = "nf-instance-id";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum NfType {
     Udr,
     Udsf,

@@ -53,8 +53,7 @@ impl Pool {
 
 /// A panic in one request costs that request only.
 pub(super) fn contain_panic<T>(job: impl FnOnce() -> Result<T, Problem>) -> Result<T, Problem> {
-    catch_unwind(AssertUnwindSafe(job))
-        .unwrap_or_else(|_| Err(Problem::system_failure("the request hit a fault in nudra")))
+    catch_unwind(AssertUnwindSafe(job)).unwrap_or_else(|_| Err(Problem::panicked()))
 }
 
 #[cfg(test)]

@@ -55,6 +55,10 @@ impl Problem {
         Self::new(500, "SYSTEM_FAILURE", detail)
     }
 
+    pub fn panicked() -> Self {
+        Self::system_failure("the request hit a fault in nudra")
+    }
+
     pub fn method_not_allowed<'m>(allowed: impl IntoIterator<Item = &'m str>) -> Self {
         let allowed = allowed.into_iter().collect::<Vec<_>>().join(", ");
         Self::new(

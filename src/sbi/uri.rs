@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use iri_string::types::{UriReferenceStr, UriStr};
 use percent_encoding::{
     AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode,
 };
@@ -43,6 +44,30 @@ pub fn encode_target(target: &str) -> Cow<'_, str> {
     utf8_percent_encode(target, ILLEGAL).into()
 }
 
+/// The scheme and authority of a URI, which name a consumer.
+pub fn origin_of(uri: &str) -> &str {
+    let scheme = uri.find(':').filter(|&at| uri[at..].starts_with("://"));
+    let authority = scheme.map_or(0, |scheme| scheme + 3);
+    let end = memchr::memchr3(b'/', b'?', b'#', &uri.as_bytes()[authority..]);
+    end.map_or(uri, |end| &uri[..authority + end])
+}
+
+/// Resolves a Location against the URI of its request (RFC 9110 §10.2.2).
+pub fn resolve(base: &str, location: &str) -> Option<String> {
+    let (base, location) = (encode_query(base), encode_query(location));
+    let base = UriStr::new(&base).ok()?.to_absolute();
+    let resolved = UriReferenceStr::new(&location).ok()?.resolve_against(base);
+    Some(resolved.and_normalize().to_string())
+}
+
+/// The brackets of an IPv6 address, which come before the query, must stay as they are.
+fn encode_query(uri: &str) -> Cow<'_, str> {
+    match uri.split_once('?') {
+        Some((front, query)) => format!("{front}?{}", encode_target(query)).into(),
+        None => uri.into(),
+    }
+}
+
 /// Reads a flag's absolute `http` or `https` URI.
 pub fn parse_absolute(text: &str) -> Result<String, &'static str> {
     let uri = text.parse::<http::Uri>().ok();
@@ -62,4 +87,25 @@ pub fn parse_api_root(text: &str) -> Result<String, &'static str> {
         return Err("expected a URL without a query or a fragment");
     }
     parse_absolute(text.trim_end_matches('/'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::resolve;
+
+    #[test]
+    fn a_location_is_resolved_against_the_request() {
+        for (location, resolved) in [
+            ("http://other.example/x", "http://other.example/x"),
+            ("HTTP://[::1]/x?y={}", "http://[::1]/x?y=%7B%7D"),
+            ("//other.example/x", "https://other.example/x"),
+            ("/x", "https://udm.example:8/x"),
+            ("x", "https://udm.example:8/a/x"),
+            ("../x", "https://udm.example:8/x"),
+            ("?q", "https://udm.example:8/a/b?q"),
+        ] {
+            let base = "https://udm.example:8/a/b?c=/d";
+            assert_eq!(resolve(base, location).as_deref(), Some(resolved));
+        }
+    }
 }

@@ -1,8 +1,13 @@
 //! nudra as a member of a core: TLS, tokens, overload, the NRF, partitions, restoration, and the
 //! dialects of Open5GS and free5GC.
 
+mod dialects;
 mod free5gc;
+mod free5gc_nrf;
+mod http1;
+mod jwt;
 mod nrf;
+mod nrf_client;
 mod oauth;
 mod open5gs;
 mod overload;

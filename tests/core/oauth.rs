@@ -1,9 +1,7 @@
-//! Access tokens, and the rules for NF types. Tokens are signed here with ring alone, so that
-//! the JWT library is not its own witness.
+//! Access tokens, and the rules for NF types.
 
 use std::fs;
-use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::path::PathBuf;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -13,6 +11,7 @@ use nudra_testkit::{
 use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 
+use crate::jwt::{self, RSA_PUBLIC_KEY, fixture, now, signed_with_rsa};
 use crate::subscriber::{AUTHENTICATION, POLICY, STATUS, auth_event, provisioned, v1};
 use crate::{UDM_ID, UDR_ID, nudra, refuses_to_start};
 
@@ -51,35 +50,23 @@ impl Issuer {
     }
 }
 
-fn now() -> u64 {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap()
-        .as_secs()
-}
-
 /// A change to null removes the claim.
-fn unsigned(algorithm: &str, changes: Value) -> String {
+fn claims(changes: Value) -> Value {
     let defaults = json!({"iss": UDR_ID, "sub": UDM_ID, "aud": "UDR", "scope": "nudr-dr", "exp": now() + 3600});
     let mut claims = defaults.as_object().unwrap().clone();
     claims.extend(changes.as_object().unwrap().clone());
     claims.retain(|_, value| !value.is_null());
-    let parts = [json!({"alg": algorithm, "typ": "JWT"}), claims.into()];
-    parts
-        .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()))
-        .join(".")
+    claims.into()
+}
+
+fn unsigned(algorithm: &str, changes: Value) -> String {
+    jwt::message(algorithm, &claims(changes))
 }
 
 fn bearing(server: &Server, token: &str) -> Client {
     server
         .sbi()
         .with_header("authorization", format!("Bearer {token}"))
-}
-
-fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/core/fixtures")
-        .join(name)
 }
 
 #[track_caller]
@@ -295,4 +282,41 @@ fn a_rule_for_an_instance_goes_by_the_tokens_subject() {
     other
         .get(AUTHENTICATION)
         .expect_problem(403, "NF_TYPE_NOT_ALLOWED");
+}
+
+#[test]
+fn the_key_decides_the_family_of_algorithms() {
+    let server = provisioned(nudra().arg("--oauth-key").arg(fixture(RSA_PUBLIC_KEY)));
+    for algorithm in ["RS256", "RS384", "RS512", "PS256"] {
+        let token = signed_with_rsa(algorithm, &claims(json!({})));
+        bearing(&server, &token).get(AUTHENTICATION).expect(200);
+    }
+    for algorithm in ["ES256", "HS512", "none"] {
+        let token = signed_with_rsa(algorithm, &claims(json!({})));
+        bearing(&server, &token).get(AUTHENTICATION).expect(401);
+    }
+}
+
+#[test]
+fn an_empty_audience_opens_only_nudr_and_only_under_the_free5gc_dialects() {
+    let token = |audience: &str| {
+        let changes = json!({"iss": "", "aud": audience, "scope": "nudr-dr nudsf-dr"});
+        signed_with_rsa("RS512", &claims(changes))
+    };
+    for (flags, status) in [
+        (&["--compat", "free5gc"][..], 200),
+        (&["--compat", "free5gc-array"], 200),
+        (&["--compat", "open5gs"], 401),
+        (&[], 401),
+    ] {
+        let guarded = nudra().arg("--oauth-key").arg(fixture(RSA_PUBLIC_KEY));
+        let server = provisioned(guarded.args(flags));
+        bearing(&server, &token(""))
+            .get(AUTHENTICATION)
+            .expect(status);
+        bearing(&server, &token("")).get(RECORD).expect(401);
+        bearing(&server, &token("UDM"))
+            .get(AUTHENTICATION)
+            .expect(401);
+    }
 }

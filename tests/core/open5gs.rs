@@ -224,3 +224,56 @@ fn without_the_flag_none_of_it_happens() {
         .expect(404);
     server.sbi().get(format!("{POLICY}/am-data")).expect(404);
 }
+
+#[test]
+fn a_slice_without_sd_selects_only_the_slice_without_one() {
+    let mut server = start();
+    let slice = |snssai| {
+        let mut slice = sm_data()[0].take();
+        slice["singleNssai"] = snssai;
+        slice
+    };
+    let (with_sd, without_sd) = (
+        slice(json!({"sst": 1, "sd": "000001"})),
+        slice(json!({"sst": 1})),
+    );
+    let path = format!("{PROVISIONED}/sm-data");
+    let ask = |server: &Server, snssai: &str| {
+        server
+            .sbi()
+            .get(format!("{path}?dnn=internet&single-nssai={snssai}"))
+    };
+    server
+        .admin()
+        .put(&path, &json!([with_sd]))
+        .expect_success();
+    ask(&server, r#"{"sst":1}"#).expect(404);
+    server
+        .admin()
+        .put(&path, &json!([with_sd, without_sd]))
+        .expect_success();
+    for spelling in [
+        r#"{"sst":1}"#,
+        "%7B%22sst%22%3A+1%7D",
+        r#"{"sst":1,"sd":"FFFFFF"}"#,
+        "1",
+    ] {
+        assert_eq!(
+            ask(&server, spelling).json(),
+            json!([without_sd]),
+            "{spelling}"
+        );
+    }
+    assert_eq!(
+        ask(&server, r#"{"sst":1,"sd":"000001"}"#).json(),
+        json!([with_sd])
+    );
+    let view = format!(r#"{PROVISIONED}?dataset-names=SM&single-nssai={{"sst":1}}"#);
+    let slices = &server.sbi().get(view).json()["smData"]["SessionManagementSubscriptionDataList"];
+    assert_eq!(*slices, json!([without_sd]));
+    server.restart_with([""; 0]);
+    assert_eq!(
+        ask(&server, r#"{"sst":1}"#).json(),
+        json!([with_sd, without_sd])
+    );
+}

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use http::Uri;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, BufWriter};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
@@ -151,6 +151,9 @@ async fn start_http2(
     origin: &Origin,
     transport: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
 ) -> Result<Channel, ClientError> {
+    // The buffer holds the preface back until the first request. free5GC's servers close a
+    // connection that is idle for a millisecond after its preface.
+    let transport = Gathering(BufWriter::new(transport));
     let (sender, connection) = h2::client::Builder::new()
         .enable_push(false)
         // Until the peer's SETTINGS give its limit.
@@ -158,7 +161,7 @@ async fn start_http2(
         .max_header_list_size(HEADER_LIST_BYTES)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
-        .handshake(Gathering(transport))
+        .handshake(transport)
         .await
         .map_err(|error| origin.error(error))?;
     Ok(Channel::spawn(sender, connection))

@@ -3,9 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Connection;
+use crate::limits::RESERVE_BYTES;
 
-/// What a connection may hold even when the server's total is used up.
-const RESERVE_BYTES: usize = 64 * 1024;
 /// Reading pauses while more than this is unsent, which bounds the answers to PING and the like.
 /// It lies above the level to which downloads fill the buffer, so they alone never pause reading.
 const UNSENT_BYTES_MAX: usize = 160 * 1024;

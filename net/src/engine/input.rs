@@ -6,7 +6,7 @@ use super::frame::{self, ConnectionError, HEAD_BYTES, Head, PREFACE, Reason, fla
 use super::{Connection, Phase};
 use crate::Requests;
 
-const HTTP1_METHODS: [&[u8]; 9] = [
+pub(crate) const HTTP1_METHODS: [&[u8]; 9] = [
     b"GET ",
     b"HEAD ",
     b"POST ",

@@ -20,6 +20,7 @@ use frame::{Reason, kind};
 pub use harness::Harness;
 use stream::{Inbound, Outbound, Progress, Streams};
 
+pub(crate) use self::input::HTTP1_METHODS;
 use crate::{Limits, Replies, Requests, Service, Stats, Worker, hpack};
 
 /// The receive windows that we grant. They are refilled as data arrives: memory is bounded by

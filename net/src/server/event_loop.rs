@@ -139,6 +139,14 @@ impl<S: Service> EventLoop<S> {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 _ => break,
             }
+            if let Some(http1) = &self.shared.http1
+                && client.link.borrow().speaks_http1()
+            {
+                if let Some(handover) = client.link.borrow_mut().hand_over(reader) {
+                    http1.adopt(self.shared.clone(), handover);
+                }
+                break;
+            }
             // Under epoll a read succeeds at once while there is input, and would never yield.
             if self.uses_epoll && self.is_running() {
                 self.yielded.borrow_mut().push(client.clone());
@@ -353,10 +361,12 @@ impl<S: Service> EventLoop<S> {
             limits, stats, tls, ..
         } = &*self.shared;
         let now = Instant::now();
-        let tls = tls
-            .as_ref()
-            .map(|tls| TlsSession::new(tls.config()))
-            .transpose()?;
+        let takes_http1 = self.shared.http1.is_some();
+        let tls = tls.as_ref().map(|tls| match takes_http1 {
+            true => tls.config_with_http1(),
+            false => tls.config(),
+        });
+        let tls = tls.map(TlsSession::new).transpose()?;
         let (socket, reader, writer) = Socket::new(stream, self.uses_epoll)?;
         let mut connection = Connection::new(limits.clone(), stats.clone(), now);
         if self.is_draining.get() {
@@ -365,7 +375,7 @@ impl<S: Service> EventLoop<S> {
         let mut clients = self.clients.borrow_mut();
         let client = Rc::new(Client {
             slot: clients.vacant_key(),
-            link: RefCell::new(Link::new(connection, tls, socket, writer)),
+            link: RefCell::new(Link::new(connection, tls, socket, writer, takes_http1)),
             is_reading: Cell::new(true),
             is_writer: Cell::new(false),
             unread_writes: Cell::new(0),

@@ -5,17 +5,18 @@ use std::time::{Duration, Instant};
 
 use rustix::net::Shutdown;
 
-use super::socket::{Socket, Writer};
+use super::http1::Handover;
+use super::socket::{Reader, Socket, Writer};
 use super::throttle::Throttle;
 use super::tls_session::TlsSession;
 use crate::Requests;
-use crate::engine::Connection;
+use crate::engine::{Connection, HTTP1_METHODS};
 
 /// The most that is encrypted at once, or left with the runtime to write.
 const PIECE_BYTES: usize = 64 * 1024;
 /// How long we read on after our last byte. Closing with input unread would reset the connection,
 /// and the client could lose the end of our output.
-const LINGER: Duration = Duration::from_millis(500);
+pub(super) const LINGER: Duration = Duration::from_millis(500);
 
 enum State {
     /// Output is sent as it appears.
@@ -31,6 +32,39 @@ enum State {
     Closed,
 }
 
+/// Which version of HTTP the client speaks, with the plaintext that the engine has not been given.
+enum Version {
+    /// Too little has arrived to tell. Only a server that also takes HTTP/1.1 begins here.
+    Unknown(Vec<u8>),
+    Http1(Vec<u8>),
+    Http2,
+}
+
+impl Version {
+    /// Passes `plaintext` on to `to_engine` once it is known to be no HTTP/1.1.
+    #[inline]
+    fn receive(&mut self, plaintext: &[u8], mut to_engine: impl FnMut(&[u8])) {
+        let opening = match self {
+            Self::Http2 => return to_engine(plaintext),
+            Self::Http1(opening) => return opening.extend_from_slice(plaintext),
+            Self::Unknown(opening) => opening,
+        };
+        opening.extend_from_slice(plaintext);
+        if HTTP1_METHODS
+            .iter()
+            .any(|method| opening.starts_with(method))
+        {
+            *self = Self::Http1(std::mem::take(opening));
+        } else if !HTTP1_METHODS
+            .iter()
+            .any(|method| method.starts_with(opening))
+        {
+            to_engine(opening);
+            *self = Self::Http2;
+        }
+    }
+}
+
 /// Bytes that the kernel would not take yet. [`Link::unblock`] must follow their write.
 pub(super) struct Overflow {
     pub writer: Writer,
@@ -42,6 +76,7 @@ pub(super) struct Link {
     tls: Option<TlsSession>,
     socket: Option<Socket>,
     state: State,
+    version: Version,
 }
 
 impl Link {
@@ -50,12 +85,17 @@ impl Link {
         tls: Option<TlsSession>,
         socket: Socket,
         writer: Writer,
+        takes_http1: bool,
     ) -> Self {
         Self {
             connection,
             tls,
             socket: Some(socket),
             state: State::Flowing(writer),
+            version: match takes_http1 {
+                true => Version::Unknown(Vec::new()),
+                false => Version::Http2,
+            },
         }
     }
 
@@ -70,12 +110,14 @@ impl Link {
             return;
         }
         let connection = &mut self.connection;
-        let Some(tls) = &mut self.tls else {
-            return connection.receive(bytes, requests, now);
+        let version = &mut self.version;
+        let mut deliver = |plaintext: &[u8]| {
+            version.receive(plaintext, |input| connection.receive(input, requests, now));
         };
-        match tls.decrypt(bytes, |plaintext| {
-            connection.receive(plaintext, requests, now)
-        }) {
+        let Some(tls) = &mut self.tls else {
+            return deliver(bytes);
+        };
+        match tls.decrypt(bytes, deliver) {
             Ok(true) => {}
             Ok(false) => connection.close(),
             Err(error) if tls.is_handshaking() => {
@@ -151,6 +193,23 @@ impl Link {
                 return Ok(overflow);
             }
         }
+    }
+
+    pub fn speaks_http1(&self) -> bool {
+        matches!(self.version, Version::Http1(_))
+    }
+
+    /// Gives up a connection that [speaks HTTP/1.1](Self::speaks_http1), unless it is closing.
+    pub fn hand_over(&mut self, reader: Reader) -> Option<Handover> {
+        let state = std::mem::replace(&mut self.state, State::Closed);
+        let (State::Flowing(writer), Version::Http1(opening)) = (state, &mut self.version) else {
+            return None;
+        };
+        Some(Handover {
+            stream: self.socket.take()?.into_std(reader, writer).ok()?,
+            tls: self.tls.take().map(TlsSession::into_inner),
+            opening: std::mem::take(opening),
+        })
     }
 
     pub fn unblock(&mut self, writer: Writer) {

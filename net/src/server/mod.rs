@@ -3,6 +3,7 @@
 mod acceptor;
 mod affinity;
 mod event_loop;
+mod http1;
 mod link;
 mod runtime;
 mod signal;
@@ -20,11 +21,13 @@ use std::time::{Duration, Instant};
 
 use acceptor::Acceptor;
 pub use affinity::unpin_current_thread;
+pub use http1::Http1Request;
+use http1::{Answering, Http1Server};
 use runtime::{Descriptors, Runtime};
 use throttle::Throttle;
 
 use crate::tls::ServerTls;
-use crate::{Limits, Service, Stats, Worker};
+use crate::{Limits, Response, Service, Stats, Worker};
 
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
 
@@ -69,6 +72,7 @@ struct Shared {
     limits: Arc<Limits>,
     stats: Arc<Stats>,
     tls: Option<Arc<ServerTls>>,
+    http1: Option<Http1Server>,
     busy_poll: Duration,
     stage: AtomicU8,
     /// Connections closed at the limit, for which no idle one has yet given way.
@@ -98,6 +102,28 @@ impl Server {
         config: ServerConfig,
         make: impl Fn(Worker) -> S + Send + Sync + 'static,
     ) -> io::Result<Self> {
+        Self::launch(listener, config, make, None)
+    }
+
+    /// Like [`start`](Self::start), but a client that opens with HTTP/1.1 is served too: `answer`
+    /// gets its requests, on a tokio thread that all such clients share.
+    pub fn start_with_http1<S: Service, F: Future<Output = Response> + Send + 'static>(
+        listener: TcpListener,
+        config: ServerConfig,
+        make: impl Fn(Worker) -> S + Send + Sync + 'static,
+        answer: impl Fn(Http1Request) -> F + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let handler = Arc::new(move |request| Box::pin(answer(request)) as Answering);
+        let http1 = Http1Server::start(handler, S::NO_ROOM_PROBLEM)?;
+        Self::launch(listener, config, make, Some(http1))
+    }
+
+    fn launch<S: Service>(
+        listener: TcpListener,
+        config: ServerConfig,
+        make: impl Fn(Worker) -> S + Send + Sync + 'static,
+        http1: Option<Http1Server>,
+    ) -> io::Result<Self> {
         if config.workers == 0 {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidInput,
@@ -113,6 +139,7 @@ impl Server {
             limits: Arc::new(config.limits),
             stats: Arc::default(),
             tls: config.tls,
+            http1,
             busy_poll: config.busy_poll,
             stage: AtomicU8::new(0),
             turned_away: AtomicUsize::new(0),
@@ -201,6 +228,11 @@ impl Server {
         );
         self.shared.stage.fetch_max(stage as u8, Ordering::AcqRel);
         self.workers.iter().for_each(|worker| worker.mailbox.ring());
+        match (&self.shared.http1, stage) {
+            (Some(http1), Stage::Draining) => http1.drain(),
+            (Some(http1), _) => http1.disconnect(),
+            (None, _) => {}
+        }
     }
 }
 

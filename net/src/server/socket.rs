@@ -60,6 +60,15 @@ impl Socket {
         unsafe { BorrowedFd::borrow_raw(self.descriptor) }
     }
 
+    /// Takes the socket away from monoio, without closing the connection.
+    pub fn into_std(self, reader: Reader, writer: Writer) -> io::Result<std::net::TcpStream> {
+        let copy = self.descriptor().try_clone_to_owned()?;
+        drop(self);
+        // A writer that is dropped by itself shuts the connection down.
+        drop(reader.reunite(writer));
+        Ok(copy.into())
+    }
+
     pub fn peer_address(&self) -> Option<SocketAddr> {
         rustix::net::getpeername(self.descriptor())
             .ok()??

@@ -50,6 +50,10 @@ impl TlsSession {
         self.0.is_handshaking()
     }
 
+    pub fn into_inner(self) -> ServerConnection {
+        self.0
+    }
+
     /// Makes close_notify due, once.
     pub fn close(&mut self) {
         self.0.send_close_notify();

@@ -20,6 +20,9 @@ pub struct ServeArgs {
     /// Where network functions reach the UDR and the UDSF, over HTTP/2
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7777")]
     pub(super) listen: String,
+    /// Also serve HTTP/1.1 there; the free5GC dialects do so by themselves
+    #[arg(long)]
+    pub(super) http1: bool,
     /// Where the operator reaches provisioning, health and metrics
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7778")]
     pub(super) admin: String,

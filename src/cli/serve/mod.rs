@@ -5,23 +5,24 @@ mod signals;
 
 use std::io::IsTerminal;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Mutex;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Context;
-use nudra_net::{Server, ServerConfig};
+use nudra_net::{Server, ServerConfig, Worker};
 use nudra_storage::{MAX_SHARDS, Options, ShardOwner};
 use tracing_subscriber::EnvFilter;
 
 pub use self::arguments::ServeArgs;
 use self::arguments::{LogFormat, server_config};
 use self::signals::Signals;
+use crate::compat::Dialect;
 use crate::data::{Data, Keyring};
 use crate::deadlines::Scheduler;
 use crate::node::{Node, spawn_vital};
 use crate::provisioning::generated;
-use crate::sbi::{Gate, Membership, SbiService, Tls, Transport};
+use crate::sbi::{Consumers, Gate, Membership, Nrf, SbiService, Tls, serve_http1};
 use crate::settings::Settings;
 use crate::{admin, backup, cluster, notify};
 
@@ -56,18 +57,20 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let admin_listener =
         admin::Listener::new(admin_listener, &arguments.admin_settings, admin_tls)?;
     warn_if_open(settings, sbi_address);
+    let takes_http1 = arguments.http1 || settings.compat.is_some_and(Dialect::is_free5gc);
     let node = Node::start_behind(gate, data, arguments.settings)?;
     if let Some(api_root) = Membership::api_root(&node.settings.nrf, &tls, sbi_address) {
         node.set_api_root(api_root);
     }
     node.callback_policy.protect_admin_listener(admin_address);
 
-    let server = start_workers(node, sbi_listener, config, owners)?;
+    let server = start_workers(node, sbi_listener, config, owners, takes_http1)?;
     let admin = admin_listener.start(node)?;
     let demo_path = prepare_data(node, arguments.demo)?;
     let scheduler = Scheduler::start(node)?;
-    let notifier = notify::Notifier::start(node, Transport::for_callbacks(node, &tls))?;
-    let membership = Membership::join(node, &tls, sbi_address);
+    let nrf = Nrf::new(node, &tls).map(Arc::new);
+    let notifier = notify::Notifier::start(node, Consumers::new(node, &tls, nrf.clone()))?;
+    let membership = Membership::join(node, nrf, tls.scheme(), sbi_address);
     runtime.spawn(node.gate.overload.watch(node, workers));
     admin.set_ready(true);
     let scheme = tls.scheme();
@@ -194,15 +197,22 @@ fn start_workers(
     listener: TcpListener,
     config: ServerConfig,
     owners: Vec<ShardOwner>,
+    takes_http1: bool,
 ) -> anyhow::Result<Server> {
     let (workers, owners) = (config.workers, Mutex::new(owners));
-    let server = Server::start(listener, config, move |worker| {
+    let make = move |worker: Worker| {
         let mut owners = owners.lock().expect("nothing panics under this lock");
         let own = owners.extract_if(.., |owner| {
             owner.shard().index() % workers == worker.index()
         });
         SbiService::new(node, &worker, own.collect())
-    });
+    };
+    let server = match takes_http1 {
+        true => Server::start_with_http1(listener, config, make, move |request| {
+            serve_http1(node, request)
+        }),
+        false => Server::start(listener, config, make),
+    };
     let server = server.context("cannot start the workers")?;
     node.metrics.watch_network(server.stats());
     Ok(server)

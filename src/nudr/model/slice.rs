@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::json::Json;
 
 /// TS 23.003 §28.4.2 reserves this SD for a slice that has none.
-const NO_SD: &str = "ffffff";
+pub const NO_SD: &str = "ffffff";
 
 #[derive(Clone, Debug)]
 pub struct Snssai<'a> {

@@ -127,12 +127,13 @@ struct Listing {
 
 impl Listing {
     fn of(call: &Call<'_>, kind: Kind, shape: Shape) -> Self {
-        let dialect = call.node.settings.compat;
+        // free5GC's PCF takes the id of influence data from the `resUri` of each listed item.
+        let dialect = call.node.settings.dialect(call.origin());
         Self {
             shape,
             features: features::of_query(&call.query),
             api_root: dialect
-                .filter(|it| it.needs_res_uri(kind))
+                .filter(|dialect| dialect.is_free5gc() && kind == Kind::Influence)
                 .map(|_| call.request.api_root()),
         }
     }

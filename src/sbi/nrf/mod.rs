@@ -2,9 +2,11 @@
 
 mod address;
 mod client;
+mod consumers;
 mod discovery;
 mod profile;
 mod registration;
+mod tokens;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,7 +18,8 @@ use tokio::task::JoinSet;
 use uuid::Uuid;
 
 use self::address::Advertised;
-pub(super) use self::client::{Nrf, NrfError};
+pub use self::client::{Nrf, NrfError};
+pub use self::consumers::{CallbackError, Consumers};
 pub(super) use self::discovery::default_callback;
 use super::identity::NfType;
 use super::{Tls, restoration, uri};
@@ -71,12 +74,16 @@ impl Membership {
     }
 
     /// Runs on the current tokio runtime. The SBI must be serving at `bound`.
-    pub fn join(node: &'static Node, tls: &Tls, bound: SocketAddr) -> Self {
-        let nrf = Nrf::new(node, tls).map(Arc::new);
+    pub fn join(
+        node: &'static Node,
+        nrf: Option<Arc<Nrf>>,
+        scheme: &str,
+        bound: SocketAddr,
+    ) -> Self {
         let mut tasks = JoinSet::new();
         tasks.spawn(restoration::run(node, nrf.clone()));
         if let Some(nrf) = &nrf {
-            let address = address::Address::new(&node.settings.nrf, tls.scheme(), bound);
+            let address = address::Address::new(&node.settings.nrf, scheme, bound);
             for nf_type in NfType::ALL {
                 tasks.spawn(registration::run(
                     node,
@@ -97,6 +104,7 @@ impl Membership {
     pub async fn leave(mut self) {
         self.tasks.shutdown().await;
         let Some(nrf) = &self.nrf else { return };
+        nrf.end_pause();
         let both = NfType::ALL.map(|nf_type| registration::deregister(self.node, nrf, nf_type));
         if (tokio::time::timeout(DEREGISTRATION_TIMEOUT, join_all(both)).await).is_err() {
             tracing::warn!("the NRF did not answer the deregistration");

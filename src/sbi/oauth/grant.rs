@@ -36,6 +36,14 @@ enum Audience {
     Several(Vec<String>),
 }
 
+/// What a token is held against, besides the keys.
+pub(super) struct Rules {
+    pub identity: Identity,
+    pub is_strict: bool,
+    /// free5GC's NRF leaves `aud` empty when a token is asked for by NF type.
+    pub takes_empty_audience: bool,
+}
+
 pub(super) struct Grant {
     pub subject: Option<Uuid>,
     expires_at_seconds: u64,
@@ -46,24 +54,19 @@ pub(super) struct Grant {
 }
 
 impl Grant {
-    pub fn verify(
-        token: &[u8],
-        keys: &[VerifyingKey],
-        identity: &Identity,
-        is_strict: bool,
-    ) -> Result<Self, Flaw> {
+    pub fn verify(token: &[u8], keys: &[VerifyingKey], rules: &Rules) -> Result<Self, Flaw> {
         let claims = verified_claims(token, keys)?;
         let held: Vec<_> = claims.scope.split(' ').collect();
         let permitted = contract().resources().iter().flat_map(|resource| {
             resource.operations.iter().map(|operation| {
-                let required = required_scopes(resource.api, operation, is_strict);
+                let required = required_scopes(resource.api, operation, rules.is_strict);
                 required.iter().all(|scope| held.contains(scope))
             })
         });
         Ok(Self {
             subject: claims.sub.parse().ok(),
             expires_at_seconds: claims.exp as u64,
-            is_addressed_to: NfType::ALL.map(|nf_type| claims.addresses(identity, nf_type)),
+            is_addressed_to: NfType::ALL.map(|nf_type| claims.addresses(rules, nf_type)),
             permitted: permitted.collect(),
         })
     }
@@ -88,13 +91,17 @@ impl Grant {
 }
 
 impl Claims {
-    fn addresses(&self, identity: &Identity, nf_type: NfType) -> bool {
+    fn addresses(&self, rules: &Rules, nf_type: NfType) -> bool {
+        let identity = &rules.identity;
         let audience = match &self.aud {
             Audience::One(name) => std::slice::from_ref(name),
             Audience::Several(names) => names,
         };
         let instance = identity.instance_id(nf_type);
-        let is_ours = |name: &String| name == nf_type.as_str() || name.parse() == Ok(instance);
+        let is_ours = |name: &String| match name.as_str() {
+            "" => rules.takes_empty_audience && nf_type == NfType::Udr,
+            name => name == nf_type.as_str() || name.parse() == Ok(instance),
+        };
         let is_our_set = |named: &String| {
             (identity.set_id(nf_type)).is_some_and(|own| own.eq_ignore_ascii_case(named))
         };
@@ -117,8 +124,9 @@ fn verified_claims(token: &[u8], keys: &[VerifyingKey]) -> Result<Claims, Flaw> 
     }
     jsonwebtoken::decode_header(token).map_err(|_| "is no signed JWT")?;
     for key in keys {
-        // Only the key's own algorithm is allowed, whatever the token's header names.
-        let mut validation = Validation::new(key.algorithm);
+        // The key decides the family of algorithms, whatever the token's header names.
+        let mut validation = Validation::new(key.algorithms[0]);
+        validation.algorithms = key.algorithms.into();
         // Expiry and audience are checked for each request, cached or not.
         (validation.validate_exp, validation.validate_aud) = (false, false);
         (validation.validate_nbf, validation.leeway) = (true, NOT_BEFORE_LEEWAY_SECONDS);

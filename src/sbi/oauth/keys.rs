@@ -6,7 +6,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use jsonwebtoken::crypto::{CryptoProvider, JwtVerifier, KeyUtils};
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, signature};
-use ring::signature::{ECDSA_P256_SHA256_FIXED, RSA_PKCS1_2048_8192_SHA256, UnparsedPublicKey};
+use ring::signature::{self as schemes, UnparsedPublicKey, VerificationAlgorithm};
 use rustls::pki_types::CertificateDer;
 use rustls::server::ParsedCertificate;
 use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
@@ -19,7 +19,8 @@ const RSA_KEY_BYTES: std::ops::RangeInclusive<usize> = 268..=1044;
 const P256_KEY_BYTES: usize = 65;
 
 pub(super) struct VerifyingKey {
-    pub algorithm: Algorithm,
+    /// Those of the key's own family.
+    pub algorithms: &'static [Algorithm],
     pub key: DecodingKey,
 }
 
@@ -75,7 +76,7 @@ fn from_key_info(der: &[u8]) -> anyhow::Result<VerifyingKey> {
         "holds neither an RSA key (for RS256) nor an uncompressed P-256 key (for ES256)"
     );
     Ok(VerifyingKey {
-        algorithm: Algorithm::ES256,
+        algorithms: &[Algorithm::ES256],
         key: DecodingKey::from_ec_der(key),
     })
 }
@@ -84,7 +85,12 @@ fn from_rsa(der: &[u8]) -> anyhow::Result<VerifyingKey> {
     let is_usable = RSA_KEY_BYTES.contains(&der.len());
     ensure!(is_usable, "an RSA key must have 2048 to 8192 bits");
     Ok(VerifyingKey {
-        algorithm: Algorithm::RS256,
+        algorithms: &[
+            Algorithm::RS256,
+            Algorithm::RS384,
+            Algorithm::RS512,
+            Algorithm::PS256,
+        ],
         key: DecodingKey::from_rsa_der(der),
     })
 }
@@ -93,11 +99,15 @@ static PROVIDER: CryptoProvider = CryptoProvider {
     signer_factory: |_, _| Err(ErrorKind::InvalidAlgorithm.into()),
     verifier_factory: |algorithm, key| {
         let bytes = key.try_get_as_bytes()?.to_vec();
-        let key = match algorithm {
-            Algorithm::RS256 => UnparsedPublicKey::new(&RSA_PKCS1_2048_8192_SHA256, bytes),
-            Algorithm::ES256 => UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, bytes),
+        let scheme: &dyn VerificationAlgorithm = match algorithm {
+            Algorithm::RS256 => &schemes::RSA_PKCS1_2048_8192_SHA256,
+            Algorithm::RS384 => &schemes::RSA_PKCS1_2048_8192_SHA384,
+            Algorithm::RS512 => &schemes::RSA_PKCS1_2048_8192_SHA512,
+            Algorithm::PS256 => &schemes::RSA_PSS_2048_8192_SHA256,
+            Algorithm::ES256 => &schemes::ECDSA_P256_SHA256_FIXED,
             _ => return Err(ErrorKind::InvalidAlgorithm.into()),
         };
+        let key = UnparsedPublicKey::new(scheme, bytes);
         let algorithm = *algorithm;
         Ok(Box::new(RingVerifier { algorithm, key }))
     },

@@ -12,11 +12,12 @@ use arc_swap::ArcSwap;
 use clap::Args;
 use uuid::Uuid;
 
-use self::grant::{Grant, required_scopes};
+use self::grant::{Grant, Rules, required_scopes};
 use self::keys::VerifyingKey;
 use super::identity::{Identity, NfType};
 use super::nf_types::NfRule;
 use super::{Call, Problem};
+use crate::compat::Dialect;
 use crate::contract::Operation;
 
 #[derive(Args, Clone, Debug)]
@@ -38,14 +39,14 @@ pub struct Authorizer {
     keys: ArcSwap<Vec<VerifyingKey>>,
     /// Counts reloads. What was verified before one must be verified again.
     generation: AtomicU64,
-    identity: Identity,
-    is_strict: bool,
+    rules: Rules,
 }
 
 impl Authorizer {
     pub(super) fn load(
         settings: &OAuthSettings,
         identity: &Identity,
+        dialect: Option<Dialect>,
     ) -> anyhow::Result<Option<Self>> {
         if settings.oauth_key.is_empty() {
             let is_strict = settings.oauth_strict_scopes;
@@ -56,8 +57,11 @@ impl Authorizer {
             keys: ArcSwap::from_pointee(keys::read(&settings.oauth_key)?),
             key_files: settings.oauth_key.clone(),
             generation: AtomicU64::new(0),
-            identity: identity.clone(),
-            is_strict: settings.oauth_strict_scopes,
+            rules: Rules {
+                identity: identity.clone(),
+                is_strict: settings.oauth_strict_scopes,
+                takes_empty_audience: dialect.is_some_and(Dialect::is_free5gc),
+            },
         }))
     }
 
@@ -80,7 +84,7 @@ impl Authorizer {
             let problem = Problem::new(401, "TOKEN_MISSING", "the request has no access token");
             return Err(challenge(problem, call, ""));
         };
-        let verify = || Grant::verify(token, &self.keys.load(), &self.identity, self.is_strict);
+        let verify = || Grant::verify(token, &self.keys.load(), &self.rules);
         let judge = |grant: &Grant| {
             grant.check_validity(NfType::serving(api))?;
             Ok((grant.permits(operation), grant.subject))
@@ -89,7 +93,7 @@ impl Authorizer {
         match cache::with_grant(token, generation, verify, judge) {
             Ok((true, subject)) => Ok(subject),
             Ok((false, _)) => {
-                let scopes = required_scopes(api, operation, self.is_strict).join(" ");
+                let scopes = required_scopes(api, operation, self.rules.is_strict).join(" ");
                 let detail = format!("the access token needs the scope {scopes}");
                 let error = format!(r#", error="insufficient_scope", scope="{scopes}""#);
                 let problem = Problem::new(403, "INSUFFICIENT_SCOPE", detail);

@@ -1,4 +1,4 @@
-//! An HTTP/2 client on the `h2` crate.
+//! An HTTP/2 client on the `h2` crate, which can also speak HTTP/1.1 through hyper.
 
 use std::error::Error;
 use std::net::SocketAddr;
@@ -6,6 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use h2::client::SendRequest;
+use http::request::Builder;
+use http::response::Parts;
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::TokioIo;
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::ClientConfig;
 use serde_json::Value;
@@ -38,6 +42,7 @@ pub struct Client {
     address: SocketAddr,
     tls: Option<Arc<ClientConfig>>,
     headers: Vec<(String, String)>,
+    is_http1: bool,
     connection: Arc<Mutex<Option<SendRequest<Bytes>>>>,
 }
 
@@ -48,6 +53,7 @@ impl Client {
             address,
             tls: None,
             headers: Vec::new(),
+            is_http1: false,
             connection: Arc::default(),
         }
     }
@@ -64,6 +70,19 @@ impl Client {
     pub fn another(&self) -> Self {
         Self {
             connection: Arc::default(),
+            ..self.clone()
+        }
+    }
+
+    /// The same client speaking HTTP/1.1, on a new connection for each request.
+    pub fn over_http1(&self) -> Self {
+        let tls = self.tls.as_deref().cloned().map(|mut config| {
+            config.alpn_protocols = vec![b"http/1.1".into()];
+            Arc::new(config)
+        });
+        Self {
+            tls,
+            is_http1: true,
             ..self.clone()
         }
     }
@@ -128,6 +147,18 @@ impl Client {
             .send()
     }
 
+    async fn connect(&self) -> Result<Box<dyn Stream>, Failure> {
+        let tcp = TcpStream::connect(self.address).await?;
+        tcp.set_nodelay(true)?;
+        let Some(config) = self.tls.clone() else {
+            return Ok(Box::new(tcp));
+        };
+        let name = self.address.ip().into();
+        Ok(Box::new(
+            TlsConnector::from(config).connect(name, tcp).await?,
+        ))
+    }
+
     async fn ready(&self) -> Result<SendRequest<Bytes>, Failure> {
         let mut slot = self.connection.lock().await;
         if let Some(sender) = slot.clone()
@@ -135,20 +166,10 @@ impl Client {
         {
             return Ok(sender);
         }
-        let tcp = TcpStream::connect(self.address).await?;
-        tcp.set_nodelay(true)?;
-        let stream: Box<dyn Stream> = match self.tls.clone() {
-            Some(config) => Box::new(
-                TlsConnector::from(config)
-                    .connect(self.address.ip().into(), tcp)
-                    .await?,
-            ),
-            None => Box::new(tcp),
-        };
         // One stream only, until the server's SETTINGS say how many it takes.
         let (sender, connection) = h2::client::Builder::new()
             .initial_max_send_streams(1)
-            .handshake(stream)
+            .handshake(self.connect().await?)
             .await?;
         tokio::spawn(connection);
         Ok(slot.insert(sender).clone().ready().await?)
@@ -225,12 +246,27 @@ impl Request {
     async fn exchange(&self) -> Result<Response, Failure> {
         const UNFIT: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
         let target = utf8_percent_encode(&self.target, UNFIT).to_string();
-        let mut head = http::Request::builder()
-            .method(self.method.as_str())
-            .uri(format!("{}{target}", self.client.origin()));
+        let mut head = http::Request::builder().method(self.method.as_str());
         for (name, value) in &self.client.headers {
             head = head.header(name, value);
         }
+        let (head, body) = match self.client.is_http1 {
+            true => self.exchange_http1(head.uri(&target)).await?,
+            false => {
+                let uri = format!("{}{target}", self.client.origin());
+                self.exchange_http2(head.uri(uri)).await?
+            }
+        };
+        Ok(Response {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body,
+            method: self.method.clone(),
+            target,
+        })
+    }
+
+    async fn exchange_http2(&self, head: Builder) -> Result<(Parts, Vec<u8>), Failure> {
         let mut sender = self.client.ready().await?;
         let (answer, mut stream) = sender.send_request(head.body(())?, self.body.is_empty())?;
         if !self.body.is_empty() {
@@ -238,14 +274,17 @@ impl Request {
             let _ = stream.send_data(self.body.clone(), true);
         }
         let (head, body) = answer.await?.into_parts();
-        let (status, method) = (head.status.as_u16(), self.method.clone());
-        Ok(Response {
-            status,
-            headers: head.headers,
-            body: read_body(body).await?,
-            method,
-            target,
-        })
+        Ok((head, read_body(body).await?))
+    }
+
+    async fn exchange_http1(&self, head: Builder) -> Result<(Parts, Vec<u8>), Failure> {
+        let stream = TokioIo::new(self.client.connect().await?);
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+        tokio::spawn(connection);
+        let head = head.header("host", self.client.address.to_string());
+        let answer = sender.send_request(head.body(Full::new(self.body.clone()))?);
+        let (head, body) = answer.await?.into_parts();
+        Ok((head, body.collect().await?.to_bytes().into()))
     }
 }
 

@@ -1,6 +1,7 @@
 //! ApplicationDataChangeNotif and TrafficInfluDataNotif of TS 29.519.
 
 use super::{Use, with_notification_id};
+use crate::compat::{Dialect, routes_as_written};
 use crate::json::{Json, Object};
 use crate::node::Node;
 use crate::nudr::change::Change;
@@ -28,7 +29,10 @@ pub(super) fn item(
             .iter()
             .any(|it| it.kind == address.kind && it.criteria.are_met_by(terms))
     })?;
-    let is_enhanced = subscription.has_feature(features::ENHANCED_INFLUENCE_NOTIFICATION);
+    // free5GC's PCF offers no features, but reads only the enhanced form.
+    let is_for_free5gc = node.settings.compat.is_some_and(Dialect::is_free5gc);
+    let is_enhanced =
+        is_for_free5gc || subscription.has_feature(features::ENHANCED_INFLUENCE_NOTIFICATION);
     if address.kind == Kind::Influence && !is_enhanced && purpose == Use::Notification {
         return Some(change.new?.text().into());
     }
@@ -45,7 +49,9 @@ pub(super) fn item(
     if address.kind == Kind::Pfd {
         item.raw(member, &pfd_change(address.id(), change.new));
     } else if let Some(data) = change.new {
-        item.raw(member, data.text());
+        let is_mended = is_for_free5gc && address.kind == Kind::Influence;
+        let as_written = is_mended.then(|| routes_as_written(data)).flatten();
+        item.raw(member, as_written.as_deref().unwrap_or(data.text()));
     }
     Some(with_notification_id(subscription, item))
 }

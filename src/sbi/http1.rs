@@ -1,0 +1,86 @@
+//! A request that reaches the SBI over HTTP/1.1. It takes the same way as any other, but on the
+//! thread that hyper runs on.
+
+use std::time::Instant;
+
+use http::Method;
+use http::header::HOST;
+use http::request::Parts;
+use nudra_net::{Http1Request, Response};
+use tokio::sync::oneshot;
+
+use super::{Answer, Incoming, Origin, Problem, Work, dispatch};
+use crate::cluster;
+use crate::contract::Operation;
+use crate::metrics::Latency;
+use crate::node::Node;
+
+pub async fn serve_http1(node: &'static Node, request: Http1Request) -> Response {
+    let arrival = Instant::now();
+    let head = &request.head;
+    let admitted = async {
+        let body = request.body.as_ref().map_err(|refusal| *refusal)?;
+        cluster::catch_up(node, head.method == Method::GET).await?;
+        Ok::<_, Problem>(body)
+    };
+    let (operation, mut answer) = match admitted.await {
+        Ok(body) => {
+            let incoming = Incoming::of_parts(Origin::Sbi, head, request.is_tls, body);
+            dispatch_and_wait(node, &incoming).await
+        }
+        Err(problem) => (None, problem.into_answer()),
+    };
+    let load = node.gate.overload.report();
+    let target = head.uri.path().as_bytes();
+    answer.headers.extend_from_slice(load.headers(target));
+    node.metrics.count_request(operation, answer.status);
+    node.metrics.observe(Latency::Deferred, arrival, 1);
+    answer.into_response()
+}
+
+/// [`dispatch`] for a tokio task.
+pub async fn dispatch_and_wait(
+    node: &'static Node,
+    request: &Incoming<'_>,
+) -> (Option<&'static Operation>, Answer<'static>) {
+    let (done, finished) = oneshot::channel();
+    let operation = {
+        let reader = node.data.reader();
+        let (operation, work) = dispatch(node, request, &reader);
+        match work {
+            Work::Done(answer) => return (operation, answer.into_owned()),
+            Work::Pending(pending) => pending.start(node, |answer| drop(done.send(answer))),
+        }
+        operation
+    };
+    let lost = |_| Problem::panicked().into_answer();
+    (operation, finished.await.unwrap_or_else(lost))
+}
+
+impl<'r> Incoming<'r> {
+    /// A request that hyper has read.
+    pub fn of_parts(origin: Origin, head: &'r Parts, is_tls: bool, body: &'r [u8]) -> Self {
+        let target = head
+            .uri
+            .path_and_query()
+            .map_or("/", |target| target.as_str());
+        let authority = head
+            .uri
+            .authority()
+            .map(|authority| authority.as_str().as_bytes());
+        let host = head.headers.get(HOST).map(|host| host.as_bytes());
+        let fields = head.headers.iter();
+        Self {
+            origin,
+            method: head.method.as_str(),
+            target: target.as_bytes(),
+            authority: authority.or(host).unwrap_or_default(),
+            is_tls,
+            headers: fields
+                .map(|(name, value)| (name.as_str().as_bytes(), value.as_bytes()))
+                .collect(),
+            body,
+            unread_writes: 0,
+        }
+    }
+}
