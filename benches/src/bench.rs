@@ -28,7 +28,8 @@ fn main() -> Result<ExitCode> {
     let mut results = Results::new(rig.describe());
     for row in rows {
         eprintln!("{}: {}", row.name, row.about);
-        let (start, others_before) = (Instant::now(), process::others_cpu_seconds()?);
+        let start = Instant::now();
+        let others_before = process::others_cpu_seconds()?;
         let lines = (row.run)(&rig).map_err(|error| format!("{error:#}"));
         let others = process::others_cpu_seconds()? - others_before;
         let preparation = rig.preparation.take();

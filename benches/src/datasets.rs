@@ -108,7 +108,8 @@ impl Rig {
 
     /// Leaves `work` out of the row's time.
     pub fn preparing<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (start, before) = (Instant::now(), self.preparation.get());
+        let start = Instant::now();
+        let before = self.preparation.get();
         let outcome = work();
         self.preparation.set(before + start.elapsed());
         outcome

@@ -52,7 +52,8 @@ impl Rig {
             .unwrap_or_else(|| workspace.join("target/bench"));
         let work = std::path::absolute(work)?;
         let out = options.out.clone().unwrap_or_else(|| work.clone());
-        let (datasets, scratch) = (work.join("nudra-datasets"), work.join("nudra-scratch"));
+        let datasets = work.join("nudra-datasets");
+        let scratch = work.join("nudra-scratch");
         for folder in [&out, &datasets] {
             fs::create_dir_all(folder)
                 .with_context(|| format!("cannot create {}", folder.display()))?;

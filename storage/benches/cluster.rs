@@ -40,7 +40,8 @@ fn update(store: &Store, keys: u64, done: Sender<bool>) {
 fn measure(name: &str, stores: &[Store], in_flight: usize, request: impl Fn(&Store, Sender<bool>)) {
     let (done, outcomes) = mpsc::channel();
     let start_one = || request(&stores[fastrand::usize(..stores.len())], done.clone());
-    let (started, mut counts) = (Instant::now(), [0, 0]);
+    let started = Instant::now();
+    let mut counts = [0, 0];
     (0..in_flight).for_each(|_| start_one());
     while started.elapsed() < ROUND {
         counts[usize::from(outcomes.recv().unwrap())] += 1;
@@ -64,11 +65,14 @@ fn measure_updates(stores: &[Store]) {
 }
 
 fn main() {
-    let arguments: Vec<_> = std::env::args().filter(|it| it != "--bench").collect();
+    let arguments: Vec<_> = std::env::args()
+        .filter(|argument| argument != "--bench")
+        .collect();
     let [_, dir, shards] = &arguments[..] else {
         return eprintln!("arguments: DIR SHARDS");
     };
-    let (dir, shards) = (tempfile::tempdir_in(dir).unwrap(), shards.parse().unwrap());
+    let dir = tempfile::tempdir_in(dir).unwrap();
+    let shards = shards.parse().unwrap();
     println!("one node");
     let (owners, single) = open(&dir.path().join("single"), shards, None);
     measure_updates(&[single]);

@@ -78,7 +78,8 @@ impl Bench {
     fn get(&self) {
         const BATCHES: u32 = 30_000;
         for method in ["get_many", "get", "prefetch and get", "get_many"] {
-            let (started, mut sent) = (Instant::now(), Vec::new());
+            let started = Instant::now();
+            let mut sent = Vec::new();
             for _ in 0..BATCHES {
                 let snapshot = self.store.snapshot(SHARD).unwrap();
                 let keys = self.random_keys::<32>();
@@ -117,7 +118,8 @@ impl Bench {
     }
 
     fn update(&mut self, duration: Duration) {
-        let (started, before) = (Instant::now(), self.acknowledged.load(Relaxed));
+        let started = Instant::now();
+        let before = self.acknowledged.load(Relaxed);
         while started.elapsed() < duration {
             self.submit_updates::<64>();
             self.wait_for_backlog(IN_FLIGHT - 64);
@@ -133,7 +135,8 @@ impl Bench {
     /// Updates at a fixed rate, to see how late the other threads make this one.
     fn paced(&mut self, duration: Duration) {
         const INTERVAL: Duration = Duration::from_micros(200);
-        let (started, mut delays) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut delays = Vec::new();
         while started.elapsed() < duration {
             let due = started + INTERVAL * delays.len() as u32;
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
@@ -194,7 +197,9 @@ impl Bench {
 }
 
 fn main() {
-    let arguments: Vec<_> = std::env::args().filter(|it| it != "--bench").collect();
+    let arguments: Vec<_> = std::env::args()
+        .filter(|argument| argument != "--bench")
+        .collect();
     let [_, dir, subscribers, steps @ ..] = &arguments[..] else {
         return eprintln!("arguments: DIR SUBSCRIBERS STEP...");
     };

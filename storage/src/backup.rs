@@ -118,7 +118,10 @@ pub type Entry<'a> = (&'a [u8], &'a [u8]);
 impl<R: Read> Reader<R> {
     pub fn new(mut input: R) -> Result<Self, Error> {
         let mut header = Vec::new();
-        (input.by_ref().take(HEADER_BYTES as u64)).read_to_end(&mut header)?;
+        input
+            .by_ref()
+            .take(HEADER_BYTES as u64)
+            .read_to_end(&mut header)?;
         if u64_at(&header, 0) != Some(MAGIC) {
             return Err(Error::NotABackup);
         }

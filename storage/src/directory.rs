@@ -112,7 +112,8 @@ impl Directory {
             Some([MAGIC, FORMAT_VERSION, count, id])
                 if (1..=MAX_SHARDS as u64).contains(&count) =>
             {
-                (self.shard_count, self.id) = (count as usize, id);
+                self.shard_count = count as usize;
+                self.id = id;
                 Ok(())
             }
             _ => Err(OpenError::Damaged {

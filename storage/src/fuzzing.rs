@@ -40,7 +40,8 @@ pub fn log_record(data: &[u8]) {
 pub fn backup_file(data: &[u8]) {
     let _ = read_backup(data);
 
-    let entries: Vec<_> = (data.split(|&byte| byte == 0))
+    let entries: Vec<_> = data
+        .split(|&byte| byte == 0)
         .map(|piece| piece.split_at(piece.len().min(crate::MAX_KEY_BYTES) / 2))
         .map(|(key, value)| (key.to_vec(), value.to_vec()))
         .collect();

@@ -55,10 +55,16 @@ impl Running {
         if !has_joined {
             // A member's log holds only Raft entries, so a single node's must be emptied first.
             let (mut single, _) = Self::start_single(directory.clone(), options)?;
-            (single.stop()).map_err(|error| OpenError::at(dir)(std::io::Error::other(error)))?;
+            single
+                .stop()
+                .map_err(|error| OpenError::at(dir)(std::io::Error::other(error)))?;
         }
         let (mut running, parts) = Self::start_shards(directory, options, Role::Member)?;
-        let replicas = (running.shards.iter().cloned().zip(parts))
+        let replicas = running
+            .shards
+            .iter()
+            .cloned()
+            .zip(parts)
             .map(|(shard, (location, checkpointer))| Replica::open(shard, location, checkpointer))
             .collect::<Result<_, _>>()
             .map_err(OpenError::at(dir))?;
@@ -103,7 +109,8 @@ impl Running {
             }
             Ok((location, shard, Arc::new(Mutex::new(checkpointer))))
         };
-        let opened: Vec<_> = (directory.shards())
+        let opened: Vec<_> = directory
+            .shards()
             .map(|id| open(id).map_err(OpenError::at(&directory.shard_path(id))))
             .collect::<Result<_, _>>()?;
 
@@ -155,7 +162,9 @@ impl Running {
         self.shards.iter().for_each(|shard| shard.stop_commits());
         join(&mut self.commit_threads);
         let checkpointed = self.checkpoint();
-        self.shards.iter().for_each(|it| it.stop_checkpoints());
+        self.shards
+            .iter()
+            .for_each(|shard| shard.stop_checkpoints());
         join(&mut self.checkpoint_threads);
         for shard in self.shards.drain(..) {
             // A blank may have been finished meanwhile. The next start removes whatever is left.

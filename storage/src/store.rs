@@ -151,7 +151,8 @@ impl Store {
 
     /// Whether this node is the one to act on the shard's timers and queues.
     pub fn is_leader(&self, shard: ShardId) -> bool {
-        self.cluster().is_none_or(|it| it.is_leader(shard))
+        self.cluster()
+            .is_none_or(|cluster| cluster.is_leader(shard))
     }
 
     #[inline]
@@ -199,7 +200,10 @@ impl Store {
     /// After an error the store is closed too, and the log still holds every acknowledged write.
     pub fn close(&self) -> Result<(), WriteError> {
         // Callbacks run here, so nothing may be locked yet.
-        self.inner.shards.iter().for_each(|it| it.inbox.close());
+        self.inner
+            .shards
+            .iter()
+            .for_each(|shard| shard.inbox.close());
         let mut running = self.inner.running.write();
         running.take().map_or(Ok(()), |mut running| running.stop())
     }

@@ -37,7 +37,8 @@ struct Cluster {
 
 impl Cluster {
     fn start(rig: &Rig) -> Result<Self> {
-        let (folder, subscribers) = (rig.scratch()?, rig.options.size / 10);
+        let folder = rig.scratch()?;
+        let subscribers = rig.options.size / 10;
         let peers: Vec<_> = (1..)
             .zip(free_addresses(NODES)?)
             .map(|(id, address)| format!("{id}={address}"))
@@ -161,7 +162,8 @@ pub fn write_rate(rig: &Rig) -> Lines {
         Ok(rate)
     })?;
     single.stop()?;
-    let (what, three) = ("durable writes", Series::new("three nodes", "/s", three));
+    let what = "durable writes";
+    let three = Series::new("three nodes", "/s", three);
     Ok(vec![
         Line::ratio(what, three.clone(), Series::new("one node", "/s", one)).must(AtLeast(0.2)),
         Line::ratio(what, three, Series::new("three of etcd", "/s", theirs)).must(AtLeast(2.0)),

@@ -53,7 +53,8 @@ pub fn cards(rig: &Rig) -> Lines {
             )
         })
     };
-    let ([large_time, small_time], [large_heap, small_heap]) = (series(0, "s"), series(1, "MiB"));
+    let [large_time, small_time] = series(0, "s");
+    let [large_heap, small_heap] = series(1, "MiB");
     Ok(vec![
         Line::ratio(
             "import of ten times the cards, time",

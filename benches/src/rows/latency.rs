@@ -42,10 +42,8 @@ pub fn one_in_flight(rig: &Rig) -> Lines {
     });
     let [nudra, nghttpd] = compare_reads(rig, sides)?;
     let line = |(name, quantile)| {
-        let (nudra, nghttpd) = (
-            Series::latency("nudra", &nudra, quantile),
-            Series::latency("nghttpd", &nghttpd, quantile),
-        );
+        let nudra = Series::latency("nudra", &nudra, quantile);
+        let nghttpd = Series::latency("nghttpd", &nghttpd, quantile);
         Line::ratio(&format!("GET with one in flight, {name}"), nudra, nghttpd)
             .must(AtMost(1.1))
             .aim(AtMost(1.0))

@@ -40,7 +40,9 @@ fn at_rate(plan: Plan, rate: f64) -> Plan {
 }
 
 fn write_latency(label: &str, samples: &[Sample], quantile: f64) -> Series {
-    let writes = samples.iter().filter_map(|it| it.report.steps().nth(1));
+    let writes = samples
+        .iter()
+        .filter_map(|sample| sample.report.steps().nth(1));
     Series::new(label, "µs", writes.map(|tally| tally.latency_us(quantile)))
 }
 
@@ -85,7 +87,8 @@ pub fn mixed(rig: &Rig) -> Lines {
 fn beside_syncs<T>(rig: &Rig, measure: impl FnOnce() -> Result<T>) -> Result<T> {
     let folder = rig.scratch()?;
     let file = File::create(folder.path().join("page"))?;
-    let (core, is_over) = (&rig.server_core, AtomicBool::new(false));
+    let core = &rig.server_core;
+    let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         let syncs = scope.spawn(|| {
             core.confine_this_thread()?;

@@ -45,7 +45,8 @@ pub struct Contest {
 
 impl Contest {
     pub fn start(rig: &Rig) -> Result<Self> {
-        let (nudra, population) = (serve(rig)?.start()?, &rig.population);
+        let nudra = serve(rig)?.start()?;
+        let population = &rig.population;
         let document = nudra.fetch(&population.auth())?;
         let file = StaticFile::like(
             rig,
@@ -103,7 +104,8 @@ pub fn get(rig: &Rig) -> Lines {
 }
 
 pub fn filters(rig: &Rig) -> Lines {
-    let (nudra, population) = (serve(rig)?.start()?, &rig.population);
+    let nudra = serve(rig)?.start()?;
+    let population = &rig.population;
     let steps = [
         population.auth(),
         population.sm_data(),
@@ -136,7 +138,8 @@ pub fn filters(rig: &Rig) -> Lines {
 pub fn gpsi(rig: &Rig) -> Lines {
     /// The GPSI of a generated subscriber.
     const GPSI: &str = "msisdn-1555$key";
-    let (nudra, population) = (serve(rig)?.start()?, &rig.population);
+    let nudra = serve(rig)?.start()?;
+    let population = &rig.population;
     let by_supi = population.am_data().answer_holds(GPSI);
     let by_gpsi = by_supi.clone().at(population
         .provisioned_data("/am-data")
@@ -149,10 +152,8 @@ pub fn gpsi(rig: &Rig) -> Lines {
     });
     let [by_gpsi, by_supi] = compare_reads(rig, sides)?;
     nudra.stop()?;
-    let (by_gpsi, by_supi) = (
-        Series::cpu("by GPSI", &by_gpsi),
-        Series::cpu("by SUPI", &by_supi),
-    );
+    let by_gpsi = Series::cpu("by GPSI", &by_gpsi);
+    let by_supi = Series::cpu("by SUPI", &by_supi);
     Ok(vec![
         Line::ratio("GET am-data, CPU", by_gpsi, by_supi).must(AtMost(2.0)),
     ])
@@ -162,7 +163,8 @@ pub fn workers(rig: &Rig) -> Lines {
     let one = serve(rig)?;
     let sides = [one.clone().workers(2).on(&rig.two_server_cores), one];
     let [two, one] = rig.alternate(|side| start_and_get(rig, &sides[side], &[]))?;
-    let (two, one) = (Series::cpu("two workers", &two), Series::cpu("one", &one));
+    let two = Series::cpu("two workers", &two);
+    let one = Series::cpu("one", &one);
     Ok(vec![
         Line::ratio("GET, server CPU a request", two, one)
             .must(AtMost(1.15))

@@ -128,10 +128,8 @@ pub fn restart(rig: &Rig) -> Lines {
         nudra.stop()?;
         Ok(time.as_secs_f64() * 1e3)
     })?;
-    let (large, small) = (
-        Series::new(&count(sizes[0]), "ms", large),
-        Series::new(&count(sizes[1]), "ms", small),
-    );
+    let large = Series::new(&count(sizes[0]), "ms", large);
+    let small = Series::new(&count(sizes[1]), "ms", small);
     Ok(vec![
         Line::ratio(
             "start after `kill -9` at ten times the subscribers",

@@ -80,7 +80,8 @@ fn token(nrf: &rcgen::KeyPair) -> Result<String> {
     });
     let parts = [json!({"alg": "ES256", "typ": "JWT"}), claims]
         .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()));
-    let (signed, random) = (parts.join("."), SystemRandom::new());
+    let signed = parts.join(".");
+    let random = SystemRandom::new();
     let key = EcdsaKeyPair::from_pkcs8(
         &ECDSA_P256_SHA256_FIXED_SIGNING,
         nrf.serialized_der(),

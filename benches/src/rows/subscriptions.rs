@@ -49,7 +49,8 @@ pub fn unrelated(rig: &Rig) -> Lines {
         .iter()
         .try_for_each(|nudra| nudra.warm_up(&plain_get(rig, nudra)))?;
     let [with, without] = rig.alternate(|side| {
-        let (nudra, other) = (&sides[side], &sides[1 - side].process);
+        let nudra = &sides[side];
+        let other = &sides[1 - side].process;
         other.paused(|| nudra.measure_writes(&sqn_patches(rig, nudra)))
     })?;
     sides.into_iter().try_for_each(|nudra| nudra.stop())?;
@@ -81,7 +82,8 @@ struct Delivery {
 fn deliver(nudra: &Nudra, consumer: &Consumer, plan: &Plan, time: Duration) -> Result<Delivery> {
     let start = SystemTime::now();
     let writes = nudra.measure(plan)?;
-    let (end, count) = (Instant::now(), writes.report.requests() as usize);
+    let end = Instant::now();
+    let count = writes.report.requests() as usize;
     let backlog = nudra.gauge("nudra_notification_backlog")?;
     let arrivals = consumer.collect(count);
     let catch_up_ms = end.elapsed().as_secs_f64() * 1e3;
@@ -91,7 +93,9 @@ fn deliver(nudra: &Nudra, consumer: &Consumer, plan: &Plan, time: Duration) -> R
         nudra.process.log_tail()
     );
     nudra.process.settle()?;
-    let timely = (arrivals.iter()).filter(|arrival| arrival.time <= start + time);
+    let timely = arrivals
+        .iter()
+        .filter(|arrival| arrival.time <= start + time);
     Ok(Delivery {
         writes,
         timely_rate: timely.count() as f64 / time.as_secs_f64(),
@@ -117,29 +121,35 @@ pub fn notifications_on_two_cores(rig: &Rig) -> Lines {
 
 /// The top rate is that of a server without subscriptions, just before.
 fn notify_every_write(rig: &Rig, place: impl Fn(Serve) -> Serve) -> Lines {
-    let (watched, time) = (rig.options.size / 10, rig.options.write_seconds);
+    let watched = rig.options.size / 10;
+    let time = rig.options.write_seconds;
     let data = rig.copy_of(&rig.subscribers(rig.options.size)?)?;
     let consumer = Consumer::start()?;
-    let (plain, nudra) = (
-        place(serve(rig)?).start()?,
-        place(Serve::new(rig, data.path())).start()?,
-    );
+    let plain = place(serve(rig)?).start()?;
+    let nudra = place(Serve::new(rig, data.path())).start()?;
     let step = subscribe(rig, &rig.population.auth_path(), &consumer.callback);
     rig.preparing(|| nudra.fill(step, watched))?;
     for server in [&plain, &nudra] {
         server.process.settle()?;
         server.warm_up(&plain_get(rig, server))?;
     }
-    let (mut top, mut rounds) = (Vec::new(), Vec::new());
+    let mut top = Vec::new();
+    let mut rounds = Vec::new();
     for _ in 0..rig.options.rounds {
         let patches = sqn_patches(rig, &plain);
-        let rate = (top.push_mut(nudra.process.paused(|| plain.measure_writes(&patches))?)).rate;
+        let rate = top
+            .push_mut(nudra.process.paused(|| plain.measure_writes(&patches))?)
+            .rate;
         let plan = Plan {
             pace: Pace::Fixed(rate / 2.0),
             streams: 256,
             ..nudra.writes(rig.population.sqn_patch(), watched, time)
         };
-        rounds.push((plain.process).paused(|| deliver(&nudra, &consumer, &plan, time))?);
+        rounds.push(
+            plain
+                .process
+                .paused(|| deliver(&nudra, &consumer, &plan, time))?,
+        );
     }
     plain.stop()?;
     let series = |label, unit, figure: fn(&Delivery) -> f64| {

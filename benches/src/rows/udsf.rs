@@ -31,7 +31,8 @@ fn records(rig: &Rig, size: u64) -> Result<Dataset> {
 }
 
 pub fn get(rig: &Rig) -> Lines {
-    let (population, size) = (&rig.population, rig.options.size);
+    let population = &rig.population;
+    let size = rig.options.size;
     let nudra = Serve::new(rig, &records(rig, size)?.dir).start()?;
     let step = population.record_get();
     let first_supi =
@@ -62,7 +63,9 @@ pub fn get(rig: &Rig) -> Lines {
 
 /// The records are new on both sides, so that each write does add its three index entries.
 pub fn put(rig: &Rig) -> Lines {
-    let (population, size, time) = (&rig.population, rig.options.size, rig.options.write_seconds);
+    let population = &rig.population;
+    let size = rig.options.size;
+    let time = rig.options.write_seconds;
     let data = rig.copy_of(&records(rig, size)?)?;
     let nudra = Serve::new(rig, data.path()).start()?;
     let plan = Plan {
@@ -70,7 +73,8 @@ pub fn put(rig: &Rig) -> Lines {
         ..nudra.writes(population.record_put(), size, time)
     };
 
-    let (id, block) = (Text::template("$hash"), population.record_block());
+    let id = Text::template("$hash");
+    let block = population.record_block();
     let sets = population
         .record_tags()
         .map(|(name, value)| Text::template(&format!("{name}:{value}")));
@@ -87,7 +91,8 @@ pub fn put(rig: &Rig) -> Lines {
     let mut redis = Redis::start(rig)?;
     rig.preparing(|| redis.transaction_rate(|key| (key < size).then(|| transaction(key))))?;
 
-    let (mut samples, mut first_key) = (Vec::new(), 0);
+    let mut samples = Vec::new();
+    let mut first_key = 0;
     let [ours, theirs] = rig.alternate(|side| match side {
         0 => Ok(samples.push_mut(nudra.measure_writes(&plan)?).rate),
         _ => nudra.process.paused(|| {
@@ -98,10 +103,8 @@ pub fn put(rig: &Rig) -> Lines {
             })
         }),
     })?;
-    let (ours, theirs) = (
-        Series::new("nudra", "/s", ours),
-        Series::new("Redis MULTI", "/s", theirs),
-    );
+    let ours = Series::new("nudra", "/s", ours);
+    let theirs = Series::new("Redis MULTI", "/s", theirs);
     Ok(vec![
         Line::ratio("durable record PUT", ours, theirs).must(AtLeast(0.25)),
         Line::figure("server CPU a PUT", Series::cpu("nudra", &samples)),

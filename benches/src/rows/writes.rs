@@ -25,7 +25,8 @@ pub fn sqn_patches(rig: &Rig, server: &Server) -> Plan {
 
 /// Redis runs for a third of the time, which still spans rewrites of its log.
 pub fn patch(rig: &Rig) -> Lines {
-    let (size, time) = (rig.options.size, rig.options.sustain_seconds);
+    let size = rig.options.size;
+    let time = rig.options.sustain_seconds;
     let nudra = serve(rig)?.start()?;
     let value_bytes = nudra.fetch(&rig.population.auth())?.len();
     let plan = Plan {
@@ -46,13 +47,13 @@ pub fn patch(rig: &Rig) -> Lines {
     let mut samples = Vec::new();
     let [ours, theirs] = rig.alternate(|side| match side {
         0 => Ok(samples.push_mut(nudra.measure_writes(&plan)?).rate),
-        _ => (nudra.process).paused(|| redis.set_rate(rig, size, value_bytes, time / 3)),
+        _ => nudra
+            .process
+            .paused(|| redis.set_rate(rig, size, value_bytes, time / 3)),
     })?;
     nudra.stop()?;
-    let (ours, theirs) = (
-        Series::new("nudra", "/s", ours),
-        Series::new("Redis SET", "/s", theirs),
-    );
+    let ours = Series::new("nudra", "/s", ours);
+    let theirs = Series::new("Redis SET", "/s", theirs);
     Ok(vec![
         Line::ratio(&format!("durable SQN patch for {time:?}"), ours, theirs)
             .must(AtLeast(0.5))
@@ -94,7 +95,9 @@ pub fn overload(rig: &Rig) -> Lines {
         pace: Pace::Fixed(URGENT_PER_SECOND),
         ..saturating.clone()
     };
-    let (mut top, mut flooded, mut urgent_apart) = (Vec::new(), Vec::new(), Vec::new());
+    let mut top = Vec::new();
+    let mut flooded = Vec::new();
+    let mut urgent_apart = Vec::new();
     for _ in 0..rig.options.rounds {
         let rate = top.push_mut(nudra.measure_writes(&saturating)?).rate;
         let offered = Plan {

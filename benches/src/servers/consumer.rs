@@ -73,7 +73,8 @@ impl Consumer {
 
     /// Takes what has come, once that is `expected` or no more comes.
     pub fn collect(&self, expected: usize) -> Vec<Arrival> {
-        let (mut count, mut changed) = (self.count(), Instant::now());
+        let mut count = self.count();
+        let mut changed = Instant::now();
         while count < expected && changed.elapsed() < SILENCE_MAX {
             thread::sleep(Duration::from_millis(20));
             if std::mem::replace(&mut count, self.count()) != count {

@@ -93,7 +93,8 @@ impl Serve {
     pub fn await_ready(&self, mut process: Process) -> Result<Nudra> {
         let mut url =
             |listener: &str| process.until(|process| announced_url(&process.log(), listener));
-        let (sbi_url, admin_url) = (url("SBI")?, url("Admin")?);
+        let sbi_url = url("SBI")?;
+        let admin_url = url("Admin")?;
         let target = |url: &str| {
             let ca = self
                 .certificate

@@ -30,7 +30,8 @@ pub type Transaction = Vec<Vec<Vec<u8>>>;
 
 impl Redis {
     pub fn start(rig: &Rig) -> Result<Self> {
-        let (dir, address) = (rig.scratch()?, free_addresses(1)?[0]);
+        let dir = rig.scratch()?;
+        let address = free_addresses(1)?[0];
         let port = address.port().to_string();
         let arguments = [
             ["--bind", "127.0.0.1"],
@@ -96,7 +97,9 @@ impl Redis {
         &mut self,
         transaction: impl Fn(u64) -> Option<Transaction> + Sync,
     ) -> Result<f64> {
-        let (start, address, transaction) = (Instant::now(), self.address, &transaction);
+        let start = Instant::now();
+        let address = self.address;
+        let transaction = &transaction;
         let done = thread::scope(|scope| {
             let spawn = |share| {
                 scope.spawn(move || {
@@ -161,7 +164,9 @@ fn pipeline(
     mut transactions: impl Iterator<Item = Transaction>,
 ) -> Result<usize> {
     let mut stream = connect(address)?;
-    let (mut done, mut out, mut line) = (0, Vec::new(), String::new());
+    let mut done = 0;
+    let mut out = Vec::new();
+    let mut line = String::new();
     loop {
         let mut reply_lines = 0;
         for commands in transactions.by_ref().take(PIPELINE as usize) {

@@ -22,7 +22,8 @@ impl<S: Service> Harness<S> {
 
     /// Connections that share `stats` share the total buffer limit.
     pub fn sharing(stats: Arc<Stats>, limits: Limits, make: impl FnOnce(Worker) -> S) -> Self {
-        let (worker, now) = (Worker::new(0, None), Instant::now());
+        let worker = Worker::new(0, None);
+        let now = Instant::now();
         Self {
             service: make(worker.clone()),
             connection: Connection::new(Arc::new(limits), stats, now),

@@ -196,7 +196,8 @@ impl Connection {
         {
             let open_before = self.streams.len();
             if let Outbound::Sending(download) = &mut self.streams[index].outbound {
-                let (body, sent_bytes) = (std::mem::take(&mut download.body), download.sent_bytes);
+                let body = std::mem::take(&mut download.body);
+                let sent_bytes = download.sent_bytes;
                 let len = self.write_data(index, &body[sent_bytes..]);
                 self.download_progress.advance(len, self.now);
                 if sent_bytes + len == body.len() {

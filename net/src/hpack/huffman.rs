@@ -26,7 +26,9 @@ const CODE_BITS: [u8; EOS + 1] = [
 /// Every symbol with its code in the top bits, in ascending order of code.
 static CODES: [(u32, u16); EOS + 1] = {
     let mut codes = [(0, 0); EOS + 1];
-    let (mut next_code, mut count, mut bits) = (0u32, 0, 1);
+    let mut next_code = 0u32;
+    let mut count = 0;
+    let mut bits = 1;
     while bits <= CODE_BITS_MAX {
         let mut symbol = 0;
         while symbol <= EOS {
@@ -77,7 +79,8 @@ static STEPS: [Step; 1 << WINDOW_BITS] = {
 
 /// The symbol whose code begins `bits`, by binary search.
 const fn first_symbol(bits: u32) -> usize {
-    let (mut low, mut high) = (0, CODES.len());
+    let mut low = 0;
+    let mut high = CODES.len();
     while high - low > 1 {
         let middle = (low + high) / 2;
         if CODES[middle].0 <= bits {

@@ -157,7 +157,8 @@ impl Table {
         self.text.extend_from_slice(field.name);
         self.text.extend_from_slice(field.value);
         self.size += size;
-        let (name_len, value_len) = (field.name.len(), field.value.len());
+        let name_len = field.name.len();
+        let value_len = field.value.len();
         self.entries.push_front(Entry {
             position,
             name_len,

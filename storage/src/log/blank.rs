@@ -34,13 +34,15 @@ impl Blank {
 impl Log {
     /// Asks for a blank if no spare waits, once in a segment. [`Log::end_blank`] answers.
     pub fn ask_for_blank(&mut self) -> Option<Blank> {
-        let (number, file_bytes) = (self.last_segment().number, self.next_segment_bytes());
+        let number = self.last_segment().number;
+        let file_bytes = self.next_segment_bytes();
         let is_wanted = self.spares.is_empty()
             && !self.is_blank_pending
             && self.blank_asked_in != Some(number)
             && file_bytes >= MIN_BLANK_BYTES.min(self.settings.segment_bytes);
         is_wanted.then(|| {
-            (self.blank_asked_in, self.is_blank_pending) = (Some(number), true);
+            self.blank_asked_in = Some(number);
+            self.is_blank_pending = true;
             let disk = self.settings.disk.clone();
             Blank { disk, file_bytes }
         })
@@ -49,7 +51,8 @@ impl Log {
     /// Without a blank the log makes the next segment itself, and reports what hinders that.
     pub fn end_blank(&mut self, filled: Option<Blank>) {
         self.is_blank_pending = false;
-        (self.spares).extend(filled.map(|blank| (BLANK_NUMBER, blank.file_bytes)));
+        self.spares
+            .extend(filled.map(|blank| (BLANK_NUMBER, blank.file_bytes)));
     }
 }
 

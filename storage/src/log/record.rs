@@ -33,7 +33,8 @@ impl<'a> Record<'a> {
 
     /// `salt` differs for each segment, so what a recycled file held before is never valid.
     pub fn encode(&self, salt: u64, out: &mut Vec<u8>) {
-        let (start, entry) = (out.len(), self.entry);
+        let start = out.len();
+        let entry = self.entry;
         for word in [0, xxh3_64(entry.payload), entry.index, entry.term] {
             out.extend_from_slice(&word.to_le_bytes());
         }

@@ -36,7 +36,8 @@ impl Hints {
     }
 
     pub fn set(&self, hash: u64, payload: u32, offset: u32) {
-        let (Bucket(ways), tag) = (&self.buckets[self.locate(hash)], tag_of(hash));
+        let Bucket(ways) = &self.buckets[self.locate(hash)];
+        let tag = tag_of(hash);
         // Ways fill from the first on and never empty, so no tag follows an empty one.
         let is_usable = |way: &&AtomicU64| [tag, EMPTY].contains(&(way.load(Relaxed) >> TAG_SHIFT));
         let way = ways.iter().find(is_usable);
@@ -44,13 +45,15 @@ impl Hints {
             (0, 0) => u64::from(payload) << OFFSET_BITS | u64::from(offset),
             _ => UNKNOWN_PLACE,
         };
-        (way.unwrap_or(&ways[hash as usize % WAYS])).store(tag << TAG_SHIFT | place, Relaxed);
+        way.unwrap_or(&ways[hash as usize % WAYS])
+            .store(tag << TAG_SHIFT | place, Relaxed);
     }
 
     /// The number of a payload, which may be newer than the reader's version, and an offset in it.
     #[inline]
     pub fn get(&self, hash: u64) -> Option<(u32, u32)> {
-        let (Bucket(ways), tag) = (&self.buckets[self.locate(hash)], tag_of(hash));
+        let Bucket(ways) = &self.buckets[self.locate(hash)];
+        let tag = tag_of(hash);
         let mut hints = ways.iter().map(|way| way.load(Relaxed));
         let place = hints.find(|hint| hint >> TAG_SHIFT == tag)? & UNKNOWN_PLACE;
         let offset = place & ((1 << OFFSET_BITS) - 1);

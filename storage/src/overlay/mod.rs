@@ -91,13 +91,18 @@ impl Overlay {
         let hash = Some(xxh3_64(key)).filter(|hash| self.filter.may_contain(*hash))?;
         let hint = self.hint(hash);
         let hinted = hint.map(|(payload, offset)| self.payloads.change(payload, offset));
-        (hinted.filter(|change| change.key == key))
-            .or_else(|| (runs.iter().rev()).find_map(|run| run.change(run.search(key).ok()?)))
+        hinted.filter(|change| change.key == key).or_else(|| {
+            runs.iter()
+                .rev()
+                .find_map(|run| run.change(run.search(key).ok()?))
+        })
     }
 
     #[inline]
     fn hint(&self, hash: u64) -> Option<(u32, u32)> {
-        (self.hints.get(hash)).filter(|&(payload, _)| payload < self.payload_count)
+        self.hints
+            .get(hash)
+            .filter(|&(payload, _)| payload < self.payload_count)
     }
 
     fn hash_if_changed_space(&self, key: &[u8]) -> Option<u64> {
@@ -194,7 +199,8 @@ mod tests {
             let mut versions = vec![(Overlay::new(limit_bytes), BTreeMap::new())];
             for number in 0..200u8 {
                 let (mut overlay, mut expected) = versions[usize::from(number)].clone();
-                let (key, value) = ([1, number.wrapping_mul(7) % 40], [number]);
+                let key = [1, number.wrapping_mul(7) % 40];
+                let value = [number];
                 let value = (number % 5 != 0).then_some(&value[..]);
                 let mut payload = Vec::new();
                 Change { key: &key, value }.encode(&mut payload);
@@ -204,7 +210,9 @@ mod tests {
             }
             for (overlay, expected) in &versions {
                 for key in (0..40).map(|byte| [1, byte]) {
-                    let found = overlay.get(&key).map(|it| it.value.map(<[u8]>::to_vec));
+                    let found = overlay
+                        .get(&key)
+                        .map(|change| change.value.map(<[u8]>::to_vec));
                     assert_eq!(found.as_ref(), expected.get(&key));
                 }
             }

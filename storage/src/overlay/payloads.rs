@@ -41,7 +41,9 @@ impl Payloads {
     #[inline]
     fn get(&self, number: u32) -> &[u8] {
         let (shelf, place) = locate(number);
-        let payload = self.shelves[shelf].get().and_then(|it| it[place].get());
+        let payload = self.shelves[shelf]
+            .get()
+            .and_then(|slots| slots[place].get());
         payload.expect("it was added before its changes")
     }
 }

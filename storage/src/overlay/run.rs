@@ -57,7 +57,8 @@ impl Run {
 
     #[inline]
     fn change_in(&self, slot: &Slot) -> Change<'_> {
-        (self.payloads).change(slot.payload & !HIDES_NOTHING, slot.offset)
+        self.payloads
+            .change(slot.payload & !HIDES_NOTHING, slot.offset)
     }
 
     /// The place of `key`, or else of the first key above it.
@@ -82,14 +83,15 @@ impl Run {
         let rest = &self.slots[start..];
         let near = rest
             .get(..NEAR)
-            .filter(|it| it[NEAR - 1].head > head_of(key));
+            .filter(|near| near[NEAR - 1].head > head_of(key));
         let (Ok(place) | Err(place)) = self.search_among(near.unwrap_or(rest), key);
         start + place
     }
 
     pub fn prefetch(&self, place: usize) {
         let slot = &self.slots[place];
-        (self.payloads).prefetch(slot.payload & !HIDES_NOTHING, slot.offset);
+        self.payloads
+            .prefetch(slot.payload & !HIDES_NOTHING, slot.offset);
     }
 
     /// The place of the first key from `from` on, unless the slots alone show that it lies past
@@ -105,9 +107,12 @@ impl Run {
     /// that a queue leaves nothing behind for scans to step over.
     pub(super) fn merge(&self, newer: &Self, is_bottom: bool) -> Self {
         let mut slots = Vec::with_capacity(self.len() + newer.len());
-        let (mut old_place, mut new_place) = (0, 0);
+        let mut old_place = 0;
+        let mut new_place = 0;
         while let (Some(old), Some(new)) = (self.slots.get(old_place), newer.slots.get(new_place)) {
-            let order = (old.head.cmp(&new.head))
+            let order = old
+                .head
+                .cmp(&new.head)
                 .then_with(|| self.change_in(old).key.cmp(newer.change_in(new).key));
             slots.push(match order {
                 Ordering::Less => *old,

@@ -78,10 +78,8 @@ impl Snapshot<'_> {
     /// This shard's recent writes to other shards, in order for each target. Laid over snapshots
     /// of the targets that were opened later, they complete every job that this snapshot shows.
     pub fn intents(&self) -> impl Iterator<Item = Result<Intent<'_>, ReadError>> {
-        let (from, to) = (
-            key::intent(ShardId(0), 0),
-            key::intent(ShardId(u16::MAX), 0),
-        );
+        let from = key::intent(ShardId(0), 0);
+        let to = key::intent(ShardId(u16::MAX), 0);
         Scan::new([None; 2], self.view(), &from, &to).map(|entry| {
             let (key, change) = entry?;
             let change = Change::decode(change).ok_or(ReadError::Damaged { page: 0 })?;

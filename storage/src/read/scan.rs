@@ -113,7 +113,10 @@ impl<'a> Scan<'a> {
     /// Takes the lowest key's newest change, and moves every layer past that key.
     #[inline]
     fn pop_lowest(&mut self) -> Result<Option<Change<'a>>, ReadError> {
-        let lowest = (self.heads.iter().enumerate())
+        let lowest = self
+            .heads
+            .iter()
+            .enumerate()
             .min_by(|(_, left), (_, right)| compare_in_space(left.0.key, right.0.key));
         let Some((first, &(lowest, _))) = lowest else {
             return Ok(None);

@@ -53,7 +53,11 @@ impl View {
 
     #[inline]
     fn get_below_active(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
-        match self.frozen.as_ref().and_then(|it| it.overlay.get(key)) {
+        match self
+            .frozen
+            .as_ref()
+            .and_then(|frozen| frozen.overlay.get(key))
+        {
             Some(change) => Ok(change.value),
             None => self.table.get(key),
         }

@@ -59,7 +59,9 @@ impl Cluster {
             let group = node.group(shard)?;
             let leader = node.shard_report_of(group.leader()?, group.shard)?;
             group.check_member(node.id).ok()?;
-            group.inspect(|it| it.running_state.is_ok()).then_some(())?;
+            group
+                .inspect(|metrics| metrics.running_state.is_ok())
+                .then_some(())?;
             let own = group.report();
             let is_current = own.applied + READY_LAG_ENTRIES >= leader.applied;
             let is_seated = group.roster().contains_key(&node.id.node);
@@ -71,9 +73,18 @@ impl Cluster {
     /// Puts a node on the cluster's list, or changes its address or role. It blocks until that is
     /// committed. The node then catches up, and votes only after that: see [`super::NodeStatus`].
     pub fn add(&self, id: u64, address: &str, role: NodeRole) -> Result<(), MembershipError> {
-        (self.node.options.check_address(address)).map_err(MembershipError::Refused)?;
+        self.node
+            .options
+            .check_address(address)
+            .map_err(MembershipError::Refused)?;
         let address = address.to_owned();
-        let pinned = (self.node.options.peers.get(&id).cloned()).filter(|it| *it != address);
+        let pinned = self
+            .node
+            .options
+            .peers
+            .get(&id)
+            .cloned()
+            .filter(|configured| *configured != address);
         self.edit_roster(move |roster| {
             let is_moved = roster.get(&id).is_some_and(|seat| seat.address != address);
             if let Some(pinned) = pinned.as_ref().filter(|_| is_moved) {
@@ -84,7 +95,7 @@ impl Cluster {
             }
             if let Some((other, _)) = roster
                 .iter()
-                .find(|(it, seat)| **it != id && seat.address == address)
+                .find(|(other, seat)| **other != id && seat.address == address)
             {
                 return Err(format!("{address} is the address of node {other}"));
             }
@@ -118,7 +129,8 @@ impl Cluster {
         edit: impl Fn(&mut Roster) -> Result<(), String> + Clone + Send + 'static,
     ) -> Result<(), MembershipError> {
         for shard in &self.node.shards {
-            let (node, edit) = (self.node.clone(), edit.clone());
+            let node = self.node.clone();
+            let edit = edit.clone();
             let edited = shard
                 .replica
                 .shard
@@ -126,7 +138,7 @@ impl Cluster {
                 .submit_and_wait(move |transaction| {
                     let stored = transaction
                         .get_any(key::ROSTER)
-                        .map_err(|it| it.to_string())?;
+                        .map_err(|error| error.to_string())?;
                     let mut roster = roster::decode(stored);
                     let before = roster::voting_nodes(&roster);
                     edit(&mut roster)?;
@@ -148,11 +160,13 @@ impl Cluster {
     /// seconds at most. Requests still work afterwards, so call it first when stopping.
     pub fn hand_over(&self) {
         self.node.is_leaving.store(true, Relaxed);
-        let (node, (finished, wait)) = (self.node.clone(), crossbeam_channel::bounded::<()>(0));
+        let node = self.node.clone();
+        let (finished, wait) = crossbeam_channel::bounded::<()>(0);
         self.runtime.spawn(async move {
             let mut handovers = JoinSet::new();
             for group in node.groups() {
-                let (node, group) = (node.clone(), group.clone());
+                let node = node.clone();
+                let group = group.clone();
                 handovers.spawn(async move {
                     while group.is_leading()
                         && let Some(&successor) = group.candidates(&node).first()
@@ -169,7 +183,9 @@ impl Cluster {
     }
 
     pub(crate) fn is_leader(&self, shard: ShardId) -> bool {
-        (self.node.group(shard.index())).is_some_and(|group| group.is_in_charge.load(Relaxed))
+        self.node
+            .group(shard.index())
+            .is_some_and(|group| group.is_in_charge.load(Relaxed))
     }
 
     pub(crate) fn read_barrier(&self, shards: impl Iterator<Item = ShardId>, done: Done) {

@@ -67,14 +67,16 @@ impl Group {
             max_payload_entries: 1024,
             ..Config::default()
         };
-        let (replica, id) = (shard.replica.clone(), shard.replica.shard.id);
+        let replica = shard.replica.clone();
+        let id = shard.replica.shard.id;
         let network = Network {
             node: Arc::downgrade(node),
             shard: id,
         };
         replica.resign(node.id);
         let config = Arc::new(config.validate().map_err(io::Error::other)?);
-        let (log, machine) = (LogStore(replica.clone()), StateMachine(replica.clone()));
+        let log = LogStore(replica.clone());
+        let machine = StateMachine(replica.clone());
         let raft = Raft::new(node.id, config, network, log, machine).await;
         let raft = raft.map_err(io::Error::other)?;
         let group = Arc::new(Self {
@@ -100,18 +102,20 @@ impl Group {
         let mut metrics = self.metrics.clone();
         while metrics.changed().await.is_ok() {
             *self.last_moved.lock() = Instant::now();
-            let is_leading = self.inspect(|it| {
-                let has_applied_own_entry = it
+            let is_leading = self.inspect(|metrics| {
+                let has_applied_own_entry = metrics
                     .last_applied
-                    .is_some_and(|id| id.leader_id == it.vote.leader_id);
-                it.state == ServerState::Leader && it.running_state.is_ok() && has_applied_own_entry
+                    .is_some_and(|id| id.leader_id == metrics.vote.leader_id);
+                metrics.state == ServerState::Leader
+                    && metrics.running_state.is_ok()
+                    && has_applied_own_entry
             });
             self.set_leading(is_leading);
         }
         self.set_leading(false);
         if !self.replica.is_stopping.load(Ordering::Relaxed) {
             self.replica.shard.note_needs_restart();
-            let cause = self.inspect(|it| it.running_state.clone().err());
+            let cause = self.inspect(|metrics| metrics.running_state.clone().err());
             tracing::error!(
                 shard = self.shard.0,
                 "replication has stopped until a restart: {cause:?}"
@@ -146,7 +150,13 @@ impl Group {
     }
 
     pub fn members(&self) -> BTreeSet<MemberId> {
-        self.inspect(|it| it.membership_config.nodes().map(|(id, _)| *id).collect())
+        self.inspect(|metrics| {
+            metrics
+                .membership_config
+                .nodes()
+                .map(|(id, _)| *id)
+                .collect()
+        })
     }
 
     pub fn voters(&self) -> BTreeSet<MemberId> {
@@ -180,8 +190,9 @@ impl Group {
     }
 
     pub fn check_member(&self, member: MemberId) -> Result<(), String> {
-        let is_member = self.inspect(|it| {
-            it.membership_config
+        let is_member = self.inspect(|metrics| {
+            metrics
+                .membership_config
                 .membership()
                 .get_node(&member)
                 .is_some()
@@ -196,8 +207,9 @@ impl Group {
         let is_writable = !self.replica.shard.stats().writes_failing;
         self.inspect(|metrics| {
             let is_running = is_moving && metrics.running_state.is_ok();
-            let is_answered = (metrics.millis_since_quorum_ack)
-                .is_none_or(|it| Duration::from_millis(it) < STALL);
+            let is_answered = metrics
+                .millis_since_quorum_ack
+                .is_none_or(|millis| Duration::from_millis(millis) < STALL);
             ShardReport {
                 term: metrics.current_term,
                 applied: position_of(metrics.last_applied),
@@ -215,12 +227,12 @@ impl Group {
 
     pub async fn wait_until_applied(&self, position: u64) {
         // The sender lives as long as `self`.
-        let _ = (self
+        let _ = self
             .replica
             .applied
             .subscribe()
-            .wait_for(|&applied| applied >= position))
-        .await;
+            .wait_for(|&applied| applied >= position)
+            .await;
     }
 
     /// Stages one chunk of a snapshot, installs it after the last, and returns this node's vote.
@@ -239,7 +251,7 @@ impl Group {
         let earlier = self
             .transfer
             .lock()
-            .take_if(|it| number == 0 || it.expected == (id, number));
+            .take_if(|transfer| number == 0 || transfer.expected == (id, number));
         let last = meta.last_log_id.ok_or("the snapshot is empty")?;
         let stage = move |replica: &Replica| {
             let mut incoming = match earlier.filter(|_| number > 0) {
@@ -253,7 +265,7 @@ impl Group {
             .replica
             .blocking(stage)
             .await
-            .map_err(|it| it.to_string())?;
+            .map_err(|error| error.to_string())?;
         if !is_last {
             *self.transfer.lock() = Some(Transfer {
                 expected: (id, number + 1),
@@ -275,7 +287,7 @@ impl Group {
         let stale = self
             .transfer
             .lock()
-            .take_if(|it| it.last_chunk.elapsed() > TRANSFER_PATIENCE);
+            .take_if(|transfer| transfer.last_chunk.elapsed() > TRANSFER_PATIENCE);
         if let Some(stale) = stale {
             tokio::task::spawn_blocking(|| drop(stale));
         }

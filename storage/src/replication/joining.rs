@@ -21,20 +21,22 @@ const QUIET_TIME: Duration = Duration::from_secs(1);
 /// Waits until the node belongs to a cluster.
 pub(super) async fn find_cluster(node: &Node) {
     // Nodes that are started together need a moment, which is not worth a warning.
-    let (mut next_warning, mut warned) = (Instant::now() + QUIET_TIME, String::new());
+    let mut next_warning = Instant::now() + QUIET_TIME;
+    let mut warned = String::new();
     while node.lineage().is_none() {
         let problem = match decide(node) {
             Ok(identity) => identity
                 .save()
                 .map(|()| *node.identity.lock() = identity)
                 .err()
-                .map(|it| it.to_string()),
+                .map(|error| error.to_string()),
             Err(problem) => Some(problem),
         };
         node.problem.lock().clone_from(&problem);
         if let Some(problem) = problem {
             if Instant::now() >= next_warning && problem != warned {
-                (next_warning, warned) = (Instant::now() + WARNING_INTERVAL, problem.clone());
+                next_warning = Instant::now() + WARNING_INTERVAL;
+                warned = problem.clone();
                 tracing::warn!("this node is in no cluster yet: {problem}");
             }
             tokio::time::sleep(POLL_INTERVAL).await;
@@ -54,7 +56,9 @@ fn decide(node: &Node) -> Result<Identity, String> {
     }
     reports.push(Arc::new(node.report()));
     let peers = &node.options.peers;
-    if let Some(absent) = (peers.keys()).find(|&&id| reports.iter().all(|it| it.member.node != id))
+    if let Some(absent) = peers
+        .keys()
+        .find(|&&id| reports.iter().all(|report| report.member.node != id))
     {
         let cause = node.peer(*absent).and_then(|peer| peer.problem());
         let cause = cause.map_or(String::new(), |cause| format!(" ({cause})"));
@@ -62,11 +66,11 @@ fn decide(node: &Node) -> Result<Identity, String> {
             "the first start needs all nodes, and node {absent} is out of reach{cause}"
         ));
     }
-    let with_data: Vec<_> = (reports
+    let with_data: Vec<_> = reports
         .iter()
-        .filter(|it| it.has_data)
-        .map(|it| it.member.node))
-    .collect();
+        .filter(|report| report.has_data)
+        .map(|report| report.member.node)
+        .collect();
     if with_data.len() > 1 {
         return Err(format!(
             "only one node may start with data, but nodes {with_data:?} do"
@@ -82,7 +86,8 @@ fn decide(node: &Node) -> Result<Identity, String> {
     }
     let voters: BTreeSet<_> = reports.iter().map(|report| report.member).collect();
     let seat = |(&id, address): (&u64, &String)| {
-        let (address, role) = (address.clone(), NodeRole::Voter);
+        let address = address.clone();
+        let role = NodeRole::Voter;
         (id, Seat { address, role })
     };
     identity.founding = Some((voters, peers.iter().map(seat).collect()));
@@ -95,7 +100,9 @@ pub(super) async fn start_groups(node: &Arc<Node>) -> io::Result<()> {
     let founding = node.identity.lock().founding.clone();
     for shard in &node.shards {
         if let Some((voters, roster)) = founding.clone() {
-            let founded = shard.replica.blocking(move |it| it.found(&voters, &roster));
+            let founded = shard
+                .replica
+                .blocking(move |replica| replica.found(&voters, &roster));
             founded.await.map_err(io::Error::other)?;
         }
         let group = Group::start(node, shard).await?;

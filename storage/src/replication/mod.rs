@@ -72,7 +72,8 @@ impl Replication {
     ) -> Result<Self, OpenError> {
         let dir = identity.dir().to_owned();
         let listener = listen(options)?;
-        let (mut shards, mut proposals) = (Vec::new(), Vec::new());
+        let mut shards = Vec::new();
+        let mut proposals = Vec::new();
         for (replica, owner) in replicas.into_iter().zip(owners) {
             let (sender, receiver) = mpsc::unbounded_channel();
             let link = Arc::new(Link {

@@ -45,7 +45,9 @@ impl Node {
             options,
             id: identity.member,
             identity: Mutex::new(identity),
-            had_data: (shards.iter()).any(|it| it.replica.shard.applied_index() > 0),
+            had_data: shards
+                .iter()
+                .any(|shard| shard.replica.shard.applied_index() > 0),
             shards,
             peers: Mutex::default(),
             is_leaving: AtomicBool::new(false),
@@ -74,7 +76,8 @@ impl Node {
     }
 
     pub fn is_peer(&self, peer: &Arc<Peer>) -> bool {
-        (self.peer(peer.node)).is_some_and(|current| Arc::ptr_eq(&current, peer))
+        self.peer(peer.node)
+            .is_some_and(|current| Arc::ptr_eq(&current, peer))
     }
 
     /// Connects to the configured nodes and to those in the shards' rosters, and to no others.
@@ -87,13 +90,15 @@ impl Node {
         addresses.extend(self.options.peers.clone());
         addresses.remove(&self.id.node);
         // A node that is being removed still votes until that is committed.
-        let is_member =
-            |node| (self.groups()).any(|group| group.members().iter().any(|it| it.node == node));
+        let is_member = |node| {
+            self.groups()
+                .any(|group| group.members().iter().any(|member| member.node == node))
+        };
         let mut peers = self.peers.lock();
         peers.retain(|node, peer| {
             addresses
                 .get(node)
-                .map_or_else(|| is_member(*node), |it| *it == peer.address)
+                .map_or_else(|| is_member(*node), |address| *address == peer.address)
         });
         for (node, address) in addresses {
             peers.entry(node).or_insert_with(|| {
@@ -125,7 +130,7 @@ impl Node {
     pub fn shard_report_of(&self, member: MemberId, shard: ShardId) -> Option<ShardReport> {
         let report = self
             .report_of(member.node)
-            .filter(|it| it.member == member)?;
+            .filter(|report| report.member == member)?;
         Some(report.shards[shard.index()])
     }
 
@@ -145,10 +150,10 @@ impl Node {
     /// Whether too few of the shard's voters are in reach for waiting to make sense.
     pub fn is_cut_off(&self, shard: ShardId) -> bool {
         let is_there =
-            |node| node == self.id.node || self.peer(node).is_some_and(|it| !it.is_gone());
+            |node| node == self.id.node || self.peer(node).is_some_and(|peer| !peer.is_gone());
         let known = self
             .group(shard.index())
-            .and_then(|it| it.has_majority(|id| is_there(id.node)));
+            .and_then(|group| group.has_majority(|id| is_there(id.node)));
         let configured = || {
             let peers = self.options.peers.keys();
             peers.clone().filter(|&&node| is_there(node)).count() * 2 > peers.len()

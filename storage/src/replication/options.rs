@@ -57,7 +57,11 @@ impl ClusterOptions {
         }
         for (node, address) in &self.peers {
             self.check_address(address)?;
-            if let Some((other, _)) = self.peers.range(..node).find(|(_, it)| *it == address) {
+            if let Some((other, _)) = self
+                .peers
+                .range(..node)
+                .find(|(_, other)| *other == address)
+            {
                 return Err(format!(
                     "nodes {other} and {node} both have the address {address}"
                 ));
@@ -89,7 +93,9 @@ fn needs_tls(address: impl std::fmt::Display) -> String {
 
 pub(super) fn host_of(address: &str) -> Option<&str> {
     let (host, port) = address.rsplit_once(':')?;
-    let bracketed = host.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+    let bracketed = host
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'));
     let is_valid = port.parse::<u16>().is_ok_and(|port| port != 0) && !host.is_empty();
     is_valid.then_some(bracketed.unwrap_or(host))
 }

@@ -32,7 +32,8 @@ pub(super) async fn run(
         since,
     }) = proposals.recv().await
     {
-        let (is_read_only, changes) = (changes.is_empty(), Changes(changes));
+        let is_read_only = changes.is_empty();
+        let changes = Changes(changes);
         let verdict = match basis {
             Basis::Version(based_on) => {
                 commit(&node, shard, since, Batch { based_on, changes }).await

@@ -34,7 +34,9 @@ pub(super) struct Seat {
 pub(super) type Roster = BTreeMap<u64, Seat>;
 
 pub(super) fn decode(value: Option<&[u8]>) -> Roster {
-    (value.and_then(|value| postcard::from_bytes(value).ok())).unwrap_or_default()
+    value
+        .and_then(|value| postcard::from_bytes(value).ok())
+        .unwrap_or_default()
 }
 
 pub(super) fn voting_nodes(roster: &Roster) -> Vec<u64> {
@@ -53,7 +55,9 @@ impl Group {
 
     /// On the leader: the next change of members, if one is due.
     pub(super) fn next_change(&self, node: &Node) -> Option<ChangeMembers<MemberId, EmptyNode>> {
-        let (roster, members, voters) = (self.roster(), self.members(), self.voters());
+        let roster = self.roster();
+        let members = self.members();
+        let voters = self.voters();
         let present = |id: u64| node.report_of(id).map(|report| report.member);
         let newcomers = roster.keys().filter_map(|&id| present(id));
         let newcomers: BTreeMap<_, _> = newcomers
@@ -68,26 +72,34 @@ impl Group {
             self.lag_of(member)
                 .is_some_and(|lag| lag <= CAUGHT_UP_ENTRIES)
         };
-        let wanted_voters: BTreeSet<_> = (voting_nodes(&roster).into_iter())
+        let wanted_voters: BTreeSet<_> = voting_nodes(&roster)
+            .into_iter()
             .filter_map(|id| {
-                let ready = present(id).filter(|&it| voters.contains(&it) || is_caught_up(it));
+                let ready =
+                    present(id).filter(|&member| voters.contains(&member) || is_caught_up(member));
                 ready.or_else(|| voters.iter().copied().find(|voter| voter.node == id))
             })
             .collect();
-        let is_joint =
-            self.inspect(|it| it.membership_config.membership().get_joint_config().len() > 1);
+        let is_joint = self.inspect(|metrics| {
+            metrics
+                .membership_config
+                .membership()
+                .get_joint_config()
+                .len()
+                > 1
+        });
         if wanted_voters != voters || is_joint {
             // A change that the new voters cannot commit would stop the shard.
             let in_reach = wanted_voters
                 .iter()
-                .filter(|it| present(it.node) == Some(**it));
+                .filter(|voter| present(voter.node) == Some(**voter));
             let is_safe = in_reach.count() * 2 > wanted_voters.len();
             return is_safe.then_some(ChangeMembers::ReplaceAllVoters(wanted_voters));
         }
 
         let is_stale = |member: &MemberId| {
             !roster.contains_key(&member.node)
-                || present(member.node).is_some_and(|it| it != *member)
+                || present(member.node).is_some_and(|current| current != *member)
         };
         let stale: BTreeSet<_> = members
             .difference(&voters)

@@ -84,7 +84,12 @@ impl Node {
             let voters = group.voters();
             for member in group.members() {
                 roster.entry(member.node).or_insert_with(|| Seat {
-                    address: (self.options.peers.get(&member.node).cloned()).unwrap_or_default(),
+                    address: self
+                        .options
+                        .peers
+                        .get(&member.node)
+                        .cloned()
+                        .unwrap_or_default(),
                     role: if voters.contains(&member) {
                         NodeRole::Voter
                     } else {
@@ -93,7 +98,11 @@ impl Node {
                 });
             }
         }
-        let shards: Vec<_> = self.shards.iter().map(|it| self.shard_status(it)).collect();
+        let shards: Vec<_> = self
+            .shards
+            .iter()
+            .map(|shard| self.shard_status(shard))
+            .collect();
         let nodes = roster
             .into_iter()
             .map(|(id, seat)| self.node_status(id, seat, &shards));
@@ -106,7 +115,8 @@ impl Node {
     }
 
     fn node_status(&self, id: u64, seat: Seat, shards: &[ShardStatus]) -> NodeStatus {
-        let (peer, report) = (self.peer(id), self.report_of(id));
+        let peer = self.peer(id);
+        let report = self.report_of(id);
         let has_role = |group: &Group| {
             if group.is_changing() || !group.roster().contains_key(&id) {
                 return false;
@@ -115,23 +125,27 @@ impl Node {
                 NodeRole::Voter => group.voters(),
                 NodeRole::Learner => &group.members() - &group.voters(),
             };
-            (holders.iter()).any(|it| {
-                it.node == id && report.as_ref().is_none_or(|report| report.member == *it)
+            holders.iter().any(|holder| {
+                holder.node == id
+                    && report
+                        .as_ref()
+                        .is_none_or(|report| report.member == *holder)
             })
         };
         let lag = report.as_ref().map(|report| {
             let furthest = shards.iter().map(|shard| shard.applied + shard.lag);
-            (furthest.zip(&report.shards))
-                .map(|(furthest, it)| furthest.saturating_sub(it.applied))
+            furthest
+                .zip(&report.shards)
+                .map(|(furthest, own)| furthest.saturating_sub(own.applied))
                 .sum()
         });
         NodeStatus {
             id,
             is_settled: (0..shards.len())
-                .all(|shard| self.group(shard).is_some_and(|it| has_role(it))),
+                .all(|shard| self.group(shard).is_some_and(|group| has_role(group))),
             is_reachable: peer
                 .as_ref()
-                .map_or(id == self.id.node, |it| it.report().is_some()),
+                .map_or(id == self.id.node, |peer| peer.report().is_some()),
             problem: peer.as_ref().and_then(|peer| peer.problem()),
             address: peer.map_or(seat.address, |peer| peer.address.clone()),
             role: seat.role,
@@ -140,10 +154,12 @@ impl Node {
     }
 
     fn shard_status(&self, shard: &NodeShard) -> ShardStatus {
-        let (id, applied) = (shard.replica.shard.id, *shard.replica.applied.borrow());
+        let id = shard.replica.shard.id;
+        let applied = *shard.replica.applied.borrow();
         let reports = self.peer_reports();
-        let furthest = (reports.iter())
-            .filter_map(|it| Some(it.shards.get(id.index())?.applied))
+        let furthest = reports
+            .iter()
+            .filter_map(|report| Some(report.shards.get(id.index())?.applied))
             .max();
         let known = shard.group.get().map(|group| {
             group.inspect(|metrics| {
@@ -158,7 +174,7 @@ impl Node {
                 (
                     role,
                     metrics.current_term,
-                    metrics.current_leader.map(|it| it.node),
+                    metrics.current_leader.map(|leader| leader.node),
                 )
             })
         });

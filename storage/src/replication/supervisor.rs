@@ -43,8 +43,8 @@ pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
         } else if steering.as_ref().is_none_or(JoinHandle::is_finished) {
             steering = Some(tokio::spawn(steer(node.clone(), group.clone())));
         }
-        let is_purge_due =
-            group.replica.shard.checkpointed_index() > group.inspect(|it| position_of(it.purged));
+        let is_purge_due = group.replica.shard.checkpointed_index()
+            > group.inspect(|metrics| position_of(metrics.purged));
         if is_purge_due && purging.as_ref().is_none_or(JoinHandle::is_finished) {
             purging = Some(tokio::spawn(purge(node.clone(), group.clone())));
         }
@@ -57,10 +57,16 @@ pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
 fn may_stand(node: &Node, group: &Group) -> bool {
     let term = group.inspect(|metrics| metrics.current_term);
     let has_leader = node.peer_reports().iter().any(|report| {
-        (report.shards.get(group.shard.index())).is_some_and(|it| it.leads && it.term >= term)
+        report
+            .shards
+            .get(group.shard.index())
+            .is_some_and(|shard| shard.leads && shard.term >= term)
     });
     let is_in_reach = |member| node.shard_report_of(member, group.shard).is_some();
-    let abstains = (group.handed_over_at.lock()).is_some_and(|at| at.elapsed() < ABSTENTION);
+    let abstains = group
+        .handed_over_at
+        .lock()
+        .is_some_and(|at| at.elapsed() < ABSTENTION);
     !node.is_leaving() && !abstains && !has_leader && group.has_majority(is_in_reach) == Some(true)
 }
 
@@ -77,7 +83,7 @@ async fn steer(node: Arc<Node>, group: Arc<Group>) {
         if let Err(error) = group.raft.change_membership(change, true).await {
             tracing::debug!("the change must wait: {error}");
         }
-    } else if let Some(&preferred) = candidates.first().filter(|&&it| it != group.me) {
+    } else if let Some(&preferred) = candidates.first().filter(|&&first| first != group.me) {
         group.hand_over(&node, preferred).await;
         sleep(BALANCE_PAUSE).await;
     }
@@ -87,7 +93,11 @@ async fn steer(node: Arc<Node>, group: Arc<Group>) {
 async fn purge(node: Arc<Node>, group: Arc<Group>) {
     let mut position = group.replica.shard.checkpointed_index();
     let retained_bytes = node.options.retained_log_bytes / node.shards.len() as u64;
-    for member in group.members().into_iter().filter(|&it| it != group.me) {
+    for member in group
+        .members()
+        .into_iter()
+        .filter(|&member| member != group.me)
+    {
         let (applied, bytes) = match node.shard_report_of(member, group.shard) {
             Some(report) => (
                 report.applied,
@@ -96,8 +106,9 @@ async fn purge(node: Arc<Node>, group: Arc<Group>) {
             None => (0, retained_bytes),
         };
         if applied < position {
-            let beyond =
-                move |it: &super::Replica| it.shard.with_log(|log| log.index_beyond(bytes));
+            let beyond = move |replica: &super::Replica| {
+                replica.shard.with_log(|log| log.index_beyond(bytes))
+            };
             position = position.min(applied.max(group.replica.blocking(beyond).await));
         }
     }
@@ -115,7 +126,8 @@ impl Group {
     /// On the leader: the voters fit to lead, best first. The order differs by shard, which
     /// spreads the leaders.
     pub(super) fn candidates(&self, node: &Node) -> Vec<MemberId> {
-        let (mut nodes, voters) = (voting_nodes(&self.roster()), self.voters());
+        let mut nodes = voting_nodes(&self.roster());
+        let voters = self.voters();
         let first = self.shard.index() % nodes.len().max(1);
         nodes.rotate_left(first);
         let is_fit = |member: &MemberId| {
@@ -124,7 +136,9 @@ impl Group {
                 .is_some_and(|lag| lag <= CAUGHT_UP_ENTRIES);
             voters.contains(member) && (*member == self.me || is_caught_up)
         };
-        (nodes.into_iter().filter_map(|id| node.report_of(id)))
+        nodes
+            .into_iter()
+            .filter_map(|id| node.report_of(id))
             .filter(|report| !report.is_leaving && report.shards[self.shard.index()].is_healthy)
             .map(|report| report.member)
             .filter(is_fit)

@@ -116,7 +116,8 @@ impl Checkpointer {
             shard.view.store(Some(view.clone()));
         }
         drop(state);
-        let (frozen, chunk_bytes) = (view.frozen.clone()?, shard.limits.chunk_bytes);
+        let frozen = view.frozen.clone()?;
+        let chunk_bytes = shard.limits.chunk_bytes;
         Some(Running {
             started: Instant::now(),
             sweep: Sweep::new(&frozen.overlay, &view.table, chunk_bytes, &shard.pause()),
@@ -127,7 +128,8 @@ impl Checkpointer {
 
     /// Writes one chunk and publishes the new table. Returns whether the checkpoint is complete.
     fn advance(&mut self, running: &mut Running) -> Result<bool, WriteError> {
-        let (shard, position) = (&self.shard, running.frozen.position);
+        let shard = &self.shard;
+        let position = running.frozen.position;
         let total = running.sweep.len();
         let mut left = total - running.written;
         let changes = running.sweep.changes(running.written);
@@ -138,7 +140,8 @@ impl Checkpointer {
             false => shard.limits.chunk_bytes / 2,
         };
         let pause = shard.pause();
-        (self.writer).write_chunk(&mut changes, position, chunk_bytes, &*self.disk, &pause)?;
+        self.writer
+            .write_chunk(&mut changes, position, chunk_bytes, &*self.disk, &pause)?;
         let peeked = usize::from(changes.peek().is_some());
         drop(changes);
         let table = self.writer.current()?;
@@ -173,9 +176,11 @@ impl Checkpointer {
         let view = View::of_table(writer.current()?, self.shard.limits.overlay_bytes);
         put_in_place()?;
         self.disk.sync()?;
-        (self.writer, self.running) = (writer, None);
+        self.writer = writer;
+        self.running = None;
         let mut state = self.shard.state.lock();
-        (state.checkpointed_index, state.checkpoint_failure) = (view.position.index, None);
+        state.checkpointed_index = view.position.index;
+        state.checkpoint_failure = None;
         self.shard.view.store(Some(Arc::new(view)));
         self.shard.checkpoint_advanced.notify_all();
         Ok(())

@@ -69,7 +69,8 @@ impl Shard {
     /// Whether a batch was proposed, or commits were stopped, before `deadline`.
     pub(super) fn wait_for_proposal_until(&self, deadline: Instant) -> bool {
         let mut proposal = self.proposal.lock();
-        (self.proposed).wait_while_until(&mut proposal, Proposal::is_awaited, deadline);
+        self.proposed
+            .wait_while_until(&mut proposal, Proposal::is_awaited, deadline);
         !proposal.is_awaited()
     }
 
@@ -117,7 +118,9 @@ impl Shard {
 
     /// Makes room in the log and the overlay for `bytes`, or tells why there is none.
     pub fn reserve(&self, bytes: u64) -> Result<(), WriteError> {
-        let reserved = (self.check_room()).and_then(|()| self.with_log(|log| log.reserve(bytes)));
+        let reserved = self
+            .check_room()
+            .and_then(|()| self.with_log(|log| log.reserve(bytes)));
         self.note_write(&reserved);
         reserved
     }

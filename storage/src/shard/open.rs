@@ -95,7 +95,8 @@ impl Location {
 }
 
 fn replay(view: &mut View, entry: Entry<'_>) -> io::Result<()> {
-    let (index, term) = (entry.index, entry.term);
+    let index = entry.index;
+    let term = entry.term;
     if entry.kind != KIND_CHANGES || !changes::is_well_formed(entry.payload) {
         return Err(damage(format!("log entry {index} is malformed")));
     }

@@ -85,7 +85,8 @@ impl<'s> Pacer<'s> {
 
     /// Commits the proposed batch, and rests if reads have been coming since the last one.
     pub fn commit_and_rest(&mut self) {
-        let (shard, pace) = (self.shard, &self.shard.pace);
+        let shard = self.shard;
+        let pace = &self.shard.pace;
         let longest = Duration::from_micros(pace.longest_rest_micros.load(Relaxed));
         let earlier = std::mem::replace(&mut self.last_commit, pace.sample());
         let is_busy = self.last_commit.had_reads_since(earlier, BUSY_READ_GAP);

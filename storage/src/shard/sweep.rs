@@ -24,7 +24,7 @@ impl Sweep {
     /// One commit may touch `chunk_bytes` of pages. `pause` is called between stretches of work.
     pub fn new(overlay: &Overlay, table: &Table, chunk_bytes: usize, pause: &dyn Fn()) -> Self {
         let ordered = |run: Arc<Run>| {
-            let places = (suits_file_order(&run, table, chunk_bytes))
+            let places = suits_file_order(&run, table, chunk_bytes)
                 // A damaged page is reported when its turn comes.
                 .then(|| file_order(&run, table, pause).ok())
                 .flatten()
@@ -57,7 +57,9 @@ impl Sweep {
 
 /// In file order, every commit may rewrite all of the tree's branch pages.
 fn suits_file_order(run: &Run, table: &Table, chunk_bytes: usize) -> bool {
-    let size = (run.change(0)).and_then(|change| table.tree_size(change.key[0]));
+    let size = run
+        .change(0)
+        .and_then(|change| table.tree_size(change.key[0]));
     size.is_some_and(|size| {
         let chunk_pages = (chunk_bytes / table.page_bytes()) as u64;
         run.len() as u64 >= size.leaves
@@ -67,7 +69,8 @@ fn suits_file_order(run: &Run, table: &Table, chunk_bytes: usize) -> bool {
 }
 
 fn file_order(run: &Run, table: &Table, pause: &dyn Fn()) -> Result<Vec<u32>, ReadError> {
-    let (mut leaves, mut start) = (Vec::new(), 0);
+    let mut leaves = Vec::new();
+    let mut start = 0;
     while let Some(change) = run.change(start) {
         let (page, end) = match table.leaf_of(change.key)? {
             // From the next change on, or a damaged key in a branch could stop all progress.
@@ -105,14 +108,16 @@ mod tests {
             let value = Some(&[0; 200][..]);
             Change { key: &key, value }.encode(&mut payload);
         }
-        let mut changes = crate::changes::iter(&payload).map(|it| it.1).peekable();
+        let mut changes = crate::changes::iter(&payload).map(|pair| pair.1).peekable();
         let mut writer = TableWriter::open(directory.path()).unwrap();
-        (writer.write_chunk(&mut changes, Position::default(), 1 << 20, &disk, &|| {})).unwrap();
+        writer
+            .write_chunk(&mut changes, Position::default(), 1 << 20, &disk, &|| {})
+            .unwrap();
         drop((changes, writer));
 
         let path = directory.path().join(crate::table::DATA_FILE);
         let mut file = std::fs::read(&path).unwrap();
-        let branch = (file.chunks_mut(4096).find(|page| page[10] == 1)).unwrap();
+        let branch = file.chunks_mut(4096).find(|page| page[10] == 1).unwrap();
         let is_key = |bytes: &[u8]| bytes == [1, 0xAB, 0xCD];
         // The node that was added first lies at the page's end, where whole keys are compared.
         let first_key = branch.windows(3).rposition(is_key).unwrap();
@@ -137,7 +142,8 @@ mod tests {
         let disk = RealDisk::new(directory.path()).unwrap();
         TableWriter::create(directory.path(), &disk).unwrap();
         let mut writer = TableWriter::open(directory.path()).unwrap();
-        let (mut rng, mut expected) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut expected = BTreeMap::new();
         let mut rounds_out_of_key_order = 0;
         for index in 1..=12 {
             let end = 3000 + index as u32 * 100;
@@ -158,16 +164,21 @@ mod tests {
 
             let table = writer.current().unwrap();
             let sweep = Sweep::new(&overlay, &table, CHUNK_BYTES, &|| {});
-            let leaves = sweep.changes(0).map(|it| table.leaf_of(it.key).unwrap());
+            let leaves = sweep
+                .changes(0)
+                .map(|change| table.leaf_of(change.key).unwrap());
             let inner = leaves.filter_map(|(page, next_leaf)| next_leaf.map(|_| page));
             assert!(inner.is_sorted());
-            rounds_out_of_key_order += usize::from(!sweep.changes(0).is_sorted_by_key(|it| it.key));
+            rounds_out_of_key_order +=
+                usize::from(!sweep.changes(0).is_sorted_by_key(|change| change.key));
             drop(table);
 
-            let (position, mut changes) =
-                (Position { index, term: 0 }, sweep.changes(0).peekable());
+            let position = Position { index, term: 0 };
+            let mut changes = sweep.changes(0).peekable();
             while changes.peek().is_some() {
-                (writer.write_chunk(&mut changes, position, CHUNK_BYTES, &disk, &|| {})).unwrap();
+                writer
+                    .write_chunk(&mut changes, position, CHUNK_BYTES, &disk, &|| {})
+                    .unwrap();
             }
             let table = writer.current().unwrap();
             for (key, value) in &expected {

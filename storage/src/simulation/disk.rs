@@ -199,7 +199,8 @@ impl DiskFile for SimulatedFile {
     }
 
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let (mut machine, offset) = (self.disk.step()?, offset as usize);
+        let mut machine = self.disk.step()?;
+        let offset = offset as usize;
         if offset + bytes.len() > machine.files[self.number].cached.len() {
             machine.check_room()?;
         }

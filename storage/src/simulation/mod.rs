@@ -76,7 +76,8 @@ impl World {
 
     fn start(&self) -> std::io::Result<Process> {
         self.machine.lock().is_recovering = true;
-        let opened: std::io::Result<(Vec<_>, Vec<_>)> = (self.locations())
+        let opened: std::io::Result<(Vec<_>, Vec<_>)> = self
+            .locations()
             .map(|location| location.open(LIMITS, Role::Single))
             .collect();
         self.machine.lock().is_recovering = false;
@@ -91,9 +92,12 @@ impl World {
     /// Queues a job, and returns where its error, if any, will appear.
     fn submit(&mut self, shard: &Shard) -> Arc<Mutex<Option<WriteError>>> {
         self.next_job += 1;
-        let (id, shard_count, error) =
-            (self.next_job, self.shard_count, Arc::new(Mutex::new(None)));
-        let (running, answered, noted) = (self.model.clone(), self.model.clone(), error.clone());
+        let id = self.next_job;
+        let shard_count = self.shard_count;
+        let error = Arc::new(Mutex::new(None));
+        let running = self.model.clone();
+        let answered = self.model.clone();
+        let noted = error.clone();
         let job = new_job(
             move |transaction| running.lock().run_job(transaction, id, shard_count),
             move |outcome| {
@@ -130,7 +134,10 @@ impl World {
     fn check(&self, process: &Process) -> Result<(), String> {
         let snapshot = |shard: &Arc<Shard>| Snapshot::new(shard.view.load()).unwrap();
         let snapshots: Vec<_> = process.shards.iter().map(snapshot).collect();
-        let readers: Vec<_> = snapshots.iter().map(|it| it as &dyn Read).collect();
+        let readers: Vec<_> = snapshots
+            .iter()
+            .map(|snapshot| snapshot as &dyn Read)
+            .collect();
         self.model.lock().check(&readers)
     }
 
@@ -141,7 +148,8 @@ impl World {
             let mut machine = self.machine.lock();
             let longest = [60, 200, 600][self.rng.usize(..3)];
             machine.steps_left = Some(self.rng.u32(1..longest));
-            (machine.is_full, machine.fail_next_sync) = (false, false);
+            machine.is_full = false;
+            machine.fail_next_sync = false;
         }
         match self.start() {
             Err(error) if !has_crashed(self) => return Err(format!("cannot start: {error}")),

@@ -37,7 +37,9 @@ impl Model {
         id: u64,
         shard_count: u16,
     ) -> Result<(), Option<u64>> {
-        let (mut rng, here, before) = (Rng::with_seed(id), transaction.shard(), head(transaction));
+        let mut rng = Rng::with_seed(id);
+        let here = transaction.shard();
+        let before = head(transaction);
         let mut writes = vec![(here, HEAD.to_vec(), Some(id.to_le_bytes().to_vec()))];
         for _ in 0..rng.usize(..6) {
             let elsewhere = (rng.u8(..4) == 0).then(|| ShardId(rng.u16(..shard_count)));

@@ -13,7 +13,9 @@ fn simulate(seed: u64, omitted_sync: Option<SyncKind>) -> Result<usize, String> 
     }
     {
         let mut machine = world.machine.lock();
-        (machine.steps_left, machine.is_full, machine.fail_next_sync) = (None, false, false);
+        machine.steps_left = None;
+        machine.is_full = false;
+        machine.fail_next_sync = false;
     }
     let mut process = world.start().map_err(|error| error.to_string())?;
     process.run_until_idle();
@@ -67,7 +69,11 @@ fn full_disk_fails_writes_within_bounded_memory_until_there_is_room() {
         .filter_map(|_| write(&mut world, &mut process))
         .collect();
     assert!(errors.len() > 100);
-    assert!(errors.iter().all(|it| matches!(it, WriteError::DiskFull)));
+    assert!(
+        errors
+            .iter()
+            .all(|error| matches!(error, WriteError::DiskFull))
+    );
     let stats = process.shards[0].stats();
     assert!(!stats.needs_restart);
     assert!(stats.overlay_bytes < 4 * LIMITS.overlay_bytes as u64);

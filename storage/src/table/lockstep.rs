@@ -34,7 +34,8 @@ impl Table {
         let mut lookups = [Lookup::default(); GROUP_KEYS];
         let lookups = &mut lookups[..keys.len()];
         for (lookup, key) in lookups.iter_mut().zip(keys.iter().map(K::as_ref)) {
-            (lookup.key, lookup.head) = (key, key::head(key));
+            lookup.key = key;
+            lookup.head = key::head(key);
             lookup.next_page = self.root_for(key);
         }
         let mut found = [Ok(None); GROUP_KEYS];
@@ -55,7 +56,8 @@ impl Table {
         for _ in 0..MAX_DEPTH {
             let mut widest = 0;
             for lookup in &mut *lookups {
-                (lookup.first, lookup.count) = (0, 0);
+                lookup.first = 0;
+                lookup.count = 0;
                 if lookup.next_page != NO_PAGE {
                     lookup.page = self.pages.page(lookup.next_page)?;
                     lookup.count = lookup.page.len;

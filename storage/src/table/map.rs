@@ -45,7 +45,8 @@ impl FileMap {
             Some(earlier) => earlier.mapping.clone(),
             None => {
                 let len = (file_bytes * 2).next_power_of_two().max(MIN_MAP_BYTES);
-                let (protection, sharing) = (ProtFlags::READ, MapFlags::SHARED);
+                let protection = ProtFlags::READ;
+                let sharing = MapFlags::SHARED;
                 // SAFETY: the kernel picks a free address, so no memory in use is replaced.
                 let start =
                     unsafe { mm::mmap(ptr::null_mut(), len, protection, sharing, file, 0) }?;

@@ -124,7 +124,8 @@ impl Table {
             page_bytes: meta.page_bytes,
         };
 
-        let (mut roots, mut state) = ([NO_PAGE; 256], None);
+        let mut roots = [NO_PAGE; 256];
+        let mut state = None;
         let mut main = Cursor::new(&pages, meta.main_root, &[])?;
         while let Some((name, value)) = main.next_entry()? {
             if name == STATE_KEY {

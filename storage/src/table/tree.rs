@@ -69,7 +69,9 @@ impl Pages {
             return Ok(Spot::default());
         }
         let head = key::head(key);
-        let (mut number, mut parent, mut next_leaf) = (root, root, None);
+        let mut number = root;
+        let mut parent = root;
+        let mut next_leaf = None;
         for _ in 0..MAX_DEPTH {
             let damaged = ReadError::Damaged { page: number };
             let page = self.page(number).ok_or(damaged)?;
@@ -114,7 +116,8 @@ fn prefetch_nodes(page: &Page<'_>) {
 #[inline]
 fn search(page: &Page<'_>, key: &[u8], head: u128) -> Option<(usize, bool)> {
     // The last node that is not above the key lies in `first..first + count`, if there is one.
-    let (mut first, mut count) = (0, page.len);
+    let mut first = 0;
+    let mut count = page.len;
     while count > 1 {
         let half = count / 2;
         let is_below = page.is_below(key, head, first + half)?;

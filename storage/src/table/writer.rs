@@ -180,7 +180,9 @@ fn plan<'a>(
         changes: Vec::new(),
         state: table.state,
     };
-    let (mut touched_bytes, mut last_leaf, mut parents) = (0, 0, HashSet::new());
+    let mut touched_bytes = 0;
+    let mut last_leaf = 0;
+    let mut parents = HashSet::new();
     while touched_bytes < dirty_bytes
         && let Some(change) = changes.next()
     {

@@ -164,7 +164,10 @@ impl ShardOwner {
         // Local jobs run between two turns, so that neither side can starve the other.
         let state = self.clustered();
         let holder = state.turn.map(|turn| turn.node);
-        let place = (state.forwarded.iter()).position(|it| Some(it.turn.node) == holder);
+        let place = state
+            .forwarded
+            .iter()
+            .position(|batch| Some(batch.turn.node) == holder);
         if let Some(forwarded) = place.and_then(|place| state.forwarded.remove(place)) {
             self.run_forwarded(forwarded, view);
         }
@@ -193,7 +196,9 @@ impl ShardOwner {
         self.relay.send(view);
         self.clustered().turn = None;
         while let Some(forwarded) = self.clustered().forwarded.pop_front() {
-            (self.shard.inbox).finish(forwarded.job, Err(WriteError::Unavailable));
+            self.shard
+                .inbox
+                .finish(forwarded.job, Err(WriteError::Unavailable));
         }
         if self.is_committing {
             return;
@@ -248,7 +253,8 @@ impl ShardOwner {
         state.is_forwarding = false;
         match verdict {
             Verdict::Committed { version } => {
-                (state.since, state.version) = (None, version.unwrap_or(state.version));
+                state.since = None;
+                state.version = version.unwrap_or(state.version);
                 self.acknowledge_in_flight();
             }
             Verdict::Rerun => self.requeue_batches(),

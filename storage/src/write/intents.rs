@@ -114,11 +114,9 @@ impl Relay {
             }
             route.in_flight = true;
             let intents = collect(view, target, route.applied + 1);
-            let (source, inbox, committed) = (
-                self.source,
-                self.inboxes[self.source.index()].clone(),
-                route.committed,
-            );
+            let source = self.source;
+            let inbox = self.inboxes[self.source.index()].clone();
+            let committed = route.committed;
             let report = move |applied| inbox.post(Event::Relayed { target, applied });
             match intents {
                 Err(error) => report(Err(error.into())),
@@ -143,11 +141,13 @@ impl Relay {
             // Stops the sending until the next job or tick.
             Err(_) => route.committed = route.applied,
         }
-        let (inbox, routes) = (&self.inboxes[self.source.index()], &self.routes);
+        let inbox = &self.inboxes[self.source.index()];
+        let routes = &self.routes;
         let is_due = |&(shard, sequence): &(ShardId, u64)| routes[shard.index()].applied < sequence;
         let ended = self.waiting.extract_if(.., |(_, awaited)| {
             awaited.retain(|intent| is_due(intent));
-            awaited.is_empty() || applied.is_err() && awaited.iter().any(|it| it.0 == target)
+            awaited.is_empty()
+                || applied.is_err() && awaited.iter().any(|intent| intent.0 == target)
         });
         for (job, awaited) in ended {
             let outcome = awaited.is_empty().then_some(());
@@ -189,8 +189,10 @@ impl Relay {
 type Intents = Vec<(u64, Vec<u8>)>;
 
 fn collect(view: &View, target: ShardId, first: u64) -> Result<Intents, ReadError> {
-    let (from, to) = (key::intent(target, first), key::intent(target, u64::MAX));
-    let (mut intents, mut bytes) = (Vec::new(), 0);
+    let from = key::intent(target, first);
+    let to = key::intent(target, u64::MAX);
+    let mut intents = Vec::new();
+    let mut bytes = 0;
     for entry in Scan::new([None; 2], view, &from, &to).take(MAX_RELAYED_INTENTS) {
         let (key, change) = entry?;
         intents.push((key::intent_sequence(key), change.to_vec()));

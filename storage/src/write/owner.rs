@@ -130,9 +130,10 @@ impl ShardOwner {
                 Event::Committed(Err(error)) => self.fail_all(error),
                 Event::Relayed { target, applied } => self.relay.handle_relayed(target, applied),
                 Event::Replicated(verdict) => self.handle_verdict(verdict),
-                Event::TurnEnded(turn) => {
-                    self.clustered.iter_mut().for_each(|it| it.end_turn(turn))
-                }
+                Event::TurnEnded(turn) => self
+                    .clustered
+                    .iter_mut()
+                    .for_each(|state| state.end_turn(turn)),
             }
         }
     }
@@ -164,12 +165,16 @@ impl ShardOwner {
             writes: &mut self.open.writes,
             in_flight: Some(&self.in_flight.writes),
             view,
-            reads: self.clustered.as_ref().and_then(|it| it.reads.as_ref()),
+            reads: self
+                .clustered
+                .as_ref()
+                .and_then(|clustered| clustered.reads.as_ref()),
             awaited: Awaited::new(),
             failure: None,
         };
         let ran = catch_unwind(AssertUnwindSafe(|| job.run(&mut transaction)));
-        let (failure, awaited) = (transaction.failure, transaction.awaited);
+        let failure = transaction.failure;
+        let awaited = transaction.awaited;
         match (ran, failure) {
             (Ok(true), None) => {
                 self.open.writes.keep_job();

@@ -33,7 +33,9 @@ impl WriteSet {
 
     /// How much the running job has written.
     pub fn job_bytes(&self) -> usize {
-        (self.undo.first()).map_or(0, |&(start, _)| self.buffer.len() - start as usize)
+        self.undo
+            .first()
+            .map_or(0, |&(start, _)| self.buffer.len() - start as usize)
     }
 
     #[inline]
@@ -57,7 +59,8 @@ impl WriteSet {
     }
 
     pub fn push(&mut self, change: Change<'_>) {
-        let (offset, space) = (self.buffer.len() as u32, change.key[0]);
+        let offset = self.buffer.len() as u32;
+        let space = change.key[0];
         change.encode(&mut self.buffer);
         self.spaces[usize::from(space / 64)] |= 1 << (space % 64);
         let replaced = self.latest.insert(KeyBuf::from_slice(change.key), offset);

@@ -12,7 +12,8 @@ fn backup_of(count: u32) -> Vec<u8> {
 }
 
 fn count_entries(file: &[u8]) -> Result<u32, Error> {
-    let (mut reader, mut count) = (Reader::new(file)?, 0u32);
+    let mut reader = Reader::new(file)?;
+    let mut count = 0u32;
     while let Some((key, value)) = reader.next_entry()? {
         assert_eq!((key, value), (&count.to_be_bytes()[..], &[7; 1014][..]));
         count += 1;

@@ -26,7 +26,8 @@ fn write_round(store: &Driven, round: u64) {
 fn readers_see_whole_commits_and_never_go_back() {
     let dir = tempfile::tempdir().unwrap();
     let store = Driven::open(dir.path(), small(1));
-    let (acknowledged, finished) = (AtomicU64::new(0), AtomicBool::new(false));
+    let acknowledged = AtomicU64::new(0);
+    let finished = AtomicBool::new(false);
     write_round(&store, 0);
     let oldest = store.snapshot(FIRST).unwrap();
     std::thread::scope(|scope| {
@@ -41,7 +42,11 @@ fn readers_see_whole_commits_and_never_go_back() {
                     std::thread::yield_now();
                     let entries = collect(snapshot.prefix(&[]));
                     assert_eq!(entries.len(), usize::from(KEYS) + 1);
-                    assert!(entries.iter().all(|(_, it)| round_in(it) == last_seen));
+                    assert!(
+                        entries
+                            .iter()
+                            .all(|(_, value)| round_in(value) == last_seen)
+                    );
                 }
             });
         }
@@ -62,7 +67,9 @@ fn increments_from_many_threads_are_all_counted_on_both_shards() {
     let store = Driven::open(dir.path(), small(2));
     std::thread::scope(|scope| {
         for thread in 0..6 {
-            let (store, here, there) = (&store, ShardId(thread % 2), ShardId(1 - thread % 2));
+            let store = &store;
+            let here = ShardId(thread % 2);
+            let there = ShardId(1 - thread % 2);
             scope.spawn(move || {
                 for _ in 0..40 {
                     store.run(here, move |transaction| {
@@ -75,7 +82,11 @@ fn increments_from_many_threads_are_all_counted_on_both_shards() {
         }
     });
     for shard in store.shards() {
-        let counts: Vec<_> = store.all(shard).values().map(|it| round_in(it)).collect();
+        let counts: Vec<_> = store
+            .all(shard)
+            .values()
+            .map(|value| round_in(value))
+            .collect();
         assert_eq!(counts, [120, 120]);
     }
 }

@@ -46,7 +46,10 @@ fn log_files(dir: &Path) -> Vec<PathBuf> {
 fn flip(dir: &Path, needle: &[u8], offset: isize) {
     for path in files_in(dir) {
         let mut bytes = fs::read(&path).unwrap();
-        if let Some(place) = bytes.windows(needle.len()).position(|it| it == needle) {
+        if let Some(place) = bytes
+            .windows(needle.len())
+            .position(|window| window == needle)
+        {
             bytes[place.strict_add_signed(offset)] ^= 1;
             return fs::write(path, bytes).unwrap();
         }
@@ -101,7 +104,7 @@ fn missing_files_stop_the_start() {
         let files = log_files(dir.path());
         files[removed]
             .iter()
-            .for_each(|it| fs::remove_file(it).unwrap());
+            .for_each(|file| fs::remove_file(file).unwrap());
         assert_refused(dir.path(), cause);
     }
     fs::remove_file(intact.path().join("shard-000/data.mdb")).unwrap();
@@ -140,7 +143,8 @@ fn random_damage_to_the_table_never_crashes_a_read_and_never_passes_verify() {
     let dir = checkpointed();
     let expected = Driven::open(dir.path(), Options::default()).all(FIRST);
     let path = dir.path().join("shard-000/data.mdb");
-    let (intact, mut rng) = (fs::read(&path).unwrap(), fastrand::Rng::with_seed(1));
+    let intact = fs::read(&path).unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut reported = 0;
     for _ in 0..150 {
         let mut bytes = intact.clone();

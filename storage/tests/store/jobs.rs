@@ -97,7 +97,7 @@ fn intents_cross_between_full_queues() {
     assert!(
         outcomes
             .iter()
-            .all(|it| matches!(it.recv(), Ok(Ok(Ok(())))))
+            .all(|outcome| matches!(outcome.recv(), Ok(Ok(Ok(())))))
     );
     for shard in store.shards() {
         assert_eq!(store.snapshot(shard).unwrap().prefix(&[]).count(), 5000);
@@ -133,7 +133,8 @@ fn intent_that_a_stop_left_behind_is_applied_by_the_next_start() {
 fn callback_may_submit_and_may_panic() {
     let dir = tempfile::tempdir().unwrap();
     let store = Driven::open(dir.path(), Options::default());
-    let (inner_store, (sender, receiver)) = (Store::clone(&store), mpsc::channel());
+    let inner_store = Store::clone(&store);
+    let (sender, receiver) = mpsc::channel();
     store.submit(FIRST, put(vec![1]), move |_| {
         sender
             .send(submit(&inner_store, FIRST, put(vec![2])))

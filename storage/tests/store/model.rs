@@ -16,7 +16,8 @@ fn random_key(rng: &mut Rng) -> Vec<u8> {
 }
 
 fn compare(reader: &dyn Read, model: &Entries, rng: &mut Rng) {
-    let (from, to) = (random_key(rng), random_key(rng));
+    let from = random_key(rng);
+    let to = random_key(rng);
     let expected = |keep: &dyn Fn(&Vec<u8>) -> bool| -> Vec<_> {
         let kept = model.iter().filter(|(key, _)| keep(key));
         kept.map(|(key, value)| (key.clone(), value.clone()))
@@ -68,7 +69,9 @@ fn transactions_and_snapshots_agree_with_a_map_across_checkpoints_and_restarts()
         for _ in 0..40 {
             let (done, outcomes) = mpsc::channel();
             for _ in 0..rng.usize(1..20) {
-                let (model, done, seed) = (model.clone(), done.clone(), rng.u64(..));
+                let model = model.clone();
+                let done = done.clone();
+                let seed = rng.u64(..);
                 store.submit(
                     FIRST,
                     move |transaction| random_job(transaction, &mut model.lock().unwrap(), seed),
@@ -77,7 +80,8 @@ fn transactions_and_snapshots_agree_with_a_map_across_checkpoints_and_restarts()
             }
             drop(done);
             assert!(outcomes.iter().all(|outcome| outcome.is_ok()));
-            let (snapshot, model) = (store.snapshot(FIRST).unwrap(), model.lock().unwrap());
+            let snapshot = store.snapshot(FIRST).unwrap();
+            let model = model.lock().unwrap();
             let keys = Vec::from_iter((0..70).map(|_| random_key(&mut rng)));
             let mut found = Vec::new();
             snapshot.get_many(&keys, |value| found.push(value.unwrap()));

@@ -76,7 +76,9 @@ pub fn copy_of(dir: &Path) -> tempfile::TempDir {
 
 /// All files below `dir`, sorted.
 pub fn files_in(dir: &Path) -> Vec<std::path::PathBuf> {
-    let paths = std::fs::read_dir(dir).unwrap().map(|it| it.unwrap().path());
+    let paths = std::fs::read_dir(dir)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
     let mut files: Vec<_> = paths
         .flat_map(|path| {
             if path.is_dir() {

@@ -44,7 +44,8 @@ pub(crate) struct Driver<'a> {
 impl<'a> Driver<'a> {
     pub fn connect(plan: &'a Plan, share: usize, first_serial: u64) -> Result<Self> {
         let keys = KeySource::new(&plan.keys, plan.seed.wrapping_add(share as u64))?;
-        let (mut connections, mut blocks) = (Vec::new(), Vec::new());
+        let mut connections = Vec::new();
+        let mut blocks = Vec::new();
         for index in (share..plan.connections).step_by(plan.threads) {
             let mut connection =
                 Connection::open(&plan.targets[index % plan.targets.len()], plan.timeout)?;
@@ -147,7 +148,8 @@ impl<'a> Driver<'a> {
     /// What is due at one moment goes to one connection if it fits, to save system calls.
     fn begin_due_flows(&mut self, start: Instant) -> Result<()> {
         let now = Instant::now();
-        let (first, count) = (self.next_connection, self.connections.len());
+        let first = self.next_connection;
+        let count = self.connections.len();
         for index in (first..first + count).map(|index| index % count) {
             if self.fill(index, start, now)? {
                 self.connections[index].flush()?;
@@ -191,7 +193,8 @@ impl<'a> Driver<'a> {
 
     fn choose_flow(&mut self) -> usize {
         let mut weights = self.plan.flows.iter().map(|flow| flow.weight);
-        let (lot, mut sum) = (self.keys.below(weights.clone().sum()), 0);
+        let lot = self.keys.below(weights.clone().sum());
+        let mut sum = 0;
         let chosen = weights.position(|weight| {
             sum += weight;
             lot < sum

@@ -157,7 +157,8 @@ impl Report {
 
 impl Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (requests, seconds) = (self.requests(), self.elapsed.as_secs_f64());
+        let requests = self.requests();
+        let seconds = self.elapsed.as_secs_f64();
         let (Some(rate), Some(flow_rate)) = (self.rate(), self.flow_rate()) else {
             write!(
                 out,

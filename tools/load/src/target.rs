@@ -68,10 +68,8 @@ impl Target {
         };
         let mut connection = Connection::open(self, timeout)?;
         let block = connection.prepare(step.method, &step.headers);
-        let (path, body) = (
-            step.path.render(draw),
-            step.body.as_ref().map(|body| body.render(draw)),
-        );
+        let path = step.path.render(draw);
+        let body = step.body.as_ref().map(|body| body.render(draw));
         connection.send(
             Request {
                 block,

@@ -43,7 +43,8 @@ impl Server {
         runtime.spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 socket.set_nodelay(true).unwrap();
-                let (mut connection, log) = (builder.handshake(socket).await.unwrap(), log.clone());
+                let mut connection = builder.handshake(socket).await.unwrap();
+                let log = log.clone();
                 tokio::spawn(async move {
                     while let Some(Ok((request, respond))) = connection.accept().await {
                         tokio::spawn(answer(request, respond, decide, log.clone()));
@@ -319,7 +320,8 @@ fn large_requests_arrive_whole_within_the_limits_of_the_server() {
         let server = Server::with(limits, |request| {
             Reply::Now(200, String::from_utf8(request.body().clone()).unwrap())
         });
-        let (body, token) = ("x".repeat(100_000) + "$key", "token".repeat(100));
+        let body = "x".repeat(100_000) + "$key";
+        let token = "token".repeat(100);
         let step = Step::new("put", "PUT", "/$key", &[200])
             .body("text/plain", &body)
             .header(Header::never_indexed("Authorization", &token))

@@ -77,7 +77,7 @@ impl LogMemory {
     }
 
     fn remember(&mut self, entries: &[Entry], limit_bytes: usize) {
-        if entries[0].log_id.index != position_of(self.recent.back().map(|it| it.log_id)) {
+        if entries[0].log_id.index != position_of(self.recent.back().map(|entry| entry.log_id)) {
             self.forget_recent();
         }
         self.recent_bytes += entries.iter().map(size_of_entry).sum::<usize>();
@@ -108,7 +108,8 @@ fn within(limit_bytes: usize) -> impl FnMut(&Entry) -> bool {
 }
 
 fn read(shard: &Shard, positions: Range<u64>, limit_bytes: usize) -> io::Result<Vec<Entry>> {
-    let (mut entries, mut fits) = (Vec::new(), within(limit_bytes));
+    let mut entries = Vec::new();
+    let mut fits = within(limit_bytes);
     shard.with_log(|log| {
         log.read(positions, |record| {
             let entry = stored::decode_entry(record);
@@ -162,7 +163,9 @@ impl Replica {
 
     fn append(&self, entries: &[Entry]) -> Result<(), WriteError> {
         let payloads: Vec<_> = entries.iter().map(stored::encode_entry).collect();
-        let records: Vec<_> = (entries.iter().zip(&payloads))
+        let records: Vec<_> = entries
+            .iter()
+            .zip(&payloads)
             .map(|(entry, payload)| stored::record_of(entry.log_id, payload))
             .collect();
         let first = records[0].index;
@@ -179,7 +182,8 @@ impl Replica {
             self.insist(|| self.shard.with_log(|log| log.restart_at(first)))?;
         }
         self.shard.wait_for_room();
-        (records.chunks(MAX_GROUP_ENTRIES))
+        records
+            .chunks(MAX_GROUP_ENTRIES)
             .try_for_each(|group| self.insist(|| self.shard.append(group)))
     }
 
@@ -210,27 +214,38 @@ impl LogStore {
             let memory = self.0.log.lock();
             let start = indexes.start.max(position_of(memory.purged));
             let end = indexes.end.min(position_of(memory.last));
-            let oldest = memory.recent.front().map_or(u64::MAX, |it| it.log_id.index);
+            let oldest = memory
+                .recent
+                .front()
+                .map_or(u64::MAX, |entry| entry.log_id.index);
             if start >= end {
                 return Ok(Vec::new());
             }
             if start >= oldest {
-                let wanted =
-                    (memory.recent).range((start - oldest) as usize..(end - oldest) as usize);
+                let wanted = memory
+                    .recent
+                    .range((start - oldest) as usize..(end - oldest) as usize);
                 let mut fits = within(limit_bytes);
                 return Ok(wanted.take_while(|entry| fits(entry)).cloned().collect());
             }
             start + 1..end + 1
         };
-        let entries = (self.0).blocking(move |it| read(&it.shard, positions, limit_bytes));
-        (entries.await).map_err(|error| StorageIOError::read_logs(&error).into())
+        let entries = self
+            .0
+            .blocking(move |replica| read(&replica.shard, positions, limit_bytes));
+        entries
+            .await
+            .map_err(|error| StorageIOError::read_logs(&error).into())
     }
 
     async fn write(
         &self,
         work: impl FnOnce(&Replica) -> Result<(), WriteError> + Send + 'static,
     ) -> Result<(), StorageError> {
-        (self.0.blocking(work).await).map_err(|error| StorageIOError::write_logs(&error).into())
+        self.0
+            .blocking(work)
+            .await
+            .map_err(|error| StorageIOError::write_logs(&error).into())
     }
 }
 
@@ -277,7 +292,7 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn save_vote(&mut self, &vote: &Vote) -> Result<(), StorageError> {
-        self.write(move |it| it.update_file(|file| file.set_vote(vote)))
+        self.write(move |replica| replica.update_file(|file| file.set_vote(vote)))
             .await
     }
 
@@ -320,7 +335,8 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn truncate(&mut self, first_cut: LogId) -> Result<(), StorageError> {
-        self.write(move |it| it.truncate(first_cut.index)).await
+        self.write(move |replica| replica.truncate(first_cut.index))
+            .await
     }
 
     async fn purge(&mut self, last_purged: LogId) -> Result<(), StorageError> {

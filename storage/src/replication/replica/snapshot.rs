@@ -67,10 +67,12 @@ impl Incoming {
     /// Adds a chunk of the snapshot that ends with entry `last`.
     pub fn write(&mut self, replica: &Replica, chunk: &Changes, last: LogId) -> io::Result<()> {
         let position: Position = table_position(last);
-        let (dirty_bytes, disk) = (replica.shard.limits.chunk_bytes, &*replica.location.disk);
+        let dirty_bytes = replica.shard.limits.chunk_bytes;
+        let disk = &*replica.location.disk;
         let mut changes = changes::iter(&chunk.0).map(|(_, change)| change).peekable();
         while changes.peek().is_some() {
-            (self.writer).write_chunk(&mut changes, position, dirty_bytes, disk, &|| {})?;
+            self.writer
+                .write_chunk(&mut changes, position, dirty_bytes, disk, &|| {})?;
         }
         Ok(())
     }
@@ -81,7 +83,8 @@ impl Replica {
         let Incoming { writer, staging } = match data {
             SnapshotData::Received(incoming) => *incoming,
             SnapshotData::Local(view) => {
-                let (mut incoming, mut next) = (Incoming::new(self)?, Some(Vec::new()));
+                let mut incoming = Incoming::new(self)?;
+                let mut next = Some(Vec::new());
                 while let Some(from) = next {
                     let chunk;
                     (chunk, next) = read_chunk(&view, &from)?;
@@ -94,7 +97,9 @@ impl Replica {
         // the old table are not disturbed, and the next start finds an ordinary shard.
         let target = self.location.path.join(DATA_FILE);
         let checkpointer = self.checkpointer.upgrade().ok_or(ReadError::Closed)?;
-        (checkpointer.lock()).install(writer, || fs::rename(staging.0.join(DATA_FILE), target))?;
+        checkpointer
+            .lock()
+            .install(writer, || fs::rename(staging.0.join(DATA_FILE), target))?;
         self.applied.send_replace(self.shard.applied_index());
         Ok(())
     }
@@ -102,6 +107,8 @@ impl Replica {
 
 pub(super) fn remove_leftovers(location: &Location) -> io::Result<()> {
     let names = location.disk.list()?;
-    (names.iter().filter(|name| name.starts_with(STAGING_PREFIX)))
+    names
+        .iter()
+        .filter(|name| name.starts_with(STAGING_PREFIX))
         .try_for_each(|name| fs::remove_dir_all(location.path.join(name)))
 }

@@ -37,7 +37,8 @@ pub(super) fn table_position(id: LogId) -> Position {
 
 impl Applied {
     fn advance(&mut self, entry: Entry) -> Effect {
-        let (mut payloads, mut is_dropped) = (SmallVec::new(), false);
+        let mut payloads = SmallVec::new();
+        let mut is_dropped = false;
         self.last = Some(entry.log_id.into());
         match entry.payload {
             EntryPayload::Normal(batch) if batch.based_on != self.version => is_dropped = true,
@@ -46,7 +47,8 @@ impl Applied {
                 payloads.push(batch.changes.0);
             }
             EntryPayload::Membership(membership) => {
-                (self.members_since, self.members) = (self.last, (&membership).into());
+                self.members_since = self.last;
+                self.members = (&membership).into();
             }
             EntryPayload::Normal(_) | EntryPayload::Blank => {}
         }
@@ -177,13 +179,16 @@ impl RaftStateMachine<Types> for StateMachine {
         data: Box<SnapshotData>,
     ) -> Result<(), StorageError> {
         let last = meta.last_log_id.unwrap_or_default();
-        let installed = self.0.blocking(move |it| it.install(*data, last)).await;
+        let installed = self
+            .0
+            .blocking(move |replica| replica.install(*data, last))
+            .await;
         installed
             .map_err(|error| StorageIOError::write_snapshot(Some(meta.signature()), &error).into())
     }
 
     async fn get_current_snapshot(&mut self) -> Result<Option<Snapshot<Types>>, StorageError> {
         let snapshot = self.snapshot().map_err(unreadable)?;
-        Ok(Some(snapshot).filter(|it| it.meta.last_log_id.is_some()))
+        Ok(Some(snapshot).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }

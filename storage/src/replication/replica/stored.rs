@@ -149,7 +149,8 @@ impl Applied {
 }
 
 pub fn put_payload(key: &[u8], value: &[u8]) -> Arc<[u8]> {
-    let (mut payload, value) = (Vec::new(), Some(value));
+    let mut payload = Vec::new();
+    let value = Some(value);
     Change { key, value }.encode(&mut payload);
     payload.into()
 }
@@ -157,7 +158,9 @@ pub fn put_payload(key: &[u8], value: &[u8]) -> Arc<[u8]> {
 /// The version of a member's data. If it is unreadable, no batch based on the result will apply.
 pub(crate) fn version_of(view: &View) -> u64 {
     let value = view.get(key::APPLIED).ok().flatten();
-    (value.and_then(|value| postcard::from_bytes(value).ok())).unwrap_or(u64::MAX)
+    value
+        .and_then(|value| postcard::from_bytes(value).ok())
+        .unwrap_or(u64::MAX)
 }
 
 /// What Raft must remember beside the entries.
@@ -203,8 +206,11 @@ pub fn read_file<T: DeserializeOwned>(disk: &dyn Disk, name: &str) -> io::Result
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         bytes => bytes?,
     };
-    let value = (bytes.split_last_chunk())
+    let value = bytes
+        .split_last_chunk()
         .filter(|(value, checksum)| xxh3_64(value).to_le_bytes() == **checksum)
         .and_then(|(value, _)| postcard::from_bytes(value).ok());
-    (value.map(Some)).ok_or_else(|| damage(format!("the file {name:?} is unreadable")))
+    value
+        .map(Some)
+        .ok_or_else(|| damage(format!("the file {name:?} is unreadable")))
 }

@@ -121,9 +121,9 @@ async fn restart_keeps_a_cut_and_applies_only_what_is_known_to_be_committed() {
 async fn kill_at_any_stage_of_a_snapshot_leaves_a_whole_state() {
     let source = tempfile::tempdir().unwrap();
     let (_checkpointer, _, mut leader) = open(source.path());
-    (leader
+    leader
         .apply((0..9).map(|index| batch(1, index, index)))
-        .await)
+        .await
         .unwrap();
     for (stages, last, expected) in [(1, 1, 0), (2, 8, 8), (3, 10, 9)] {
         let dir = tempfile::tempdir().unwrap();
@@ -136,9 +136,9 @@ async fn kill_at_any_stage_of_a_snapshot_leaves_a_whole_state() {
         log.purge(id(1, 8)).await.unwrap();
         if stages >= 2 {
             let snapshot = leader.build_snapshot().await.unwrap();
-            (machine
+            machine
                 .install_snapshot(&snapshot.meta, snapshot.snapshot)
-                .await)
+                .await
                 .unwrap();
         }
         if stages >= 3 {

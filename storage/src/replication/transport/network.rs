@@ -63,7 +63,10 @@ impl RaftNetworkFactory<Types> for Network {
 
 impl Route {
     fn node(&self) -> io::Result<Arc<Node>> {
-        (self.network.node.upgrade()).ok_or_else(|| io::Error::other("the node has stopped"))
+        self.network
+            .node
+            .upgrade()
+            .ok_or_else(|| io::Error::other("the node has stopped"))
     }
 
     async fn call(self, request: ShardRequest) -> io::Result<Response> {
@@ -82,7 +85,9 @@ impl Route {
         let replica = self.node()?.shards[self.network.shard.index()]
             .replica
             .clone();
-        let (transfer, mut from, mut number) = (random(), Vec::new(), 0);
+        let transfer = random();
+        let mut from = Vec::new();
+        let mut number = 0;
         loop {
             let view = view.clone();
             let (chunk, next) = replica.blocking(move |_| read_chunk(&view, &from)).await?;
@@ -96,7 +101,8 @@ impl Route {
             };
             match (self.clone().call(request).await?, next) {
                 (Response::Snapshot(theirs), Some(next)) if theirs <= vote => {
-                    (from, number) = (next, number + 1);
+                    from = next;
+                    number = number + 1;
                 }
                 (Response::Snapshot(theirs), _) => return Ok(theirs),
                 _ => return Err(unexpected()),
@@ -118,7 +124,8 @@ impl Client {
         &mut self,
         request: AppendEntriesRequest<Types>,
     ) -> io::Result<AppendEntriesResponse<MemberId>> {
-        let (vote, previous) = (request.vote, request.prev_log_id);
+        let vote = request.vote;
+        let previous = request.prev_log_id;
         let Some(last) = request.entries.last().map(|entry| entry.log_id) else {
             return match self
                 .route
@@ -130,15 +137,16 @@ impl Client {
                 _ => Err(unexpected()),
             };
         };
-        (self.unanswered)
-            .take_if(|it| (it.vote, it.previous) != (vote, previous) || it.last > last);
+        self.unanswered
+            .take_if(|sent| (sent.vote, sent.previous) != (vote, previous) || sent.last > last);
         let unanswered = self.unanswered.get_or_insert_with(|| Unanswered {
             vote,
             previous,
             last,
             call: tokio::spawn(self.route.clone().call(ShardRequest::Append(request))),
         });
-        let (answer, sent) = ((&mut unanswered.call).await, unanswered.last);
+        let answer = (&mut unanswered.call).await;
+        let sent = unanswered.last;
         self.unanswered = None;
         match answer?? {
             Response::Append(AppendEntriesResponse::Success) if sent < last => {

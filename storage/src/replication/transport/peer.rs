@@ -86,8 +86,11 @@ impl Peer {
             ShardRequest::Snapshot { .. } | ShardRequest::Forward { .. } => true,
             _ => false,
         });
-        let connection =
-            (self.connections.lock().as_ref()).map(|it| it[usize::from(is_bulk)].clone());
+        let connection = self
+            .connections
+            .lock()
+            .as_ref()
+            .map(|pair| pair[usize::from(is_bulk)].clone());
         connection.ok_or(CallError::NotSent)?.call(request).await
     }
 
@@ -163,7 +166,9 @@ impl Peer {
 
     async fn connect(&self, node: &Node) -> io::Result<Box<dyn Stream>> {
         // An address in the cluster's own list was checked by a node that may use TLS.
-        (node.options.check_address(&self.address)).map_err(io::Error::other)?;
+        node.options
+            .check_address(&self.address)
+            .map_err(io::Error::other)?;
         let socket = TcpStream::connect(&self.address).await?;
         socket.set_nodelay(true)?;
         let mut stream: Box<dyn Stream> = match &node.tls {
@@ -206,7 +211,11 @@ impl Connection {
                 loop {
                     let frame = wire::read_frame(&mut input, MAX_FRAME_BYTES).await?;
                     let (id, response): (u64, Response) = wire::decode(&frame)?;
-                    if let Some(caller) = this.waiting.lock().as_mut().and_then(|it| it.remove(&id))
+                    if let Some(caller) = this
+                        .waiting
+                        .lock()
+                        .as_mut()
+                        .and_then(|calls| calls.remove(&id))
                     {
                         let _ = caller.send(response);
                     }
@@ -225,9 +234,13 @@ impl Connection {
         let (answer, answered) = oneshot::channel();
         {
             let mut waiting = self.waiting.lock();
-            let waiting = waiting.as_mut().filter(|it| it.len() < MAX_QUEUED_FRAMES);
+            let waiting = waiting
+                .as_mut()
+                .filter(|calls| calls.len() < MAX_QUEUED_FRAMES);
             let waiting = waiting.ok_or(CallError::NotSent)?;
-            (self.frames.try_send(wire::frame(&(id, request)))).map_err(|_| CallError::NotSent)?;
+            self.frames
+                .try_send(wire::frame(&(id, request)))
+                .map_err(|_| CallError::NotSent)?;
             waiting.insert(id, answer);
         }
         answered.await.map_err(|_| CallError::Lost)

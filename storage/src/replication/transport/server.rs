@@ -131,19 +131,23 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
                     .replica
                     .reserve(bytes)
                     .await
-                    .map_err(|it| failed(&it))?;
+                    .map_err(|error| failed(&error))?;
             }
             Response::Append(
                 group
                     .raft
                     .append_entries(append)
                     .await
-                    .map_err(|it| failed(&it))?,
+                    .map_err(|error| failed(&error))?,
             )
         }
-        ShardRequest::Vote(vote) => {
-            Response::Vote(group.raft.vote(vote).await.map_err(|it| failed(&it))?)
-        }
+        ShardRequest::Vote(vote) => Response::Vote(
+            group
+                .raft
+                .vote(vote)
+                .await
+                .map_err(|error| failed(&error))?,
+        ),
         ShardRequest::Snapshot {
             transfer,
             number,

@@ -29,7 +29,8 @@ impl History {
                 .copied()
                 .unwrap_or(0)
         };
-        let (before, outcome) = (floor(), increment(store, FIRST));
+        let before = floor();
+        let outcome = increment(store, FIRST);
         let mut told = history.lock().unwrap();
         match outcome {
             Ok(count) if count > before && told.acknowledged.insert(count) => {}
@@ -54,7 +55,8 @@ impl History {
 #[test]
 fn counter_stays_exact_while_leaders_are_cut_off() {
     let nodes = Nodes::three();
-    let (history, stop) = (Mutex::new(History::default()), AtomicBool::new(false));
+    let history = Mutex::new(History::default());
+    let stop = AtomicBool::new(false);
     let rounds = std::env::var("NUDRA_PARTITIONS").map_or(3, |count| count.parse().unwrap());
     let see_progress = || {
         let count = || history.lock().unwrap().acknowledged.len();
@@ -125,7 +127,7 @@ fn nodes_restart_one_by_one_and_all_together() {
         verify(&nodes.dir(2))
             .unwrap()
             .iter()
-            .all(|it| it.damage.is_empty())
+            .all(|report| report.damage.is_empty())
     );
     assert!(Store::open(&nodes.dir(2), Options::default()).is_err());
     let offline = Driven::open(

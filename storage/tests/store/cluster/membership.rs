@@ -61,7 +61,7 @@ fn learner_joins_is_promoted_and_replaces_a_voter() {
         status
             .shards
             .iter()
-            .all(|it| it.role == RaftRole::Learner && it.term > 0)
+            .all(|shard| shard.role == RaftRole::Learner && shard.term > 0)
     );
     assert_eq!(status.nodes.len(), 4);
 

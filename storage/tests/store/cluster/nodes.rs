@@ -79,10 +79,10 @@ pub struct Nodes {
 impl Nodes {
     pub fn new() -> Self {
         let filter = tracing_subscriber::EnvFilter::from_default_env();
-        let _ = (tracing_subscriber::fmt()
+        let _ = tracing_subscriber::fmt()
             .with_env_filter(filter)
-            .with_test_writer())
-        .try_init();
+            .with_test_writer()
+            .try_init();
         let mut nodes = Self {
             running: BTreeMap::new(),
             root: tempfile::tempdir().unwrap(),
@@ -187,11 +187,12 @@ impl Nodes {
 
     fn start_link(&self, from: u64, to: u64) -> String {
         let listener = TcpListener::bind(format!("{}.{to}:0", self.network)).unwrap();
-        let (address, target) = (listener.local_addr().unwrap(), self.address(to));
+        let address = listener.local_addr().unwrap();
+        let target = self.address(to);
         let isolated = Arc::downgrade(&self.isolated);
         let is_cut = move || {
             let isolated = isolated.upgrade();
-            isolated.is_none_or(|it| [from, to].iter().any(|id| it.lock().unwrap().contains(id)))
+            isolated.is_none_or(|set| [from, to].iter().any(|id| set.lock().unwrap().contains(id)))
         };
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
@@ -220,7 +221,8 @@ impl std::ops::Index<u64> for Nodes {
 /// Copies bytes one way. Once cut, it swallows them in silence, as a partition does.
 fn pump(mut from: TcpStream, mut to: TcpStream, is_cut: impl Fn() -> bool + Send + 'static) {
     std::thread::spawn(move || {
-        let (mut buffer, mut was_cut) = (vec![0; 64 << 10], false);
+        let mut buffer = vec![0; 64 << 10];
+        let mut was_cut = false;
         to.set_nodelay(true).unwrap();
         while let Ok(len @ 1..) = from.read(&mut buffer) {
             was_cut |= is_cut();

@@ -15,7 +15,8 @@ fn leaders_spread_and_a_write_on_one_node_is_read_on_the_next() {
     });
     let mut checked = 0;
     for round in 0..30 {
-        let (writer, reader) = (&nodes[round % 3 + 1], &nodes[(round + 1) % 3 + 1]);
+        let writer = &nodes[round % 3 + 1];
+        let reader = &nodes[(round + 1) % 3 + 1];
         if let Ok(count) = increment(writer, FIRST) {
             assert!(counter_in(&writer.snapshot(FIRST).unwrap()) >= count);
             let passed = match round % 2 {
@@ -61,7 +62,7 @@ fn scans_on_all_nodes_at_once_hand_out_each_number_once() {
         let threads = Vec::from_iter(stores.map(|store| scope.spawn(|| take_some(store))));
         threads
             .into_iter()
-            .flat_map(|it| it.join().unwrap())
+            .flat_map(|thread| thread.join().unwrap())
             .collect()
     });
     assert_eq!(BTreeSet::from_iter(&taken).len(), 180);

@@ -19,7 +19,8 @@ fn authority() -> Authority {
 }
 
 fn with_tls(nodes: &Nodes, id: u64, trusted: &Authority, signer: &Authority) -> Options {
-    let (address, key) = (nodes.address(id), KeyPair::generate().unwrap());
+    let address = nodes.address(id);
+    let key = KeyPair::generate().unwrap();
     let params = CertificateParams::new([address.split(':').next().unwrap().to_owned()]);
     let chain = vec![
         params
@@ -61,14 +62,16 @@ fn expect_problem(nodes: &Nodes, id: u64, words: &str) {
         cluster
             .status()
             .problem
-            .is_some_and(|it| it.contains(words))
+            .is_some_and(|problem| problem.contains(words))
     });
     assert!(!cluster.is_ready());
 }
 
 #[test]
 fn mutual_tls_admits_only_nodes_of_the_same_authority() {
-    let (mut nodes, ours, theirs) = (Nodes::new(), authority(), authority());
+    let mut nodes = Nodes::new();
+    let ours = authority();
+    let theirs = authority();
     for (id, signer) in [(1, &ours), (2, &ours), (3, &theirs)] {
         nodes.start_with(id, with_tls(&nodes, id, &ours, signer));
     }
@@ -121,7 +124,12 @@ fn node_that_does_not_fit_is_told_why() {
 fn address_off_loopback_needs_tls() {
     let nodes = Nodes::new();
     let mut options = nodes.options(1);
-    (options.cluster.as_mut().unwrap().peers).insert(2, "not-loopback.invalid:7000".into());
+    options
+        .cluster
+        .as_mut()
+        .unwrap()
+        .peers
+        .insert(2, "not-loopback.invalid:7000".into());
     let error = Store::open(&nodes.dir(1), options).err().unwrap();
     assert!(error.to_string().contains("mutual TLS"), "{error}");
 }

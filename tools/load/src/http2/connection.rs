@@ -211,7 +211,8 @@ impl<T> Connection<T> {
         }
         let left = rest.len();
         input.copy_within(self.input_len - left..self.input_len, 0);
-        (self.input, self.input_len) = (input, left);
+        self.input = input;
+        self.input_len = left;
         self.unblock();
         Ok(())
     }

@@ -78,8 +78,10 @@ impl Encoder {
             self.fields
                 .iter_mut()
                 .for_each(|field| field.position = None);
-            (self.entries, self.used_bytes) = (0, 0);
-            (self.capacity_bytes, self.resized) = (limit_bytes, true);
+            self.entries = 0;
+            self.used_bytes = 0;
+            self.capacity_bytes = limit_bytes;
+            self.resized = true;
         }
     }
 

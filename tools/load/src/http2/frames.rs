@@ -125,7 +125,8 @@ impl<T> Connection<T> {
     }
 
     fn read_header_block(&mut self, id: u32) -> Result<()> {
-        let (mut status, mut content_length) = (None, None);
+        let mut status = None;
+        let mut content_length = None;
         self.inbound
             .decoder
             .decode(&self.inbound.header_block, |field| match field.name {
@@ -135,7 +136,8 @@ impl<T> Connection<T> {
             })?;
         // Trailers have no status.
         if let (Some(status), Some(stream)) = (status, self.stream(id)) {
-            (stream.status, stream.content_length) = (status, content_length);
+            stream.status = status;
+            stream.content_length = content_length;
         }
         Ok(())
     }
