@@ -97,7 +97,7 @@ impl Server {
 
     /// The CPU time includes what the writes leave for later.
     pub fn measure_writes(&self, plan: &Plan) -> Result<Sample> {
-        self.measure_until(plan, Process::settle)
+        self.measure_until(plan, Process::wait_until_idle)
     }
 
     fn measure_until(&self, plan: &Plan, end: fn(&Process) -> Result<()>) -> Result<Sample> {

@@ -15,7 +15,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::NamedTempFile;
 
 /// For a server to start, stop or come to rest.
-const PATIENCE: Duration = Duration::from_secs(180);
+const TIMEOUT: Duration = Duration::from_secs(180);
 /// For a command such as an import to finish.
 const COMMAND_TIME_MAX: Duration = Duration::from_secs(4 * 3600);
 const HEAP_SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
@@ -122,7 +122,7 @@ impl Process {
                 bail!("{} ended ({status}): {}", self.name, self.log_tail());
             }
             ensure!(
-                start.elapsed() < PATIENCE,
+                start.elapsed() < TIMEOUT,
                 "gave up on {}: {error:#}: {}",
                 self.name,
                 self.log_tail()
@@ -140,7 +140,7 @@ impl Process {
     /// SIGTERM, which must lead to a successful end.
     pub fn stop(self) -> Result<()> {
         kill_process(Pid::from_child(&self.child), Signal::TERM)?;
-        self.finish_within(PATIENCE).map(drop)
+        self.finish_within(TIMEOUT).map(drop)
     }
 
     /// Keeps this process stopped during another's turn. Left to run, an idle nudra would start a
@@ -230,17 +230,17 @@ impl Process {
     }
 
     /// Waits until work in the background, such as a checkpoint, is over.
-    pub fn settle(&self) -> Result<()> {
+    pub fn wait_until_idle(&self) -> Result<()> {
         const WINDOW: Duration = Duration::from_millis(200);
         let start = Instant::now();
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < TIMEOUT {
             let before = self.cpu()?;
             thread::sleep(WINDOW);
             if self.cpu()? - before <= WINDOW / 8 {
                 return Ok(());
             }
         }
-        bail!("{} does not come to rest", self.name)
+        bail!("{} does not become idle", self.name)
     }
 }
 

@@ -179,5 +179,5 @@ pub fn keyring(key_file: Option<&Path>) -> Result<Option<Keyring>> {
 pub fn default_shards() -> usize {
     std::thread::available_parallelism()
         .map_or(1, usize::from)
-        .min(nudra_storage::MAX_SHARDS)
+        .min(nudra_storage::SHARDS_MAX)
 }

@@ -1,7 +1,7 @@
 //! The store by itself, on data shaped like subscribers.
 //!
 //! `cargo bench -p nudra-storage --bench engine -- DIR SUBSCRIBERS STEP...`, where a step is `load`,
-//! `load-hot`, `get`, `update=SECONDS`, `paced=SECONDS`, `queue`, `settle` or `kill`.
+//! `load-hot`, `get`, `update=SECONDS`, `paced=SECONDS`, `queue`, `checkpoint` or `kill`.
 
 use std::hint::black_box;
 use std::path::Path;
@@ -225,7 +225,7 @@ fn main() {
             "update" => bench.update(duration),
             "paced" => bench.paced(duration),
             "queue" => bench.queue(),
-            "settle" => bench.store.checkpoint().unwrap(),
+            "checkpoint" => bench.store.checkpoint().unwrap(),
             "kill" => std::process::exit(0),
             _ => panic!("unknown step {name}"),
         }

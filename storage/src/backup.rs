@@ -8,9 +8,9 @@ use std::io::{self, Read, Write};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::bytes::{seal_words, u64_at, unseal_words};
+use crate::bytes::{decode_checksummed, encode_checksummed, u64_at};
 use crate::changes::Change;
-use crate::{MAX_JOB_BYTES, MAX_KEY_BYTES};
+use crate::{JOB_BYTES_MAX, KEY_BYTES_MAX};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"nudrabak");
 const VERSION: u64 = 1;
@@ -18,7 +18,7 @@ const VERSION: u64 = 1;
 const HEADER_BYTES: usize = 24;
 /// A block is closed once it is this large.
 const BLOCK_BYTES: usize = 256 << 10;
-const MAX_BLOCK_BYTES: usize = BLOCK_BYTES + MAX_JOB_BYTES;
+const BLOCK_BYTES_MAX: usize = BLOCK_BYTES + JOB_BYTES_MAX;
 
 /// Why a backup cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -55,7 +55,7 @@ pub struct Writer<W: Write> {
 
 impl<W: Write> Writer<W> {
     pub fn new(mut output: W) -> io::Result<Self> {
-        output.write_all(&seal_words(&[MAGIC, VERSION], 0))?;
+        output.write_all(&encode_checksummed(&[MAGIC, VERSION], 0))?;
         Ok(Self {
             output,
             block: Vec::new(),
@@ -68,7 +68,7 @@ impl<W: Write> Writer<W> {
             key,
             value: Some(value),
         };
-        if key.len() > MAX_KEY_BYTES || change.encoded_len() > MAX_JOB_BYTES {
+        if key.len() > KEY_BYTES_MAX || change.encoded_len() > JOB_BYTES_MAX {
             let cause = "an entry is larger than the store can hold";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         }
@@ -91,7 +91,7 @@ impl<W: Write> Writer<W> {
 
     fn write_block(&mut self) -> io::Result<()> {
         let checksum = xxh3_64_with_seed(&self.block, self.last_checksum);
-        let header = seal_words(&[self.block.len() as u64, checksum], self.last_checksum);
+        let header = encode_checksummed(&[self.block.len() as u64, checksum], self.last_checksum);
         self.output.write_all(&header)?;
         self.output.write_all(&self.block)?;
         self.last_checksum = checksum;
@@ -125,7 +125,7 @@ impl<R: Read> Reader<R> {
         if u64_at(&header, 0) != Some(MAGIC) {
             return Err(Error::NotABackup);
         }
-        match unseal_words(&header, 0) {
+        match decode_checksummed(&header, 0) {
             Some([_, VERSION]) => {}
             Some([_, found]) if found > VERSION => return Err(Error::NewerFormat { found }),
             None if header.len() < HEADER_BYTES => return Err(Error::Truncated),
@@ -162,8 +162,8 @@ impl<R: Read> Reader<R> {
         self.offsets.0 = self.offsets.1;
         let mut header = [0; HEADER_BYTES];
         self.input.read_exact(&mut header)?;
-        let [len, checksum] = unseal_words(&header, self.last_checksum)
-            .filter(|&[len, _]| len <= MAX_BLOCK_BYTES as u64)
+        let [len, checksum] = decode_checksummed(&header, self.last_checksum)
+            .filter(|&[len, _]| len <= BLOCK_BYTES_MAX as u64)
             .ok_or_else(|| self.damaged())?;
         self.block.clear();
         if self.input.by_ref().take(len).read_to_end(&mut self.block)? < len as usize {

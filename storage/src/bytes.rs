@@ -21,15 +21,15 @@ pub(crate) fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u
 }
 
 /// Encodes `words` and a checksum of them.
-pub(crate) fn seal_words(words: &[u64], seed: u64) -> Vec<u8> {
+pub(crate) fn encode_checksummed(words: &[u64], seed: u64) -> Vec<u8> {
     let mut bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
     let checksum = xxhash_rust::xxh3::xxh3_64_with_seed(&bytes, seed);
     bytes.extend_from_slice(&checksum.to_le_bytes());
     bytes
 }
 
-/// Decodes what [`seal_words`] put at the start of `bytes`, if the checksum holds.
-pub(crate) fn unseal_words<const N: usize>(bytes: &[u8], seed: u64) -> Option<[u64; N]> {
+/// Decodes what [`encode_checksummed`] put at the start of `bytes`, if the checksum holds.
+pub(crate) fn decode_checksummed<const N: usize>(bytes: &[u8], seed: u64) -> Option<[u64; N]> {
     let checksum = u64_at(bytes, N * 8)?;
     let (words, _) = bytes.as_chunks::<8>();
     (xxhash_rust::xxh3::xxh3_64_with_seed(&bytes[..N * 8], seed) == checksum)

@@ -3,7 +3,7 @@
 //! A change is `key length: u16, value length: u32, key, value`; a value length of `u32::MAX`
 //! deletes the key.
 
-use crate::MAX_KEY_BYTES;
+use crate::KEY_BYTES_MAX;
 use crate::bytes::{u16_at, u32_at};
 
 const HEADER_BYTES: usize = 6;
@@ -65,7 +65,7 @@ pub(crate) fn is_well_formed(bytes: &[u8]) -> bool {
     let mut previous: &[u8] = &[];
     let mut len = 0;
     for (_, change) in iter(bytes) {
-        if change.key <= previous || change.key.len() > MAX_KEY_BYTES {
+        if change.key <= previous || change.key.len() > KEY_BYTES_MAX {
             return false;
         }
         previous = change.key;

@@ -6,14 +6,14 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::bytes::{seal_words, u64_at, unseal_words};
+use crate::bytes::{decode_checksummed, encode_checksummed, u64_at};
 use crate::disk::{self, Disk, RealDisk};
 use crate::error::damage;
 use crate::shard::Location;
 use crate::{OpenError, Options, ShardId};
 
 /// The largest shard count.
-pub const MAX_SHARDS: usize = 256;
+pub const SHARDS_MAX: usize = 256;
 
 const FORMAT_VERSION: u64 = 1;
 const MAGIC: u64 = u64::from_le_bytes(*b"nudradir");
@@ -34,9 +34,9 @@ impl Directory {
     pub fn open(path: &Path, options: &Options) -> Result<Self, OpenError> {
         let at = OpenError::at(path);
         let new_count = options.shards.unwrap_or(options.default_shards);
-        if !(1..=MAX_SHARDS).contains(&new_count) {
+        if !(1..=SHARDS_MAX).contains(&new_count) {
             return Err(OpenError::InvalidOptions(format!(
-                "the shard count must be from 1 to {MAX_SHARDS}, not {new_count}"
+                "the shard count must be from 1 to {SHARDS_MAX}, not {new_count}"
             )));
         }
         let not_found = || OpenError::NotFound { path: path.into() };
@@ -108,9 +108,9 @@ impl Directory {
                 supported: FORMAT_VERSION,
             });
         }
-        match unseal_words(manifest, 0) {
+        match decode_checksummed(manifest, 0) {
             Some([MAGIC, FORMAT_VERSION, count, id])
-                if (1..=MAX_SHARDS as u64).contains(&count) =>
+                if (1..=SHARDS_MAX as u64).contains(&count) =>
             {
                 self.shard_count = count as usize;
                 self.id = id;
@@ -126,7 +126,7 @@ impl Directory {
     fn create(&self) -> io::Result<()> {
         let disk = RealDisk::new(&self.path)?;
         let manifest = [MAGIC, FORMAT_VERSION, self.shard_count as u64, self.id];
-        disk::replace_file(&disk, CREATING, &seal_words(&manifest, 0))?;
+        disk::replace_file(&disk, CREATING, &encode_checksummed(&manifest, 0))?;
         for id in self.shards() {
             let path = self.shard_path(id);
             if path.exists() {

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::{MAX_JOB_BYTES, MAX_KEY_BYTES};
+use crate::{JOB_BYTES_MAX, KEY_BYTES_MAX};
 
 /// Why a data directory could not be opened.
 #[derive(Debug, thiserror::Error)]
@@ -85,11 +85,11 @@ pub enum WriteError {
     /// The write may still appear after a restart. After a failed sync only a restart helps.
     #[error("storage failed: {0}")]
     Io(Arc<io::Error>),
-    #[error("a key of {len_bytes} bytes is longer than the limit of {MAX_KEY_BYTES}")]
+    #[error("a key of {len_bytes} bytes is longer than the limit of {KEY_BYTES_MAX}")]
     KeyTooLong { len_bytes: usize },
     #[error("a key is empty or starts with the reserved byte 0xFF")]
     InvalidKey,
-    #[error("one write changes more than {MAX_JOB_BYTES} bytes")]
+    #[error("one write changes more than {JOB_BYTES_MAX} bytes")]
     TooLarge,
     #[error("the write panicked")]
     Panicked,

@@ -1,13 +1,13 @@
-//! Entry points for fuzz targets. Each takes any bytes, and panics only on a fault of ours.
+//! LogEntry points for fuzz targets. Each takes any bytes, and panics only on a fault of ours.
 
-use crate::log::record::{self, Entry, Record};
+use crate::log::record::{self, LogEntry, Record};
 use crate::{backup, changes};
 
 /// Reads `data` as log records and as a payload, and as the payload of a record that is then
 /// damaged.
 pub fn log_record(data: &[u8]) {
     const SALT: u64 = 7;
-    record::vouches_for(data, SALT, 1);
+    record::proves_synced(data, SALT, 1);
     Record::decode(data, SALT);
     if changes::is_well_formed(data) {
         let mut encoded = Vec::new();
@@ -17,7 +17,7 @@ pub fn log_record(data: &[u8]) {
 
     let hash = xxhash_rust::xxh3::xxh3_64(data);
     let record = Record {
-        entry: Entry {
+        entry: LogEntry {
             index: hash >> 8,
             term: hash >> 40,
             kind: hash as u16,
@@ -42,7 +42,7 @@ pub fn backup_file(data: &[u8]) {
 
     let entries: Vec<_> = data
         .split(|&byte| byte == 0)
-        .map(|piece| piece.split_at(piece.len().min(crate::MAX_KEY_BYTES) / 2))
+        .map(|piece| piece.split_at(piece.len().min(crate::KEY_BYTES_MAX) / 2))
         .map(|(key, value)| (key.to_vec(), value.to_vec()))
         .collect();
     let mut writer = backup::Writer::new(Vec::new()).expect("writes to memory");

@@ -9,7 +9,7 @@ use crate::bytes::array_at;
 use crate::{ShardId, WriteError};
 
 /// The longest key, which is LMDB's limit.
-pub const MAX_KEY_BYTES: usize = 511;
+pub const KEY_BYTES_MAX: usize = 511;
 
 /// The space of this crate's own keys.
 pub(crate) const RESERVED_SPACE: u8 = 0xFF;
@@ -26,7 +26,7 @@ pub(crate) type KeyBuf = SmallVec<[u8; 38]>;
 
 /// Checks a key that the application wants to write.
 pub(crate) fn check(key: &[u8]) -> Result<(), WriteError> {
-    if key.len() > MAX_KEY_BYTES {
+    if key.len() > KEY_BYTES_MAX {
         return Err(WriteError::KeyTooLong {
             len_bytes: key.len(),
         });

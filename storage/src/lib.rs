@@ -33,9 +33,9 @@ mod table;
 mod verify;
 mod write;
 
-pub use directory::MAX_SHARDS;
+pub use directory::SHARDS_MAX;
 pub use error::{OpenError, ReadError, WriteError};
-pub use key::MAX_KEY_BYTES;
+pub use key::KEY_BYTES_MAX;
 pub use read::{Intent, Read, Scan, Snapshot};
 pub use replication::{
     Cluster, ClusterOptions, ClusterStatus, MembershipError, NodeRole, NodeStatus, PeerTls,
@@ -44,4 +44,11 @@ pub use replication::{
 pub use stats::{Histogram, ShardStats};
 pub use store::{Options, ShardId, Store};
 pub use verify::{ShardReport, verify};
-pub use write::{MAX_JOB_BYTES, OwnerThread, ShardOwner, Transaction};
+pub use write::{JOB_BYTES_MAX, OwnerThread, ShardOwner, Transaction};
+
+#[deprecated(note = "renamed to `SHARDS_MAX`")]
+pub const MAX_SHARDS: usize = SHARDS_MAX;
+#[deprecated(note = "renamed to `KEY_BYTES_MAX`")]
+pub const MAX_KEY_BYTES: usize = KEY_BYTES_MAX;
+#[deprecated(note = "renamed to `JOB_BYTES_MAX`")]
+pub const MAX_JOB_BYTES: usize = JOB_BYTES_MAX;

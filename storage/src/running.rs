@@ -167,7 +167,7 @@ impl Running {
             .for_each(|shard| shard.stop_checkpoints());
         join(&mut self.checkpoint_threads);
         for shard in self.shards.drain(..) {
-            // A blank may have been finished meanwhile. The next start removes whatever is left.
+            // A segment may have been preallocated since. The next start-up removes what is left.
             let _ = shard.with_log(|log| log.remove_spares());
             shard.view.store(None);
             shard.inbox.wake();

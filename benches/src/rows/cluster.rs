@@ -68,12 +68,14 @@ impl Cluster {
             subscribers,
             _folder: folder,
         };
-        cluster.settle()?;
+        cluster.wait_until_idle()?;
         Ok(cluster)
     }
 
-    fn settle(&self) -> Result<()> {
-        self.nodes.iter().try_for_each(|node| node.process.settle())
+    fn wait_until_idle(&self) -> Result<()> {
+        self.nodes
+            .iter()
+            .try_for_each(|node| node.process.wait_until_idle())
     }
 
     /// Patches over all nodes, as clients that do not know the leaders send them.
@@ -155,9 +157,9 @@ pub fn write_rate(rig: &Rig) -> Lines {
             ..plan
         })?;
         match side {
-            0 => cluster.settle()?,
-            1 => single.process.settle()?,
-            _ => etcd.settle()?,
+            0 => cluster.wait_until_idle()?,
+            1 => single.process.wait_until_idle()?,
+            _ => etcd.wait_until_idle()?,
         }
         Ok(rate)
     })?;
@@ -184,7 +186,7 @@ pub fn failover(rig: &Rig) -> Lines {
         await_writes(rig, &cluster.nodes[(victim + 1) % NODES].target)?;
         let outage = start.elapsed();
         cluster.nodes[victim] = cluster.commands[victim].start()?;
-        cluster.settle()?;
+        cluster.wait_until_idle()?;
         cluster
             .nodes
             .iter()

@@ -92,7 +92,7 @@ fn deliver(nudra: &Nudra, consumer: &Consumer, plan: &Plan, time: Duration) -> R
         "no notification arrived: {}",
         nudra.process.log_tail()
     );
-    nudra.process.settle()?;
+    nudra.process.wait_until_idle()?;
     let timely = arrivals
         .iter()
         .filter(|arrival| arrival.time <= start + time);
@@ -130,7 +130,7 @@ fn notify_every_write(rig: &Rig, place: impl Fn(Serve) -> Serve) -> Lines {
     let step = subscribe(rig, &rig.population.auth_path(), &consumer.callback);
     rig.preparing(|| nudra.fill(step, watched))?;
     for server in [&plain, &nudra] {
-        server.process.settle()?;
+        server.process.wait_until_idle()?;
         server.warm_up(&plain_get(rig, server))?;
     }
     let mut top = Vec::new();

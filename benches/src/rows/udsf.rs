@@ -204,7 +204,7 @@ fn fire(rig: &Rig, nudra: &Nudra, consumer: &Consumer, lead: Duration) -> Result
         arrived.len()
     );
     nudra.process.check_confined()?;
-    nudra.process.settle()?;
+    nudra.process.wait_until_idle()?;
     Ok(Firing {
         lateness_ms,
         heap_mib: heap.peak_mib()?,

@@ -151,7 +151,7 @@ pub fn overload(rig: &Rig) -> Lines {
     ])
 }
 
-/// Settled means after a clean stop. Only the documents count as JSON, not their paths.
+/// The size is taken after a clean stop. Only the documents count as JSON, not their paths.
 pub fn disk(rig: &Rig) -> Lines {
     let dataset = rig.subscribers(rig.options.size)?;
     let nudra = Serve::new(rig, &dataset.dir).start()?;

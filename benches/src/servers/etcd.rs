@@ -63,8 +63,8 @@ impl Etcd {
         Target::new(&format!("http://{leader}"))
     }
 
-    pub fn settle(&self) -> Result<()> {
-        self.nodes.iter().try_for_each(Process::settle)
+    pub fn wait_until_idle(&self) -> Result<()> {
+        self.nodes.iter().try_for_each(Process::wait_until_idle)
     }
 }
 

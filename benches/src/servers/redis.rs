@@ -88,7 +88,7 @@ impl Redis {
                 .context("the SETs ended early")
         })?;
         drop(client);
-        self.settle()?;
+        self.wait_until_idle()?;
         Ok(rate)
     }
 
@@ -118,15 +118,15 @@ impl Redis {
                 .sum::<Result<usize>>()
         })?;
         let rate = done as f64 / start.elapsed().as_secs_f64();
-        self.settle()?;
+        self.wait_until_idle()?;
         Ok(rate)
     }
 
     /// A rewrite of its log would take the core from the other side's round.
-    fn settle(&mut self) -> Result<()> {
+    fn wait_until_idle(&mut self) -> Result<()> {
         let address = self.address;
         self.process.check_confined()?;
-        self.process.settle()?;
+        self.process.wait_until_idle()?;
         self.process.until(|_| {
             ensure!(
                 info(address, "aof_rewrite_in_progress:")? == 0,

@@ -131,7 +131,7 @@ impl Connection {
             return Err(ConnectionError::WRONG_LENGTH);
         }
         if let Some(index) = self.find_live_stream(head.stream)? {
-            self.abandon(index);
+            self.release_stream(index);
         }
         Ok(())
     }

@@ -14,6 +14,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 impl Connection {
     /// Enforces the deadlines. Call it every so often.
     pub fn handle_timeouts(&mut self, now: Instant) {
+        self.debug_assert_invariants();
         self.now = now;
         let is_older = |then: Instant, age: Duration| now.duration_since(then) >= age;
         let drain_is_due =
@@ -40,7 +41,7 @@ impl Connection {
             self.finalize_drain();
         }
         for index in (0..self.streams.len()).rev() {
-            if let Some(reason) = self.stall(index) {
+            if let Some(reason) = self.timeout_reason(index) {
                 self.reset(self.streams[index].id, reason);
             }
         }
@@ -53,16 +54,16 @@ impl Connection {
         }
     }
 
-    /// Since when it has had no request, if that is so long that it may give way to a new client.
-    /// Holds right after [`handle_timeouts`](Self::handle_timeouts).
-    pub fn dispensable_since(&self) -> Option<Instant> {
+    /// When the connection last had a request, if that is so long ago that it may be closed to
+    /// make room for a new client. Call it right after [`handle_timeouts`](Self::handle_timeouts).
+    pub fn evictable_since(&self) -> Option<Instant> {
         let (since, _) = self.last_busy;
         let is_open = self.phase == Phase::Open && self.drain == Drain::No;
         (is_open && self.now.duration_since(since) >= self.limits.body_timeout).then_some(since)
     }
 
     /// The reason to reset a stream that has made no progress for too long.
-    fn stall(&self, index: usize) -> Option<Reason> {
+    fn timeout_reason(&self, index: usize) -> Option<Reason> {
         let stream = &self.streams[index];
         let (since, timeout, reason) = match (&stream.inbound, &stream.outbound) {
             // With credit of its own it only waits its turn behind other downloads.
@@ -132,7 +133,7 @@ impl Connection {
         self.close();
     }
 
-    /// Abandons every stream. Output that is already waiting can still be sent.
+    /// Ends every stream. Output that is already waiting can still be sent.
     pub fn close(&mut self) {
         self.phase = Phase::Closed;
         self.partial_frame = Vec::new();
@@ -141,7 +142,7 @@ impl Connection {
             .take()
             .map_or(0, |block| block.fragments.len());
         for index in (0..self.streams.len()).rev() {
-            self.abandon(index);
+            self.release_stream(index);
         }
     }
 

@@ -16,7 +16,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
-use frame::{Reason, kind};
+use frame::{Reason, U31_MAX, kind};
 pub use harness::Harness;
 use stream::{Inbound, Outbound, Progress, Streams};
 
@@ -53,7 +53,29 @@ enum Drain {
     },
 }
 
-/// One connection.
+/// The protocol state of one connection. It does no I/O and reads no clock, so its driver must
+/// call it in this order:
+///
+/// 1. Pass the bytes of each read to [`receive`](Self::receive), which adds the requests that they
+///    complete to a batch.
+/// 2. Call [`serve`](Self::serve) next, even if the batch is empty. Until then the batch's requests
+///    count against this connection's buffers. The service answers each one through
+///    [`respond`](Self::respond), or postpones it through [`defer`](Self::defer).
+/// 3. Write what [`poll_output`](Self::poll_output) returns, and pass the number of bytes written
+///    to [`consume_output`](Self::consume_output). Repeat until it returns nothing or the socket is
+///    full, since a large body is framed piece by piece.
+/// 4. Call [`report_buffered`](Self::report_buffered). Then close the socket if the connection
+///    [`is_finished`](Self::is_finished) and all output is written, and read no more while it
+///    [`is_backlogged`](Self::is_backlogged).
+///
+/// At any time but between steps 1 and 2, the driver may call [`complete`](Self::complete) with the
+/// answer to a deferred request, or [`begin_drain`](Self::begin_drain). It must also call
+/// [`handle_timeouts`](Self::handle_timeouts) regularly. Each of these can produce output, so steps
+/// 3 and 4 follow.
+///
+/// Once the socket is gone, the driver calls [`disconnect`](Self::disconnect). It keeps the
+/// connection until [`tickets`](Self::tickets) is zero, because the answers to deferred requests
+/// still come back to it.
 pub(crate) struct Connection {
     limits: Arc<Limits>,
     stats: Arc<Stats>,
@@ -81,7 +103,9 @@ pub(crate) struct Connection {
     recently_reset: VecDeque<u32>,
     /// A stream was reset since the last batch was served, perhaps one in the current batch.
     saw_reset: bool,
+    /// How many streams are [`Outbound::Deferred`].
     tickets: usize,
+    /// How many streams are [`Outbound::Sending`].
     downloads: usize,
 
     output: Vec<u8>,
@@ -169,6 +193,50 @@ impl Connection {
             }
         }
         requests.clear();
+        self.debug_assert_invariants();
+    }
+
+    /// Compares the running counts with the streams that they count. They agree whenever no
+    /// request waits between [`receive`](Self::receive) and [`serve`](Self::serve).
+    fn debug_assert_invariants(&self) {
+        if !cfg!(debug_assertions) {
+            return;
+        }
+        let partial_block = self.partial_block.as_ref();
+        let mut held_bytes = partial_block.map_or(0, |block| block.fragments.len());
+        let mut tickets = 0;
+        let mut downloads = 0;
+        for stream in self.streams.iter() {
+            if let Inbound::Open(upload) = &stream.inbound {
+                debug_assert!(upload.window_used < STREAM_WINDOW / 2);
+                held_bytes += upload
+                    .message
+                    .as_ref()
+                    .map_or(0, |message| message.held_bytes);
+            }
+            match &stream.outbound {
+                Outbound::Deferred { held_bytes: bytes } => {
+                    held_bytes += bytes;
+                    tickets += 1;
+                }
+                Outbound::Sending(download) => {
+                    held_bytes += download.body.len();
+                    downloads += 1;
+                }
+                Outbound::Unanswered | Outbound::Closed => debug_assert!(
+                    matches!(stream.inbound, Inbound::Open(_)),
+                    "a complete request is served, and a closed stream is removed"
+                ),
+            }
+            debug_assert!(stream.is_reset || stream.send_window <= U31_MAX.into());
+        }
+        debug_assert_eq!(self.held_bytes, held_bytes);
+        debug_assert_eq!(self.tickets, tickets);
+        debug_assert_eq!(self.downloads, downloads);
+        debug_assert!(self.streams.len() <= self.limits.streams);
+        debug_assert!(self.window_used < CONNECTION_WINDOW / 2);
+        debug_assert!(self.send_window >= 0);
+        debug_assert!(self.phase == Phase::Closed || self.send_window <= U31_MAX.into());
     }
 
     /// Deferred requests that are not yet completed.
@@ -190,12 +258,12 @@ impl Connection {
         }
         self.recently_reset.push_back(id);
         if let Some(index) = self.streams.find(id) {
-            self.abandon(index);
+            self.release_stream(index);
         }
     }
 
     /// Frees what a stream holds, after a reset by either side.
-    fn abandon(&mut self, index: usize) {
+    fn release_stream(&mut self, index: usize) {
         self.saw_reset = true;
         let stream = &mut self.streams[index];
         if let Inbound::Open(upload) = std::mem::replace(&mut stream.inbound, Inbound::Closed) {

@@ -15,6 +15,7 @@ const OUTPUT_FILL_BYTES: usize = 128 * 1024;
 const SMALL_BODY_BYTES: usize = 1024;
 
 impl Connection {
+    /// Keeps a stream open, and `held_bytes` counted, until [`complete`](Self::complete).
     pub fn defer(&mut self, id: u32, held_bytes: usize) {
         if let Some(index) = self.streams.find(id) {
             self.streams[index].outbound = Outbound::Deferred { held_bytes };
@@ -224,6 +225,7 @@ impl Connection {
     }
 
     pub fn consume_output(&mut self, bytes: usize) {
+        debug_assert!(bytes <= self.unsent_bytes());
         self.written_bytes += bytes;
         if self.written_bytes >= self.unsent_bytes() {
             self.output.drain(..self.written_bytes);

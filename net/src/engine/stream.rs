@@ -5,8 +5,20 @@
 //! outbound:  Unanswered ─► (Deferred) ─► (Sending) ─► Closed
 //! ```
 //!
-//! A stream leaves the table once both sides are closed, or when it is reset. A deferred one
-//! outlives its reset, so that resets cannot start more work than the stream limit allows.
+//! The two sides together give the states of RFC 9113 §5.1. Nothing is pushed, so no stream is ever
+//! reserved.
+//!
+//! | RFC 9113 | Here |
+//! |---|---|
+//! | idle | The identifier is above the highest that the client has used. |
+//! | open | [`Inbound::Open`], and the response is not complete. |
+//! | half-closed (remote) | [`Inbound::Closed`], and the response is not complete. |
+//! | half-closed (local) | [`Inbound::Open`] and [`Outbound::Closed`]: the request was refused before its body ended. |
+//! | closed | The stream has left the table, or [`Stream::is_reset`] is set. |
+//!
+//! A stream leaves the table once both sides are closed, or when it is reset. A deferred one stays
+//! after its reset until it is completed, so that resets cannot start more work than the stream
+//! limit allows.
 
 use std::borrow::Cow;
 use std::collections::VecDeque;
@@ -41,6 +53,7 @@ pub(super) enum Inbound {
     Closed,
 }
 
+/// A request body that is still arriving.
 pub(super) struct Upload {
     /// Gone once the request is refused; the rest of the body is then discarded.
     pub message: Option<Box<Message>>,
@@ -53,8 +66,13 @@ pub(super) struct Upload {
 
 pub(super) enum Outbound {
     Unanswered,
-    Deferred { held_bytes: usize },
+    /// The service has taken the request, and answers later.
+    Deferred {
+        held_bytes: usize,
+    },
+    /// The headers are sent, and part of the body waits.
     Sending(Box<Download>),
+    /// END_STREAM is sent.
     Closed,
 }
 
@@ -98,6 +116,7 @@ impl Streams {
 
     #[inline]
     pub fn open(&mut self, stream: Stream) {
+        debug_assert!(self.0.back().is_none_or(|last| last.id < stream.id));
         self.0.push_back(stream);
     }
 
@@ -116,6 +135,10 @@ impl Streams {
         } else {
             self.0.remove(index);
         }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Stream> {
+        self.0.iter()
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Stream> {

@@ -44,13 +44,13 @@ impl Kind {
         let has_forbidden_byte = value.iter().fold(false, |found, &byte| {
             found | (byte == 0) | (byte == b'\r') | (byte == b'\n')
         });
-        let is_blank = |byte: Option<&u8>| matches!(byte, Some(b' ' | b'\t'));
+        let is_whitespace = |byte: Option<&u8>| matches!(byte, Some(b' ' | b'\t'));
         let allowed = match name_kind {
             Self::Method => is_token(value, true),
             // 5G clients leave spaces, quotes and braces in their queries unescaped.
             Self::Path => !value.is_empty(),
             _ if name == b"te" => value.eq_ignore_ascii_case(b"trailers"),
-            _ => !is_blank(value.first()) && !is_blank(value.last()),
+            _ => !is_whitespace(value.first()) && !is_whitespace(value.last()),
         };
         if allowed && !has_forbidden_byte {
             name_kind

@@ -79,7 +79,7 @@ static STATIC: [Field<'static>; 61] = [
     entry("www-authenticate", ""),
 ];
 
-struct Entry {
+struct DynamicEntry {
     /// Where its name begins, counted over all text that the table has ever held.
     position: u64,
     name_len: usize,
@@ -91,7 +91,7 @@ struct Entry {
 /// Names and values lie end to end in one buffer, so that an insertion allocates nothing.
 pub(super) struct Table {
     /// Newest first.
-    entries: VecDeque<Entry>,
+    entries: VecDeque<DynamicEntry>,
     text: Vec<u8>,
     /// The position of `text[0]`.
     text_position: u64,
@@ -159,7 +159,7 @@ impl Table {
         self.size += size;
         let name_len = field.name.len();
         let value_len = field.value.len();
-        self.entries.push_front(Entry {
+        self.entries.push_front(DynamicEntry {
             position,
             name_len,
             value_len,

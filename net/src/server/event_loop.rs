@@ -341,7 +341,7 @@ impl<S: Service> EventLoop<S> {
         let clients = self.clients.borrow();
         let mut idle: Vec<_> = (clients.iter())
             .filter_map(|(_, client)| {
-                Some((client.link.borrow().connection.dispensable_since()?, client))
+                Some((client.link.borrow().connection.evictable_since()?, client))
             })
             .collect();
         idle.sort_unstable_by_key(|&(since, _)| since);

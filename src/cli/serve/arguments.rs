@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use nudra_net::ServerConfig;
-use nudra_storage::{MAX_SHARDS, Options};
+use nudra_storage::{Options, SHARDS_MAX};
 
 use crate::admin;
 use crate::provisioning::generated;
@@ -35,7 +35,7 @@ pub struct ServeArgs {
     #[arg(long, value_name = "N", value_parser = in_range(1, 512))]
     pub(super) workers: Option<usize>,
     /// Shards of a new data directory [default: one for each worker; 3 in a cluster]
-    #[arg(long, value_name = "N", value_parser = in_range(1, MAX_SHARDS as u64))]
+    #[arg(long, value_name = "N", value_parser = in_range(1, SHARDS_MAX as u64))]
     pub(super) shards: Option<usize>,
     /// Seal permanent keys at rest with the key in this file (64 hex digits)
     #[arg(long, value_name = "FILE")]

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use nudra_net::{Server, ServerConfig, Worker};
-use nudra_storage::{MAX_SHARDS, Options, ShardOwner};
+use nudra_storage::{Options, SHARDS_MAX, ShardOwner};
 use tracing_subscriber::EnvFilter;
 
 pub use self::arguments::ServeArgs;
@@ -171,7 +171,7 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
         shards: arguments.shards,
         default_shards: cluster
             .as_ref()
-            .map_or(workers.min(MAX_SHARDS), |_| cluster::DEFAULT_SHARDS),
+            .map_or(workers.min(SHARDS_MAX), |_| cluster::DEFAULT_SHARDS),
         cluster,
         overlay_bytes: arguments.tuning.overlay_bytes,
         queue_depth: arguments.tuning.write_queue,

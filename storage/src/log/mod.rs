@@ -1,6 +1,6 @@
 //! The commit log: numbered entries in preallocated, recycled files.
 
-mod blank;
+mod preallocate;
 pub(crate) mod record;
 mod recovery;
 mod segment;
@@ -9,10 +9,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) use blank::Blank;
-use blank::{BLANK_NUMBER, fill_with_zeros};
+pub(crate) use preallocate::PreallocatedSegment;
+use preallocate::{PREALLOCATED_NUMBER, fill_with_zeros};
 use record::Record;
-pub(crate) use record::{Entry, KIND_CHANGES};
+pub(crate) use record::{KIND_CHANGES, LogEntry};
 use segment::Segment;
 
 use crate::WriteError;
@@ -22,29 +22,29 @@ use crate::error::damage;
 /// Segments start at this size and double, so that a small store stays small.
 const FIRST_SEGMENT_BYTES: u64 = 64 << 10;
 /// The write buffer is given back after a larger append.
-const MAX_KEPT_BUFFER_BYTES: usize = 2 << 20;
+const KEPT_BUFFER_BYTES_MAX: usize = 2 << 20;
 /// The most entries of one append, which a record's header must be able to count.
-pub(crate) const MAX_GROUP_ENTRIES: usize = u16::MAX as usize;
+pub(crate) const GROUP_ENTRIES_MAX: usize = u16::MAX as usize;
 
 #[derive(Clone)]
 pub(crate) struct LogSettings {
     pub disk: Arc<dyn Disk>,
     pub seed: u64,
     pub segment_bytes: u64,
-    pub max_spares: usize,
+    pub spares_max: usize,
 }
 
 pub(crate) struct Log {
     settings: LogSettings,
-    /// In order and without gaps; never empty, so that a deleted log is noticed.
+    /// In order, and no two hold the same index. Never empty, so that a deleted log is noticed.
     segments: Vec<Segment>,
     /// The last segment's file, unless bytes of unknown meaning may follow its last record.
     appendable: Option<Box<dyn DiskFile>>,
     /// Numbers and sizes of files that wait to be used again.
     spares: Vec<(u64, u64)>,
-    /// The last segment during which a [`Blank`] was asked for.
-    blank_asked_in: Option<u64>,
-    is_blank_pending: bool,
+    /// The last segment during which a [`PreallocatedSegment`] was asked for.
+    preallocation_requested_in: Option<u64>,
+    is_preallocating: bool,
     /// Set by a failed sync. The kernel may have dropped the dirty pages, so a later success
     /// would vouch for records that are gone.
     stopped: Option<WriteError>,
@@ -83,12 +83,13 @@ impl Log {
     }
 
     /// Writes `entries`, which continue the log, with one sync.
-    pub fn append(&mut self, entries: &[Entry<'_>]) -> Result<(), WriteError> {
-        assert!(entries.len() <= MAX_GROUP_ENTRIES);
+    pub fn append(&mut self, entries: &[LogEntry<'_>]) -> Result<(), WriteError> {
+        assert!(entries.len() <= GROUP_ENTRIES_MAX);
         let sizes = entries
             .iter()
             .map(|entry| Record::encoded_len(entry.payload) as u64);
         self.reserve(sizes.clone().sum())?;
+        debug_assert!(self.stopped.is_none(), "nothing follows a failed sync");
         let segment = self.segments.last_mut().expect("never empty");
         let start = segment.offset_of(segment.next_index());
         self.buffer.clear();
@@ -106,7 +107,7 @@ impl Log {
 
         let file = self.appendable.take().expect("just reserved");
         let written = file.write(&self.buffer, start);
-        if self.buffer.capacity() > MAX_KEPT_BUFFER_BYTES {
+        if self.buffer.capacity() > KEPT_BUFFER_BYTES_MAX {
             self.buffer = Vec::new();
         }
         written?;
@@ -118,6 +119,10 @@ impl Log {
             *end += size;
             Some(*end)
         }));
+        debug_assert!(
+            segment.offset_of(segment.next_index()) <= segment.file_bytes,
+            "records stay within the allocated file"
+        );
         Ok(())
     }
 
@@ -159,7 +164,7 @@ impl Log {
     pub fn read(
         &self,
         range: Range<u64>,
-        mut visit: impl FnMut(Entry<'_>) -> bool,
+        mut visit: impl FnMut(LogEntry<'_>) -> bool,
     ) -> io::Result<()> {
         let mut bytes = Vec::new();
         for segment in &self.segments {
@@ -201,9 +206,10 @@ impl Log {
         while let [oldest, next, ..] = &self.segments[..]
             && next.first_index <= index + 1
         {
+            debug_assert!(oldest.next_index() <= index + 1, "no later entry is lost");
             let name = Segment::name(oldest.number);
             if oldest.file_bytes == self.settings.segment_bytes
-                && self.spares.len() + recycled.len() < self.settings.max_spares
+                && self.spares.len() + recycled.len() < self.settings.spares_max
             {
                 disk.rename(&name, &Segment::spare_name(oldest.number))?;
                 recycled.push((oldest.number, oldest.file_bytes));
@@ -220,9 +226,9 @@ impl Log {
         self.remove_spares_if(|_| true)
     }
 
-    /// The same, but a blank stays, since it holds nothing.
+    /// Deletes the spare files but for the preallocated one, which holds no old values.
     pub fn remove_used_spares(&mut self) -> io::Result<()> {
-        self.remove_spares_if(|number| number != BLANK_NUMBER)
+        self.remove_spares_if(|number| number != PREALLOCATED_NUMBER)
     }
 
     fn remove_spares_if(&mut self, goes: impl Fn(u64) -> bool) -> io::Result<()> {
@@ -280,6 +286,12 @@ impl Log {
             earlier.first_index = earlier.first_index.min(segment.first_index);
         }
         self.segments.push(segment);
+        debug_assert!(
+            self.segments.is_sorted_by(|earlier, later| {
+                earlier.number < later.number && earlier.next_index() <= later.first_index
+            }),
+            "segments ascend and do not overlap"
+        );
     }
 
     fn last_segment(&self) -> &Segment {

@@ -11,7 +11,7 @@ const ALIGNMENT: usize = 8;
 pub(crate) const KIND_CHANGES: u16 = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Entry<'a> {
+pub(crate) struct LogEntry<'a> {
     pub index: u64,
     pub term: u64,
     pub kind: u16,
@@ -20,7 +20,7 @@ pub(crate) struct Entry<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Record<'a> {
-    pub entry: Entry<'a>,
+    pub entry: LogEntry<'a>,
     /// How many earlier entries were synced together with this one. All before those were
     /// durable when it was written, which is how recovery tells damage from a torn tail.
     pub place_in_group: u16,
@@ -51,7 +51,7 @@ impl<'a> Record<'a> {
     pub fn decode(bytes: &'a [u8], salt: u64) -> Option<Self> {
         let (index, place_in_group) = decode_header(bytes, salt)?;
         let payload = bytes[HEADER_BYTES..].get(..u32_at(bytes, 32)? as usize)?;
-        let entry = Entry {
+        let entry = LogEntry {
             index,
             term: u64_at(bytes, 24)?,
             kind: u16_at(bytes, 38)?,
@@ -71,7 +71,7 @@ fn decode_header(bytes: &[u8], salt: u64) -> Option<(u64, u16)> {
 }
 
 /// Whether any record header in `bytes` was written after entry `index` had been synced.
-pub(crate) fn vouches_for(bytes: &[u8], salt: u64, index: u64) -> bool {
+pub(crate) fn proves_synced(bytes: &[u8], salt: u64, index: u64) -> bool {
     let plausible = index.saturating_add(1)..=index.saturating_add(bytes.len() as u64);
     (0..bytes.len())
         .step_by(ALIGNMENT)

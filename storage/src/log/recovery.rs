@@ -8,26 +8,26 @@
 
 use std::io;
 
-use super::record::{self, Entry, Record};
+use super::record::{self, LogEntry, Record};
 use super::segment::{self, Segment};
 use super::{Log, LogSettings};
 use crate::disk;
 use crate::error::damage;
 
 impl Log {
-    /// Passes every entry after `floor` to `visit`. Writes nothing: see [`Log::settle`].
+    /// Passes every entry after `floor` to `visit`. Writes nothing: see [`Log::sync_recovered`].
     pub fn recover(
         settings: LogSettings,
         floor: u64,
-        mut visit: impl FnMut(Entry<'_>) -> io::Result<()>,
+        mut visit: impl FnMut(LogEntry<'_>) -> io::Result<()>,
     ) -> io::Result<Self> {
         let mut log = Self {
             settings,
             segments: Vec::new(),
             appendable: None,
             spares: Vec::new(),
-            blank_asked_in: None,
-            is_blank_pending: false,
+            preallocation_requested_in: None,
+            is_preallocating: false,
             stopped: None,
             buffer: Vec::new(),
         };
@@ -63,7 +63,7 @@ impl Log {
     ///
     /// After a kill the last records may lie only in the page cache, and after a failed sync they
     /// may lie there marked as clean, so they are written again.
-    pub fn settle(&mut self) -> io::Result<()> {
+    pub fn sync_recovered(&mut self) -> io::Result<()> {
         let LogSettings { disk, seed, .. } = &self.settings;
         let last = self.last_segment();
         if let Some(last_index) = (last.first_index..last.next_index()).last() {
@@ -101,7 +101,7 @@ impl Log {
     fn read_entries(
         &mut self,
         place: usize,
-        mut visit: impl FnMut(Entry<'_>) -> io::Result<()>,
+        mut visit: impl FnMut(LogEntry<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
         let end = self.segments.get(place + 1).map(|next| next.first_index);
         let segment = &mut self.segments[place];
@@ -118,7 +118,7 @@ impl Log {
                     offset += Record::encoded_len(entry.payload);
                     segment.ends.push(offset as u64);
                 }
-                None if end.is_some() || record::vouches_for(rest, salt, index) => {
+                None if end.is_some() || record::proves_synced(rest, salt, index) => {
                     return Err(damage(format!(
                         "entry {index} at byte {offset} of {name} was acknowledged, but is unreadable or missing"
                     )));

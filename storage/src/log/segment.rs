@@ -1,6 +1,6 @@
 //! One file of the log.
 
-use crate::bytes::{seal_words, unseal_words};
+use crate::bytes::{decode_checksummed, encode_checksummed};
 
 pub(super) const HEADER_BYTES: usize = 32;
 const MAGIC: u64 = u64::from_le_bytes(*b"nudralog");
@@ -36,11 +36,11 @@ impl Segment {
     }
 
     pub fn encode_header(&self, seed: u64) -> Vec<u8> {
-        seal_words(&[MAGIC, self.number, self.first_index], seed)
+        encode_checksummed(&[MAGIC, self.number, self.first_index], seed)
     }
 
     pub fn decode_header(header: &[u8], seed: u64, file_bytes: u64) -> Option<Self> {
-        let [MAGIC, number, first_index] = unseal_words(header, seed)? else {
+        let [MAGIC, number, first_index] = decode_checksummed(header, seed)? else {
             return None;
         };
         Some(Self {

@@ -131,6 +131,7 @@ impl Overlay {
 
     /// Adds the changes of a log entry. `is_below` tells if the layers below hold a key.
     pub fn push(&mut self, payload: &Arc<[u8]>, is_below: impl Fn(&[u8]) -> bool) {
+        debug_assert!(changes::is_well_formed(payload), "keys ascend, each once");
         // Allocators round a block up by as much as an eighth.
         self.bytes += BYTES_PER_PAYLOAD + payload.len() + payload.len() / 8;
         let number = self.payload_count;
@@ -175,6 +176,12 @@ impl Overlay {
         for later in &mut self.starts[usize::from(space) + 1..] {
             *later = *later + after as u16 - before as u16;
         }
+        debug_assert_eq!(usize::from(self.starts[256]), self.runs.len());
+        debug_assert!(
+            self.runs(space)
+                .is_sorted_by(|older, newer| older.len() > newer.len() * 2),
+            "each run is less than half the one before, which keeps their number logarithmic"
+        );
     }
 
     /// One run for each space that has changes, in order.

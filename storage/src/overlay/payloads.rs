@@ -7,20 +7,20 @@ use crate::table::{CACHE_LINE_BYTES, prefetch};
 
 const PREFETCH_LINES: usize = 6;
 
-type Shelf = Box<[OnceLock<Arc<[u8]>>]>;
+type Tier = Box<[OnceLock<Arc<[u8]>>]>;
 
-/// Shelf `n` has room for `2^n` payloads, so none ever moves.
+/// Tier `n` has room for `2^n` payloads, so none ever moves.
 #[derive(Default)]
 pub(super) struct Payloads {
-    shelves: [OnceLock<Shelf>; u32::BITS as usize],
+    tiers: [OnceLock<Tier>; u32::BITS as usize],
 }
 
 impl Payloads {
     /// Payloads are numbered from 0, each once.
     pub fn add(&self, number: u32, payload: Arc<[u8]>) {
-        let (shelf, place) = locate(number);
-        let empty = || (0..1usize << shelf).map(|_| OnceLock::new()).collect();
-        let added = self.shelves[shelf].get_or_init(empty)[place].set(payload);
+        let (tier, place) = locate(number);
+        let empty = || (0..1usize << tier).map(|_| OnceLock::new()).collect();
+        let added = self.tiers[tier].get_or_init(empty)[place].set(payload);
         assert!(added.is_ok(), "only the newest version takes changes");
     }
 
@@ -40,16 +40,14 @@ impl Payloads {
 
     #[inline]
     fn get(&self, number: u32) -> &[u8] {
-        let (shelf, place) = locate(number);
-        let payload = self.shelves[shelf]
-            .get()
-            .and_then(|slots| slots[place].get());
+        let (tier, place) = locate(number);
+        let payload = self.tiers[tier].get().and_then(|slots| slots[place].get());
         payload.expect("it was added before its changes")
     }
 }
 
 #[inline]
 fn locate(number: u32) -> (usize, usize) {
-    let shelf = (number + 1).ilog2();
-    (shelf as usize, (number + 1 - (1 << shelf)) as usize)
+    let tier = (number + 1).ilog2();
+    (tier as usize, (number + 1 - (1 << tier)) as usize)
 }

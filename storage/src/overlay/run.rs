@@ -43,6 +43,7 @@ pub(crate) struct Run {
 
 impl Run {
     pub(super) fn new(slots: Vec<Slot>, payloads: Arc<Payloads>) -> Self {
+        debug_assert!(slots.is_sorted_by_key(|slot| slot.head));
         Self { slots, payloads }
     }
 

@@ -10,10 +10,10 @@ use crate::key::{KeyBuf, compare_in_space};
 use crate::overlay::Run;
 use crate::table::{Cursor, KeyValue};
 use crate::write::{RangeRecorder, WriteSet, WriteSetRange};
-use crate::{MAX_KEY_BYTES, ReadError};
+use crate::{KEY_BYTES_MAX, ReadError};
 
 /// A scan that steps over fewer deleted keys than this does not report them.
-const MIN_REPORTED_SKIPS: u64 = 64;
+const REPORTED_SKIPS_MIN: u64 = 64;
 
 /// Entries in ascending order of key. It ends after an error.
 pub struct Scan<'a> {
@@ -66,7 +66,7 @@ impl<'a> Scan<'a> {
 
     /// Every entry of `view`, the reserved ones too.
     pub(crate) fn everything(view: &'a View, from: &[u8]) -> Self {
-        Self::new([None; 2], view, from, &[u8::MAX; MAX_KEY_BYTES + 1])
+        Self::new([None; 2], view, from, &[u8::MAX; KEY_BYTES_MAX + 1])
     }
 
     pub(crate) fn record_with(&mut self, recorder: RangeRecorder<'a>) {
@@ -183,7 +183,7 @@ impl<'a> Iterator for Scan<'a> {
             self.heads.clear();
             self.spaces = 0..0;
         }
-        if self.skipped_deletes >= MIN_REPORTED_SKIPS {
+        if self.skipped_deletes >= REPORTED_SKIPS_MIN {
             let skipped = std::mem::take(&mut self.skipped_deletes);
             self.view.skipped_deletes.fetch_add(skipped, Relaxed);
         }

@@ -101,6 +101,10 @@ impl View {
 
     /// The view after the log entry at `position`, whose changes are in `payloads`.
     pub fn with_entry(&self, position: Position, payloads: &[Arc<[u8]>]) -> Self {
+        debug_assert!(
+            position.index > self.position.index,
+            "entries are applied in order, each once"
+        );
         let mut next = self.clone();
         next.position = position;
         let is_below = |key: &[u8]| self.get_below_active(key) != Ok(None);

@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::node::Node;
-use super::patience::RETRY_PAUSE;
+use super::timeout::RETRY_PAUSE;
 use super::transport::{Response, ShardRequest};
 use crate::{ShardId, WriteError};
 
-const MAX_WAITING: usize = 1 << 16;
+const WAITING_MAX: usize = 1 << 16;
 
 pub(super) type Done = Box<dyn FnOnce(Result<(), WriteError>) + Send>;
 
@@ -78,7 +78,7 @@ impl Barriers {
         let hold = Hold(Some(barrier));
         let mut guard = self.waiting.lock();
         let error = match &mut *guard {
-            Some(waiting) if waiting.len() < MAX_WAITING => {
+            Some(waiting) if waiting.len() < WAITING_MAX => {
                 waiting.push(hold);
                 if waiting.len() == 1 {
                     self.arrived.notify_one();
@@ -107,7 +107,7 @@ pub(super) async fn run(node: Arc<Node>, shard: ShardId) {
         let round = round.unwrap_or_default();
         if !round.is_empty() {
             let passed = node
-                .patiently(shard, Instant::now(), catch_up(&node, shard))
+                .with_timeout(shard, Instant::now(), catch_up(&node, shard))
                 .await;
             for hold in round {
                 hold.release(passed.ok_or(WriteError::Unavailable));

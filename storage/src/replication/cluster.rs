@@ -9,8 +9,8 @@ use tokio::task::JoinSet;
 
 use super::barrier::{Barrier, Done};
 use super::node::Node;
-use super::options::MAX_NODES;
-use super::roster::{self, Roster, Seat};
+use super::options::NODES_MAX;
+use super::roster::{self, Roster, RosterEntry};
 use super::types::encode;
 use super::{ClusterStatus, NodeRole, PeerTls};
 use crate::{ShardId, WriteError, key};
@@ -64,8 +64,8 @@ impl Cluster {
                 .then_some(())?;
             let own = group.report();
             let is_current = own.applied + READY_LAG_ENTRIES >= leader.applied;
-            let is_seated = group.roster().contains_key(&node.id.node);
-            Some(is_current && is_seated && !node.is_cut_off(group.shard))
+            let is_listed = group.roster().contains_key(&node.id.node);
+            Some(is_current && is_listed && !node.is_cut_off(group.shard))
         };
         (0..node.shards.len()).all(|shard| is_ready(shard) == Some(true))
     }
@@ -86,7 +86,9 @@ impl Cluster {
             .cloned()
             .filter(|configured| *configured != address);
         self.edit_roster(move |roster| {
-            let is_moved = roster.get(&id).is_some_and(|seat| seat.address != address);
+            let is_moved = roster
+                .get(&id)
+                .is_some_and(|listed| listed.address != address);
             if let Some(pinned) = pinned.as_ref().filter(|_| is_moved) {
                 return Err(format!(
                     "the configured peers give node {id} the address {pinned}, which would \
@@ -95,19 +97,19 @@ impl Cluster {
             }
             if let Some((other, _)) = roster
                 .iter()
-                .find(|(other, seat)| **other != id && seat.address == address)
+                .find(|(other, listed)| **other != id && listed.address == address)
             {
                 return Err(format!("{address} is the address of node {other}"));
             }
             roster.insert(
                 id,
-                Seat {
+                RosterEntry {
                     address: address.clone(),
                     role,
                 },
             );
-            if roster.len() > MAX_NODES {
-                return Err(format!("a cluster has at most {MAX_NODES} nodes"));
+            if roster.len() > NODES_MAX {
+                return Err(format!("a cluster has at most {NODES_MAX} nodes"));
             }
             Ok(())
         })
@@ -172,7 +174,7 @@ impl Cluster {
                         && let Some(&successor) = group.candidates(&node).first()
                     {
                         group.hand_over(&node, successor).await;
-                        tokio::time::sleep(super::patience::RETRY_PAUSE).await;
+                        tokio::time::sleep(super::timeout::RETRY_PAUSE).await;
                     }
                 });
             }
@@ -185,7 +187,7 @@ impl Cluster {
     pub(crate) fn is_leader(&self, shard: ShardId) -> bool {
         self.node
             .group(shard.index())
-            .is_some_and(|group| group.is_in_charge.load(Relaxed))
+            .is_some_and(|group| group.leads_with_majority.load(Relaxed))
     }
 
     pub(crate) fn read_barrier(&self, shards: impl Iterator<Item = ShardId>, done: Done) {

@@ -15,7 +15,7 @@ use super::replica::{Incoming, LogStore, Replica, SnapshotData, StateMachine};
 use super::transport::{Network, ShardReport};
 use super::types::{Changes, MemberId, Metrics, Raft, SnapshotMeta, Vote, position_of};
 use crate::ShardId;
-use crate::write::Link;
+use crate::write::RaftLink;
 
 const HEARTBEAT_MILLISECONDS: u64 = 100;
 /// A follower waits for this and for the leader's lease before it stands for election.
@@ -23,20 +23,20 @@ const ELECTION_MILLISECONDS: std::ops::Range<u64> = 300..600;
 /// For this long after hearing from a leader, openraft refuses to vote for another.
 pub(super) const LEASE: Duration = Duration::from_millis(ELECTION_MILLISECONDS.end);
 /// A group that has not moved for this long, or a leader that no majority answers, is stuck.
-const STALL: Duration = Duration::from_secs(3);
+const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A transfer that pauses for this long has been given up by its sender.
-const TRANSFER_PATIENCE: Duration = Duration::from_secs(30);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Group {
     pub shard: ShardId,
     pub me: MemberId,
     pub raft: Raft,
     pub replica: Arc<Replica>,
-    pub link: Arc<Link>,
+    pub link: Arc<RaftLink>,
     /// Held by a proposal and by a handover, so that the lead never moves under a proposal.
-    pub gate: tokio::sync::Mutex<()>,
+    pub proposal_lock: tokio::sync::Mutex<()>,
     /// Leads and reaches a majority.
-    pub is_in_charge: AtomicBool,
+    pub leads_with_majority: AtomicBool,
     metrics: watch::Receiver<Metrics>,
     /// When openraft last went round its loop.
     last_moved: Mutex<Instant>,
@@ -86,8 +86,8 @@ impl Group {
             raft,
             replica,
             link: shard.link.clone(),
-            gate: tokio::sync::Mutex::new(()),
-            is_in_charge: AtomicBool::new(false),
+            proposal_lock: tokio::sync::Mutex::new(()),
+            leads_with_majority: AtomicBool::new(false),
             last_moved: Mutex::new(Instant::now()),
             leading_since: Mutex::default(),
             handed_over_at: Mutex::default(),
@@ -126,7 +126,8 @@ impl Group {
     fn set_leading(&self, is_leading: bool) {
         if self.link.is_leading.swap(is_leading, Ordering::AcqRel) != is_leading {
             *self.leading_since.lock() = is_leading.then(Instant::now);
-            self.is_in_charge.store(is_leading, Ordering::Relaxed);
+            self.leads_with_majority
+                .store(is_leading, Ordering::Relaxed);
             let change = if is_leading {
                 "now leads"
             } else {
@@ -203,13 +204,13 @@ impl Group {
     }
 
     pub fn report(&self) -> ShardReport {
-        let is_moving = self.last_moved.lock().elapsed() < STALL;
+        let is_moving = self.last_moved.lock().elapsed() < STALL_TIMEOUT;
         let is_writable = !self.replica.shard.stats().writes_failing;
         self.inspect(|metrics| {
             let is_running = is_moving && metrics.running_state.is_ok();
             let is_answered = metrics
                 .millis_since_quorum_ack
-                .is_none_or(|millis| Duration::from_millis(millis) < STALL);
+                .is_none_or(|millis| Duration::from_millis(millis) < STALL_TIMEOUT);
             ShardReport {
                 term: metrics.current_term,
                 applied: position_of(metrics.last_applied),
@@ -287,7 +288,7 @@ impl Group {
         let stale = self
             .transfer
             .lock()
-            .take_if(|transfer| transfer.last_chunk.elapsed() > TRANSFER_PATIENCE);
+            .take_if(|transfer| transfer.last_chunk.elapsed() > TRANSFER_TIMEOUT);
         if let Some(stale) = stale {
             tokio::task::spawn_blocking(|| drop(stale));
         }

@@ -22,14 +22,14 @@ pub(crate) struct Identity {
     pub(super) member: MemberId,
     /// Drawn when the cluster is founded, to tell it from an earlier one with the same id.
     /// Until it is known, the directory is still a single node's.
-    pub(super) lineage: Option<u64>,
+    pub(super) cluster_incarnation: Option<u64>,
     /// On the founder: the first state of every shard.
     pub(super) founding: Option<(BTreeSet<MemberId>, Roster)>,
 }
 
 impl Identity {
     pub fn has_joined(dir: &Path) -> io::Result<bool> {
-        Ok(Self::read(dir)?.is_some_and(|identity| identity.lineage.is_some()))
+        Ok(Self::read(dir)?.is_some_and(|identity| identity.cluster_incarnation.is_some()))
     }
 
     /// Reads the directory's identity, or gives it one.
@@ -44,7 +44,7 @@ impl Identity {
                     ..found
                 });
             }
-            Some(found) if found.lineage.is_some() => {
+            Some(found) if found.cluster_incarnation.is_some() => {
                 return Err(OpenError::InvalidOptions(format!(
                     "{} belongs to node {} of cluster {:?}, not to node {} of {:?}",
                     dir.display(),
@@ -63,7 +63,7 @@ impl Identity {
                 node: options.node_id,
                 incarnation: random(),
             },
-            lineage: None,
+            cluster_incarnation: None,
             founding: None,
         };
         identity.save().map_err(OpenError::at(dir))?;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::group::Group;
 use super::identity::{Identity, random};
 use super::node::Node;
-use super::roster::{NodeRole, Seat};
+use super::roster::{NodeRole, RosterEntry};
 use super::transport::WARNING_INTERVAL;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -23,7 +23,7 @@ pub(super) async fn find_cluster(node: &Node) {
     // Nodes that are started together need a moment, which is not worth a warning.
     let mut next_warning = Instant::now() + QUIET_TIME;
     let mut warned = String::new();
-    while node.lineage().is_none() {
+    while node.cluster_incarnation().is_none() {
         let problem = match decide(node) {
             Ok(identity) => identity
                 .save()
@@ -47,11 +47,12 @@ pub(super) async fn find_cluster(node: &Node) {
 fn decide(node: &Node) -> Result<Identity, String> {
     let mut identity = node.identity.lock().clone();
     let mut reports = node.peer_reports();
-    if let Some(lineage) = reports.iter().find_map(|report| report.lineage) {
+    if let Some(cluster_incarnation) = reports.iter().find_map(|report| report.cluster_incarnation)
+    {
         if node.had_data {
             return Err("its directory holds data of its own, and the cluster exists already: join with an empty directory".into());
         }
-        identity.lineage = Some(lineage);
+        identity.cluster_incarnation = Some(cluster_incarnation);
         return Ok(identity);
     }
     reports.push(Arc::new(node.report()));
@@ -85,13 +86,13 @@ fn decide(node: &Node) -> Result<Identity, String> {
         return Err(format!("node {founder} is about to found it"));
     }
     let voters: BTreeSet<_> = reports.iter().map(|report| report.member).collect();
-    let seat = |(&id, address): (&u64, &String)| {
+    let listed = |(&id, address): (&u64, &String)| {
         let address = address.clone();
         let role = NodeRole::Voter;
-        (id, Seat { address, role })
+        (id, RosterEntry { address, role })
     };
-    identity.founding = Some((voters, peers.iter().map(seat).collect()));
-    identity.lineage = Some(random());
+    identity.founding = Some((voters, peers.iter().map(listed).collect()));
+    identity.cluster_incarnation = Some(random());
     Ok(identity)
 }
 
@@ -102,7 +103,7 @@ pub(super) async fn start_groups(node: &Arc<Node>) -> io::Result<()> {
         if let Some((voters, roster)) = founding.clone() {
             let founded = shard
                 .replica
-                .blocking(move |replica| replica.found(&voters, &roster));
+                .blocking(move |replica| replica.found_group(&voters, &roster));
             founded.await.map_err(io::Error::other)?;
         }
         let group = Group::start(node, shard).await?;

@@ -16,12 +16,12 @@ mod identity;
 mod joining;
 mod node;
 mod options;
-mod patience;
 mod proposals;
 mod replica;
 mod roster;
 mod status;
 mod supervisor;
+mod timeout;
 mod transport;
 mod types;
 
@@ -44,7 +44,7 @@ pub(crate) use replica::{Replica, recover};
 pub use roster::NodeRole;
 pub use status::{ClusterStatus, NodeStatus, RaftRole, ShardStatus};
 
-use crate::write::{Link, Proposal};
+use crate::write::{Proposal, RaftLink};
 use crate::{OpenError, ShardId, ShardOwner};
 
 const THREAD_NAME: &str = "raft";
@@ -76,7 +76,7 @@ impl Replication {
         let mut proposals = Vec::new();
         for (replica, owner) in replicas.into_iter().zip(owners) {
             let (sender, receiver) = mpsc::unbounded_channel();
-            let link = Arc::new(Link {
+            let link = Arc::new(RaftLink {
                 is_leading: AtomicBool::new(false),
                 proposals: sender,
             });
@@ -153,7 +153,7 @@ async fn run(
     proposals: Vec<mpsc::UnboundedReceiver<Proposal>>,
     started: crossbeam_channel::Sender<io::Result<tokio::runtime::Handle>>,
 ) {
-    let is_member = node.lineage().is_some();
+    let is_member = node.cluster_incarnation().is_some();
     let start = async {
         if is_member {
             joining::start_groups(node).await?;
@@ -191,6 +191,6 @@ async fn shut_down(node: &Node) {
     }
     for group in node.groups() {
         let _ = tokio::time::timeout(SHUTDOWN_TIME, group.raft.shutdown()).await;
-        group.is_in_charge.store(false, Relaxed);
+        group.leads_with_majority.store(false, Relaxed);
     }
 }

@@ -12,7 +12,7 @@ use super::identity::Identity;
 use super::replica::Replica;
 use super::transport::{CallError, Peer, Report, Request, Response, ShardReport, ShardRequest};
 use super::types::MemberId;
-use crate::write::Link;
+use crate::write::RaftLink;
 use crate::{ClusterOptions, PeerTls, ShardId};
 
 pub(super) struct Node {
@@ -32,7 +32,7 @@ pub(super) struct Node {
 
 pub(super) struct NodeShard {
     pub replica: Arc<Replica>,
-    pub link: Arc<Link>,
+    pub link: Arc<RaftLink>,
     pub barriers: Barriers,
     /// Set once the node has joined a cluster.
     pub group: OnceLock<Arc<Group>>,
@@ -55,8 +55,8 @@ impl Node {
         }
     }
 
-    pub fn lineage(&self) -> Option<u64> {
-        self.identity.lock().lineage
+    pub fn cluster_incarnation(&self) -> Option<u64> {
+        self.identity.lock().cluster_incarnation
     }
 
     pub fn is_leaving(&self) -> bool {
@@ -85,7 +85,7 @@ impl Node {
         let mut addresses = BTreeMap::new();
         for group in self.groups() {
             let roster = group.roster().into_iter();
-            addresses.extend(roster.map(|(node, seat)| (node, seat.address)));
+            addresses.extend(roster.map(|(node, listed)| (node, listed.address)));
         }
         addresses.extend(self.options.peers.clone());
         addresses.remove(&self.id.node);
@@ -103,7 +103,7 @@ impl Node {
         for (node, address) in addresses {
             peers.entry(node).or_insert_with(|| {
                 let peer = Arc::new(Peer::new(node, address));
-                tokio::spawn(peer.clone().keep_in_touch(self.clone()));
+                tokio::spawn(peer.clone().stay_connected(self.clone()));
                 peer
             });
         }
@@ -140,7 +140,7 @@ impl Node {
             .collect();
         Report {
             member: self.id,
-            lineage: self.lineage(),
+            cluster_incarnation: self.cluster_incarnation(),
             has_data: self.had_data,
             is_leaving: self.is_leaving(),
             shards: shards.unwrap_or_default(),
@@ -168,7 +168,7 @@ impl Node {
         request: ShardRequest,
     ) -> Result<Response, CallError> {
         let request = Request::Shard {
-            lineage: self.lineage().ok_or(CallError::NotSent)?,
+            cluster_incarnation: self.cluster_incarnation().ok_or(CallError::NotSent)?,
             to,
             shard: shard.0,
             request: Box::new(request),

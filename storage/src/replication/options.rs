@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 /// The most nodes of one cluster, learners included.
-pub(super) const MAX_NODES: usize = 32;
+pub(super) const NODES_MAX: usize = 32;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -49,8 +49,8 @@ impl ClusterOptions {
         if !self.peers.contains_key(&self.node_id) {
             return Err(format!("node {} is not among the peers", self.node_id));
         }
-        if self.peers.len() > MAX_NODES {
-            return Err(format!("a cluster has at most {MAX_NODES} nodes"));
+        if self.peers.len() > NODES_MAX {
+            return Err(format!("a cluster has at most {NODES_MAX} nodes"));
         }
         if !(1..=255).contains(&self.cluster_id.len()) {
             return Err("the cluster id must have from 1 to 255 bytes".into());

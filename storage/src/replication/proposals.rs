@@ -9,16 +9,16 @@ use tokio::time::sleep;
 
 use super::group::Group;
 use super::node::Node;
-use super::patience::RETRY_PAUSE;
+use super::timeout::RETRY_PAUSE;
 use super::transport::{CallError, Response, ShardRequest};
 use super::types::{Batch, Changes, MemberId};
-use crate::write::{Basis, Event, Forwarded, Proposal, ReadSet, Turn, Verdict};
+use crate::write::{Basis, Event, Forwarded, Precedence, Proposal, ProposalOutcome, ReadSet};
 use crate::{ShardId, WriteError};
 
 /// How long the leader holds back other jobs for a follower's second try.
-const TURN_TIME: Duration = Duration::from_millis(250);
+const PRECEDENCE_TIME: Duration = Duration::from_millis(250);
 /// A follower further behind than this could not show its write soon, and is refused.
-const MAX_FORWARDER_LAG: u64 = 512;
+const FOLLOWER_LAG_MAX: u64 = 512;
 
 /// Answers the proposals of one shard's owner.
 pub(super) async fn run(
@@ -34,7 +34,7 @@ pub(super) async fn run(
     {
         let is_read_only = changes.is_empty();
         let changes = Changes(changes);
-        let verdict = match basis {
+        let outcome = match basis {
             Basis::Version(based_on) => {
                 commit(&node, shard, since, Batch { based_on, changes }).await
             }
@@ -42,60 +42,66 @@ pub(super) async fn run(
                 forward(&node, shard, since, (reads, digest), changes).await
             }
         };
-        let verdict = match verdict {
-            Ok(verdict) => verdict,
-            // With nothing to write, an unknown outcome is as good as none.
-            Err(WriteError::OutcomeUnknown) if is_read_only => Verdict::Rerun,
-            Err(error) => Verdict::Failed(error),
+        let outcome = match outcome {
+            Ok(outcome) => outcome,
+            // A batch that writes nothing can run again whatever became of it.
+            Err(WriteError::OutcomeUnknown) if is_read_only => ProposalOutcome::Rerun,
+            Err(error) => ProposalOutcome::Failed(error),
         };
         let inbox = &node.shards[shard.index()].replica.shard.inbox;
-        inbox.post(Event::Replicated(verdict));
+        inbox.post(Event::Replicated(outcome));
     }
 }
 
+/// On the leader: appends the owner's batch to the Raft log.
 async fn commit(
     node: &Node,
     shard: ShardId,
     since: Instant,
     batch: Batch,
-) -> Result<Verdict, WriteError> {
+) -> Result<ProposalOutcome, WriteError> {
     let group = node.group(shard.index()).ok_or(WriteError::Unavailable)?;
-    let gate = node.patiently(shard, since, group.gate.lock()).await;
-    let _gate = gate.ok_or(WriteError::Unavailable)?;
+    let proposal_lock = node
+        .with_timeout(shard, since, group.proposal_lock.lock())
+        .await;
+    let _guard = proposal_lock.ok_or(WriteError::Unavailable)?;
     if !group.is_leading() {
-        return Ok(Verdict::Rerun);
+        return Ok(ProposalOutcome::Rerun);
     }
     group.replica.reserve(batch.changes.0.len()).await?;
     if node.is_cut_off(shard) {
         return Err(WriteError::Unavailable);
     }
     let appends = group.replica.appends.load(Relaxed);
-    let written = node.patiently(shard, Instant::now(), group.raft.client_write(batch));
+    let written = node.with_timeout(shard, Instant::now(), group.raft.client_write(batch));
     match written.await.ok_or(WriteError::OutcomeUnknown)? {
-        Ok(response) if response.data.is_some() => Ok(Verdict::Committed {
+        Ok(response) if response.data.is_some() => Ok(ProposalOutcome::Committed {
             version: response.data,
         }),
-        Ok(_) => Ok(Verdict::Rerun),
+        Ok(_) => Ok(ProposalOutcome::Rerun),
         Err(_) if group.replica.appends.load(Relaxed) == appends => {
             sleep(RETRY_PAUSE).await;
-            Ok(Verdict::Rerun)
+            Ok(ProposalOutcome::Rerun)
         }
         // Even an entry that was cut from this log may live on in another.
         Err(_) => Err(WriteError::OutcomeUnknown),
     }
 }
 
+/// On a follower: sends the owner's batch to the leader. `write::clustered` describes the steps.
 async fn forward(
     node: &Node,
     shard: ShardId,
     since: Instant,
     (reads, digest): (ReadSet, u128),
     changes: Changes,
-) -> Result<Verdict, WriteError> {
-    let found = node.patiently(shard, since, node.find_leader(shard)).await;
+) -> Result<ProposalOutcome, WriteError> {
+    let found = node
+        .with_timeout(shard, since, node.find_leader(shard))
+        .await;
     let (group, leader) = found.ok_or(WriteError::Unavailable)?;
     if leader == node.id {
-        return Ok(Verdict::Rerun);
+        return Ok(ProposalOutcome::Rerun);
     }
     // With a failing disk the write could be committed, but never shown here.
     if group.replica.shard.stats().writes_failing {
@@ -107,23 +113,24 @@ async fn forward(
         digest,
         changes,
     };
-    let answer = node.patiently(shard, Instant::now(), node.call(leader, shard, request));
+    let answer = node.with_timeout(shard, Instant::now(), node.call(leader, shard, request));
     match answer.await.ok_or(WriteError::OutcomeUnknown)? {
         Ok(Response::Position(position)) => {
-            let shown = node.patiently(shard, Instant::now(), group.wait_until_applied(position));
+            let shown =
+                node.with_timeout(shard, Instant::now(), group.wait_until_applied(position));
             shown.await.ok_or(WriteError::OutcomeUnknown)?;
-            Ok(Verdict::Committed { version: None })
+            Ok(ProposalOutcome::Committed { version: None })
         }
         Ok(Response::Conflict(position)) => {
-            let fresh = node.patiently(shard, since, group.wait_until_applied(position));
+            let fresh = node.with_timeout(shard, since, group.wait_until_applied(position));
             fresh
                 .await
-                .map(|()| Verdict::Rerun)
+                .map(|()| ProposalOutcome::Rerun)
                 .ok_or(WriteError::Unavailable)
         }
         Ok(Response::Refused(_)) | Err(CallError::NotSent) => {
             sleep(RETRY_PAUSE).await;
-            Ok(Verdict::Rerun)
+            Ok(ProposalOutcome::Rerun)
         }
         Ok(Response::DiskFull) => Err(WriteError::DiskFull),
         Ok(_) | Err(CallError::Lost) => Err(WriteError::OutcomeUnknown),
@@ -157,25 +164,27 @@ impl Group {
         reads: (ReadSet, u128),
         changes: Changes,
     ) -> Response {
-        static TICKETS: AtomicU64 = AtomicU64::new(0);
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
         let shard = self.replica.shard.clone();
-        if !self.is_leading() || their_position + MAX_FORWARDER_LAG < shard.applied_index() {
+        if !self.is_leading() || their_position + FOLLOWER_LAG_MAX < shard.applied_index() {
             return Response::Refused("this node does not lead, or is far ahead".into());
         }
-        let turn = Turn {
+        let precedence = Precedence {
             node: from.node,
-            ticket: TICKETS.fetch_add(1, Relaxed),
+            serial: SERIALS.fetch_add(1, Relaxed),
         };
         let (done, outcome) = oneshot::channel();
-        let forwarded = Forwarded::new(turn, reads, changes.0, |outcome| drop(done.send(outcome)));
+        let forwarded = Forwarded::new(precedence, reads, changes.0, |outcome| {
+            drop(done.send(outcome))
+        });
         shard.inbox.submit_forwarded(forwarded);
         match outcome.await.unwrap_or(Err(WriteError::OutcomeUnknown)) {
             Ok(true) => Response::Position(shard.applied_index()),
             Ok(false) => {
                 let position = shard.applied_index();
                 tokio::spawn(async move {
-                    sleep(TURN_TIME).await;
-                    shard.inbox.post(Event::TurnEnded(turn));
+                    sleep(PRECEDENCE_TIME).await;
+                    shard.inbox.post(Event::PrecedenceEnded(precedence));
                 });
                 Response::Conflict(position)
             }

@@ -25,13 +25,13 @@ pub enum NodeRole {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Seat {
+pub(super) struct RosterEntry {
     pub address: String,
     pub role: NodeRole,
 }
 
 /// By node id.
-pub(super) type Roster = BTreeMap<u64, Seat>;
+pub(super) type Roster = BTreeMap<u64, RosterEntry>;
 
 pub(super) fn decode(value: Option<&[u8]>) -> Roster {
     value
@@ -42,7 +42,7 @@ pub(super) fn decode(value: Option<&[u8]>) -> Roster {
 pub(super) fn voting_nodes(roster: &Roster) -> Vec<u64> {
     let voting = roster
         .iter()
-        .filter(|(_, seat)| seat.role == NodeRole::Voter);
+        .filter(|(_, listed)| listed.role == NodeRole::Voter);
     voting.map(|(&node, _)| node).collect()
 }
 

@@ -4,7 +4,7 @@ use openraft::ServerState;
 
 use super::group::Group;
 use super::node::{Node, NodeShard};
-use super::roster::{NodeRole, Roster, Seat};
+use super::roster::{NodeRole, Roster, RosterEntry};
 use crate::ShardId;
 
 #[derive(Clone, Debug)]
@@ -73,17 +73,17 @@ impl Node {
             false => format!("node {id} is not on the cluster's list of nodes"),
         });
         if roster.is_empty() {
-            let seat = |address| Seat {
+            let listed = |address| RosterEntry {
                 address,
                 role: NodeRole::Voter,
             };
             let peers = self.options.peers.clone().into_iter();
-            roster = peers.map(|(id, address)| (id, seat(address))).collect();
+            roster = peers.map(|(id, address)| (id, listed(address))).collect();
         }
         for group in self.groups() {
             let voters = group.voters();
             for member in group.members() {
-                roster.entry(member.node).or_insert_with(|| Seat {
+                roster.entry(member.node).or_insert_with(|| RosterEntry {
                     address: self
                         .options
                         .peers
@@ -105,7 +105,7 @@ impl Node {
             .collect();
         let nodes = roster
             .into_iter()
-            .map(|(id, seat)| self.node_status(id, seat, &shards));
+            .map(|(id, listed)| self.node_status(id, listed, &shards));
         ClusterStatus {
             node_id: self.id.node,
             problem: self.problem.lock().clone().or(unlisted),
@@ -114,14 +114,14 @@ impl Node {
         }
     }
 
-    fn node_status(&self, id: u64, seat: Seat, shards: &[ShardStatus]) -> NodeStatus {
+    fn node_status(&self, id: u64, listed: RosterEntry, shards: &[ShardStatus]) -> NodeStatus {
         let peer = self.peer(id);
         let report = self.report_of(id);
         let has_role = |group: &Group| {
             if group.is_changing() || !group.roster().contains_key(&id) {
                 return false;
             }
-            let holders = match seat.role {
+            let holders = match listed.role {
                 NodeRole::Voter => group.voters(),
                 NodeRole::Learner => &group.members() - &group.voters(),
             };
@@ -147,8 +147,8 @@ impl Node {
                 .as_ref()
                 .map_or(id == self.id.node, |peer| peer.report().is_some()),
             problem: peer.as_ref().and_then(|peer| peer.problem()),
-            address: peer.map_or(seat.address, |peer| peer.address.clone()),
-            role: seat.role,
+            address: peer.map_or(listed.address, |peer| peer.address.clone()),
+            role: listed.role,
             lag,
         }
     }

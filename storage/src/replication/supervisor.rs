@@ -10,8 +10,8 @@ use tokio::time::{sleep, timeout};
 
 use super::group::{Group, LEASE};
 use super::node::Node;
-use super::patience::RETRY_PAUSE;
 use super::roster::{CAUGHT_UP_ENTRIES, voting_nodes};
+use super::timeout::RETRY_PAUSE;
 use super::transport::{Response, ShardRequest};
 use super::types::{MemberId, position_of};
 
@@ -20,7 +20,7 @@ const INTERVAL: Duration = Duration::from_millis(50);
 const HANDOVER_TIME: Duration = Duration::from_secs(1);
 /// A node that has handed over does not stand for this long. Its election timeout is drawn once, so
 /// if that is the shortest, it would otherwise win the shard back every time.
-const ABSTENTION: Duration = Duration::from_millis(1500);
+const ELECTION_HOLD_OFF: Duration = Duration::from_millis(1500);
 /// The pause after a handover that was only for balance, so that failures cost little.
 const BALANCE_PAUSE: Duration = Duration::from_secs(2);
 /// A member that is in reach and catching up is worth this many times more log than an absent one.
@@ -28,20 +28,25 @@ const CATCH_UP_FACTOR: u64 = 8;
 
 pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
     // A change of members or of the lead, and a purge: each may wait for a long time.
-    let (mut steering, mut purging): (Option<JoinHandle<()>>, Option<JoinHandle<()>>) =
+    let (mut adjusting, mut purging): (Option<JoinHandle<()>>, Option<JoinHandle<()>>) =
         (None, None);
     loop {
         if group.shard.0 == 0 {
             node.update_peers();
         }
-        group.raft.runtime_config().elect(may_stand(&node, &group));
-        let is_in_charge = group.is_leading() && !node.is_cut_off(group.shard);
-        group.is_in_charge.store(is_in_charge, Relaxed);
+        group
+            .raft
+            .runtime_config()
+            .elect(may_start_election(&node, &group));
+        let leads_with_majority = group.is_leading() && !node.is_cut_off(group.shard);
+        group
+            .leads_with_majority
+            .store(leads_with_majority, Relaxed);
         group.drop_stale_transfer();
         if !group.is_leading() {
-            steering.take().inspect(JoinHandle::abort);
-        } else if steering.as_ref().is_none_or(JoinHandle::is_finished) {
-            steering = Some(tokio::spawn(steer(node.clone(), group.clone())));
+            adjusting.take().inspect(JoinHandle::abort);
+        } else if adjusting.as_ref().is_none_or(JoinHandle::is_finished) {
+            adjusting = Some(tokio::spawn(adjust_group(node.clone(), group.clone())));
         }
         let is_purge_due = group.replica.shard.checkpointed_index()
             > group.inspect(|metrics| position_of(metrics.purged));
@@ -54,7 +59,7 @@ pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
 
 /// Stands in for a pre-vote, which openraft 0.9 lacks: a node that cannot win, or that knows of a
 /// working leader, must not raise the term and unseat it.
-fn may_stand(node: &Node, group: &Group) -> bool {
+fn may_start_election(node: &Node, group: &Group) -> bool {
     let term = group.inspect(|metrics| metrics.current_term);
     let has_leader = node.peer_reports().iter().any(|report| {
         report
@@ -63,14 +68,14 @@ fn may_stand(node: &Node, group: &Group) -> bool {
             .is_some_and(|shard| shard.leads && shard.term >= term)
     });
     let is_in_reach = |member| node.shard_report_of(member, group.shard).is_some();
-    let abstains = group
+    let holds_off = group
         .handed_over_at
         .lock()
-        .is_some_and(|at| at.elapsed() < ABSTENTION);
-    !node.is_leaving() && !abstains && !has_leader && group.has_majority(is_in_reach) == Some(true)
+        .is_some_and(|at| at.elapsed() < ELECTION_HOLD_OFF);
+    !node.is_leaving() && !holds_off && !has_leader && group.has_majority(is_in_reach) == Some(true)
 }
 
-async fn steer(node: Arc<Node>, group: Arc<Group>) {
+async fn adjust_group(node: Arc<Node>, group: Arc<Group>) {
     let candidates = group.candidates(&node);
     let is_misplaced = !candidates.contains(&group.me);
     if is_misplaced && let Some(&successor) = candidates.first() {
@@ -163,7 +168,7 @@ impl Group {
         let since = self.leading_since.lock().unwrap_or_else(Instant::now);
         sleep(LEASE.saturating_sub(since.elapsed())).await;
         let handover = async {
-            let _gate = self.gate.lock().await;
+            let _guard = self.proposal_lock.lock().await;
             while self.is_leading() && self.lag_of(successor) != Some(0) {
                 sleep(RETRY_PAUSE).await;
             }

@@ -23,7 +23,7 @@ openraft::declare_raft_types!(
 );
 
 pub type Raft = openraft::Raft<Types>;
-pub type Entry = openraft::Entry<Types>;
+pub type RaftEntry = openraft::Entry<Types>;
 pub type LogId = openraft::LogId<MemberId>;
 pub type Vote = openraft::Vote<MemberId>;
 pub type Membership = openraft::Membership<MemberId, EmptyNode>;
@@ -88,7 +88,7 @@ impl<'de> Deserialize<'de> for Changes {
 }
 
 /// About how many bytes an entry takes.
-pub fn size_of_entry(entry: &Entry) -> usize {
+pub fn size_of_entry(entry: &RaftEntry) -> usize {
     const OVERHEAD_BYTES: usize = 128;
     match &entry.payload {
         openraft::EntryPayload::Normal(batch) => OVERHEAD_BYTES + batch.changes.0.len(),

@@ -29,12 +29,12 @@ pub(crate) struct Checkpointer {
     shard: Arc<Shard>,
     writer: TableWriter,
     disk: Arc<dyn Disk>,
-    running: Option<Running>,
+    running: Option<Checkpoint>,
     /// The last index seen by a tick, and since when.
     quiet_since: (u64, Instant),
 }
 
-struct Running {
+struct Checkpoint {
     frozen: Arc<Frozen>,
     sweep: Sweep,
     /// How many of the sweep's changes are in the table.
@@ -66,7 +66,7 @@ impl Checkpointer {
                 None => view.frozen.is_some() || shard.can_start_checkpoint(&state, &view),
             };
             drop(view);
-            if !advanced && !has_work && state.wanted_blank.is_none() && !state.stopping {
+            if !advanced && !has_work && state.segment_to_fill.is_none() && !state.stopping {
                 shard.checkpoint_due.wait_until(&mut state, next_tick);
             }
             if state.stopping {
@@ -83,7 +83,7 @@ impl Checkpointer {
     /// Fills the log's next file if that is wanted. Then makes one LMDB commit if a checkpoint is
     /// due, and tells whether that was done.
     pub fn step(&mut self) -> bool {
-        self.shard.fill_wanted_blank();
+        self.shard.preallocate_segment();
         let Some(mut running) = self.running.take().or_else(|| self.start()) else {
             return false;
         };
@@ -107,7 +107,7 @@ impl Checkpointer {
         state.checkpoint_failure.is_none()
     }
 
-    fn start(&self) -> Option<Running> {
+    fn start(&self) -> Option<Checkpoint> {
         let shard = &self.shard;
         let mut state = shard.state.lock();
         let mut view = shard.current_view();
@@ -118,7 +118,7 @@ impl Checkpointer {
         drop(state);
         let frozen = view.frozen.clone()?;
         let chunk_bytes = shard.limits.chunk_bytes;
-        Some(Running {
+        Some(Checkpoint {
             started: Instant::now(),
             sweep: Sweep::new(&frozen.overlay, &view.table, chunk_bytes, &shard.pause()),
             written: 0,
@@ -127,9 +127,13 @@ impl Checkpointer {
     }
 
     /// Writes one chunk and publishes the new table. Returns whether the checkpoint is complete.
-    fn advance(&mut self, running: &mut Running) -> Result<bool, WriteError> {
+    fn advance(&mut self, running: &mut Checkpoint) -> Result<bool, WriteError> {
         let shard = &self.shard;
         let position = running.frozen.position;
+        debug_assert!(
+            position.index > shard.checkpointed_index(),
+            "checkpoints only advance"
+        );
         let total = running.sweep.len();
         let mut left = total - running.written;
         let changes = running.sweep.changes(running.written);
@@ -218,11 +222,11 @@ impl Shard {
         move || pause.iter().for_each(Pause::if_due)
     }
 
-    fn fill_wanted_blank(&self) {
-        let wanted = self.state.lock().wanted_blank.take();
-        if let Some(blank) = wanted {
-            let filled = blank.fill(&self.pause()).ok();
-            self.with_log(|log| log.end_blank(filled));
+    fn preallocate_segment(&self) {
+        let wanted = self.state.lock().segment_to_fill.take();
+        if let Some(segment) = wanted {
+            let filled = segment.fill(&self.pause()).ok();
+            self.with_log(|log| log.finish_preallocation(filled));
         }
     }
 

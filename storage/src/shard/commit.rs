@@ -7,26 +7,27 @@ use std::time::Instant;
 use super::pace::Pacer;
 use super::{Role, Shard, State};
 use crate::WriteError;
-use crate::log::{Entry, KIND_CHANGES};
+use crate::log::{KIND_CHANGES, LogEntry};
 use crate::read::View;
 use crate::table::Position;
 use crate::write::Event;
 
 /// During a checkpoint this share of the headroom may be taken at once, and the rest in step with
 /// the checkpoint. Writers that outrun it are slowed evenly instead of stopped at the end.
-const HEAD_START: f64 = 0.25;
+const HEADROOM_AT_ONCE: f64 = 0.25;
 /// A checkpoint costs about as much as stepping over this many deleted keys, and this many more
 /// for each change in it. Once scans have spent that, it is cheaper to get rid of the deletes.
 const SKIPS_PER_CHECKPOINT: u64 = 200_000;
 const SKIPS_PER_CHANGE: u64 = 50;
 
+/// Where the owner leaves a batch for the log's thread.
 #[derive(Default)]
-pub(super) struct Proposal {
+pub(super) struct ProposalSlot {
     payload: Option<Arc<[u8]>>,
     stopping: bool,
 }
 
-impl Proposal {
+impl ProposalSlot {
     fn is_awaited(&mut self) -> bool {
         self.payload.is_none() && !self.stopping
     }
@@ -45,6 +46,7 @@ impl Shard {
             drop(proposal);
             return self.inbox.post(Event::Committed(Err(WriteError::Closed)));
         }
+        debug_assert!(proposal.payload.is_none(), "one batch is in flight at most");
         proposal.payload = Some(payload);
         drop(proposal);
         self.proposed.notify_one();
@@ -56,13 +58,13 @@ impl Shard {
         loop {
             let mut proposal = self.proposal.lock();
             self.proposed
-                .wait_while(&mut proposal, Proposal::is_awaited);
+                .wait_while(&mut proposal, ProposalSlot::is_awaited);
             if proposal.payload.is_none() {
                 return;
             }
             drop(proposal);
             self.wait_for_room();
-            pacer.commit_and_rest();
+            pacer.commit_and_delay();
         }
     }
 
@@ -70,7 +72,7 @@ impl Shard {
     pub(super) fn wait_for_proposal_until(&self, deadline: Instant) -> bool {
         let mut proposal = self.proposal.lock();
         self.proposed
-            .wait_while_until(&mut proposal, Proposal::is_awaited, deadline);
+            .wait_while_until(&mut proposal, ProposalSlot::is_awaited, deadline);
         !proposal.is_awaited()
     }
 
@@ -92,12 +94,14 @@ impl Shard {
 
     fn commit(&self, payload: &Arc<[u8]>) -> Result<(), WriteError> {
         self.check_room()?;
-        let entry = Entry {
+        let entry = LogEntry {
             index: self.applied_index() + 1,
             term: 0,
             kind: KIND_CHANGES,
             payload,
         };
+        // Readers may see the entry only once it is durable, and the owner acknowledges it only
+        // once they do.
         self.append(&[entry])?;
         let index = entry.index;
         self.apply(Position { index, term: 0 }, std::slice::from_ref(payload));
@@ -105,12 +109,13 @@ impl Shard {
     }
 
     /// Makes entries durable.
-    pub fn append(&self, entries: &[Entry<'_>]) -> Result<(), WriteError> {
+    pub fn append(&self, entries: &[LogEntry<'_>]) -> Result<(), WriteError> {
         let started = Instant::now();
-        let blank = self.with_log(|log| log.append(entries).map(|()| log.ask_for_blank()))?;
+        let segment =
+            self.with_log(|log| log.append(entries).map(|()| log.request_preallocation()))?;
         self.stats.lock().commit_time.record(started.elapsed());
-        if blank.is_some() {
-            self.state.lock().wanted_blank = blank;
+        if segment.is_some() {
+            self.state.lock().segment_to_fill = segment;
             self.checkpoint_due.notify_one();
         }
         Ok(())
@@ -155,7 +160,7 @@ impl Shard {
     pub fn wait_for_room(&self) {
         self.checkpoint_advanced
             .wait_while(&mut self.state.lock(), |state| {
-                let share = HEAD_START + (1.0 - HEAD_START) * state.checkpoint_progress;
+                let share = HEADROOM_AT_ONCE + (1.0 - HEADROOM_AT_ONCE) * state.checkpoint_progress;
                 state.checkpoint_failure.is_none() && !state.stopping && self.exceeds(share)
             });
     }
@@ -164,7 +169,9 @@ impl Shard {
     pub(super) fn is_checkpoint_urgent(&self) -> bool {
         let state = self.state.lock();
         state.awaited_index > state.checkpointed_index
-            || self.exceeds(HEAD_START / 2.0 + (1.0 - HEAD_START) * state.checkpoint_progress)
+            || self.exceeds(
+                HEADROOM_AT_ONCE / 2.0 + (1.0 - HEADROOM_AT_ONCE) * state.checkpoint_progress,
+            )
     }
 
     /// Fails while checkpoints fail and the overlay is full.

@@ -17,7 +17,7 @@ use parking_lot::{Condvar, Mutex};
 pub(crate) use checkpoint::Checkpointer;
 pub(crate) use open::Location;
 
-use crate::log::{Blank, Log};
+use crate::log::{Log, PreallocatedSegment};
 use crate::overlay::Overlay;
 use crate::read::{Frozen, View};
 use crate::write::Inbox;
@@ -25,10 +25,10 @@ use crate::{Options, ShardId, ShardStats, WriteError};
 
 /// What all shards' checkpoints together may hold as dirty pages.
 const DIRTY_BYTES: usize = 32 << 20;
-const MAX_CHUNK_BYTES: usize = 8 << 20;
+const CHUNK_BYTES_MAX: usize = 8 << 20;
 /// The larger the frozen overlay, the more changes share each page that its checkpoint writes.
 const HEADROOM_DIVISOR: usize = 4;
-const MAX_SEGMENT_BYTES: usize = 8 << 20;
+const SEGMENT_BYTES_MAX: usize = 8 << 20;
 
 /// One shard's share of the store's bounds.
 #[derive(Clone, Copy)]
@@ -50,8 +50,8 @@ impl Limits {
         Self {
             overlay_bytes,
             headroom_bytes,
-            chunk_bytes: (DIRTY_BYTES / shard_count).min(MAX_CHUNK_BYTES),
-            segment_bytes: (overlay_bytes / 8).clamp(4 << 10, MAX_SEGMENT_BYTES),
+            chunk_bytes: (DIRTY_BYTES / shard_count).min(CHUNK_BYTES_MAX),
+            segment_bytes: (overlay_bytes / 8).clamp(4 << 10, SEGMENT_BYTES_MAX),
         }
     }
 }
@@ -75,7 +75,7 @@ pub(crate) struct Shard {
     role: Role,
     log: Mutex<Log>,
     /// The batch that the owner has handed to the log's thread; locked only for a moment.
-    proposal: Mutex<commit::Proposal>,
+    proposal: Mutex<commit::ProposalSlot>,
     proposed: Condvar,
     state: Mutex<State>,
     /// Wakes the checkpointer.
@@ -100,7 +100,7 @@ struct State {
     /// Why the last step of a checkpoint failed.
     checkpoint_failure: Option<WriteError>,
     /// The log's next file, which the checkpointer is to fill.
-    wanted_blank: Option<Blank>,
+    segment_to_fill: Option<PreallocatedSegment>,
     stopping: bool,
 }
 

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use super::{Checkpointer, Limits, Role, Shard, State};
 use crate::disk::Disk;
 use crate::error::damage;
-use crate::log::{Entry, KIND_CHANGES, Log, LogSettings};
+use crate::log::{KIND_CHANGES, Log, LogEntry, LogSettings};
 use crate::read::View;
 use crate::table::{Position, Table, TableWriter};
 use crate::{ShardId, ShardStats, changes, replication};
@@ -44,7 +44,7 @@ impl Location {
             disk: self.disk.clone(),
             seed: self.log_seed,
             segment_bytes: limits.segment_bytes as u64,
-            max_spares: limits.overlay_bytes / limits.segment_bytes + 1,
+            spares_max: limits.overlay_bytes / limits.segment_bytes + 1,
         };
         let log = match role {
             Role::Single => Log::recover(settings, state.complete.index, |entry| {
@@ -66,8 +66,8 @@ impl Location {
         Table::open_unpinned(&self.path)?;
         let mut writer = TableWriter::open(&self.path)?;
         let (view, mut log) = self.recover(writer.current()?, limits, role)?;
-        log.settle()?;
-        writer.settle()?;
+        log.sync_recovered()?;
+        writer.sync_recovered()?;
         let shard = Arc::new(Shard {
             id: self.id,
             inbox: Arc::default(),
@@ -94,7 +94,7 @@ impl Location {
     }
 }
 
-fn replay(view: &mut View, entry: Entry<'_>) -> io::Result<()> {
+fn replay(view: &mut View, entry: LogEntry<'_>) -> io::Result<()> {
     let index = entry.index;
     let term = entry.term;
     if entry.kind != KIND_CHANGES || !changes::is_well_formed(entry.payload) {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::ReadError;
 use crate::changes::Change;
 use crate::overlay::{Overlay, Run};
-use crate::table::{CHANGES_PER_STRETCH, Table};
+use crate::table::{CHANGES_PER_PAUSE, Table};
 
 /// How many changes ahead their bytes are loaded into the processor's cache.
 const PREFETCH_DISTANCE: usize = 8;
@@ -21,7 +21,7 @@ pub(super) struct Sweep {
 }
 
 impl Sweep {
-    /// One commit may touch `chunk_bytes` of pages. `pause` is called between stretches of work.
+    /// One commit may touch `chunk_bytes` of pages. `pause` is called at short intervals.
     pub fn new(overlay: &Overlay, table: &Table, chunk_bytes: usize, pause: &dyn Fn()) -> Self {
         let ordered = |run: Arc<Run>| {
             let places = suits_file_order(&run, table, chunk_bytes)
@@ -79,7 +79,7 @@ fn file_order(run: &Run, table: &Table, pause: &dyn Fn()) -> Result<Vec<u32>, Re
         };
         leaves.push((page, start as u32..end as u32));
         start = end;
-        if leaves.len().is_multiple_of(CHANGES_PER_STRETCH) {
+        if leaves.len().is_multiple_of(CHANGES_PER_PAUSE) {
             pause();
         }
     }

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::page::{self, NO_PAGE, Value};
-use super::tree::MAX_DEPTH;
+use super::tree::DEPTH_MAX;
 use super::{DATA_FILE, Table, TableState};
 use crate::ReadError;
 use crate::error::damage;
@@ -71,7 +71,7 @@ impl<'a> Walk<'a> {
         }
         let pages = &self.table.pages;
         let damaged = ReadError::Damaged { page: number };
-        let page = pages.page(number).filter(|_| depth < MAX_DEPTH);
+        let page = pages.page(number).filter(|_| depth < DEPTH_MAX);
         let page = page.ok_or(damaged)?;
         self.claim(number, 1)?;
         for place in 0..page.len {

@@ -6,7 +6,7 @@ use std::hint::select_unpredictable;
 use super::Table;
 use super::map::{CACHE_LINE_BYTES, prefetch};
 use super::page::{NO_PAGE, Page};
-use super::tree::MAX_DEPTH;
+use super::tree::DEPTH_MAX;
 use crate::ReadError;
 use crate::key;
 
@@ -53,7 +53,7 @@ impl Table {
         lookups: &mut [Lookup<'a, '_>],
         found: &mut [Found<'a>],
     ) -> Option<()> {
-        for _ in 0..MAX_DEPTH {
+        for _ in 0..DEPTH_MAX {
             let mut widest = 0;
             for lookup in &mut *lookups {
                 lookup.first = 0;

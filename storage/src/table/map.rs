@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 pub(crate) const CACHE_LINE_BYTES: usize = 64;
-const MIN_MAP_BYTES: usize = 64 << 20;
+const MAP_BYTES_MIN: usize = 64 << 20;
 
 /// Address space, reaching past the end of the file so that the file can grow into it.
 struct Mapping {
@@ -44,7 +44,7 @@ impl FileMap {
         let mapping = match earlier.filter(|earlier| earlier.mapping.len >= file_bytes) {
             Some(earlier) => earlier.mapping.clone(),
             None => {
-                let len = (file_bytes * 2).next_power_of_two().max(MIN_MAP_BYTES);
+                let len = (file_bytes * 2).next_power_of_two().max(MAP_BYTES_MIN);
                 let protection = ProtFlags::READ;
                 let sharing = MapFlags::SHARED;
                 // SAFETY: the kernel picks a free address, so no memory in use is replaced.

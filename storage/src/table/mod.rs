@@ -24,10 +24,10 @@ pub(crate) use map::{CACHE_LINE_BYTES, prefetch};
 use page::{Meta, NO_PAGE, TreeSize};
 use tree::Pages;
 pub(crate) use tree::{Cursor, KeyValue};
-pub(crate) use writer::{CHANGES_PER_STRETCH, TableWriter};
+pub(crate) use writer::{CHANGES_PER_PAUSE, TableWriter};
 
 use crate::ReadError;
-use crate::bytes::{seal_words, unseal_words};
+use crate::bytes::{decode_checksummed, encode_checksummed};
 use crate::error::damage;
 
 pub(crate) const DATA_FILE: &str = "data.mdb";
@@ -62,11 +62,11 @@ impl TableState {
     fn encode(&self) -> Vec<u8> {
         let Position { index, term } = self.complete;
         let words = [index, term, self.partial_index, self.entries, self.checksum];
-        seal_words(&words, 0)
+        encode_checksummed(&words, 0)
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let [index, term, partial_index, entries, checksum] = unseal_words(bytes, 0)?;
+        let [index, term, partial_index, entries, checksum] = decode_checksummed(bytes, 0)?;
         Some(Self {
             complete: Position { index, term },
             partial_index,

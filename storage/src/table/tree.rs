@@ -8,7 +8,7 @@ use crate::ReadError;
 use crate::key::{self, compare_in_space};
 
 /// LMDB's own limit. A longer path is a cycle in a damaged file.
-pub(super) const MAX_DEPTH: usize = 32;
+pub(super) const DEPTH_MAX: usize = 32;
 /// In a page with this few nodes, loading all keys at once beats a chain of cache misses.
 const PREFETCH_ALL_NODES: usize = 32;
 
@@ -72,7 +72,7 @@ impl Pages {
         let mut number = root;
         let mut parent = root;
         let mut next_leaf = None;
-        for _ in 0..MAX_DEPTH {
+        for _ in 0..DEPTH_MAX {
             let damaged = ReadError::Damaged { page: number };
             let page = self.page(number).ok_or(damaged)?;
             if page.is_leaf {

@@ -19,11 +19,11 @@ use crate::changes::Change;
 use crate::disk::Disk;
 use crate::error::is_disk_full;
 
-const MIN_MAP_BYTES: usize = 64 << 20;
+const MAP_BYTES_MIN: usize = 64 << 20;
 /// One reader slot pins one version of the table, however many threads read it.
-const MAX_PINNED_VERSIONS: u32 = 1024;
-/// Some tens of microseconds of work.
-pub(crate) const CHANGES_PER_STRETCH: usize = 32;
+const PINNED_VERSIONS_MAX: u32 = 1024;
+/// This many changes take some tens of microseconds.
+pub(crate) const CHANGES_PER_PAUSE: usize = 32;
 
 type Database<'e> = heed::Database<'e, Bytes, Bytes>;
 
@@ -57,9 +57,9 @@ impl TableWriter {
     pub fn open(directory: &Path) -> io::Result<Self> {
         let mut options = EnvOpenOptions::new().read_txn_without_tls();
         options
-            .map_size(MIN_MAP_BYTES)
+            .map_size(MAP_BYTES_MIN)
             .max_dbs(256)
-            .max_readers(MAX_PINNED_VERSIONS);
+            .max_readers(PINNED_VERSIONS_MAX);
         // SAFETY: the data directory's lock keeps every other user away from these files.
         let env = unsafe { options.open(directory) }.map_err(into_io)?;
         let file = env.try_clone_inner_file().map_err(into_io)?;
@@ -73,7 +73,7 @@ impl TableWriter {
     }
 
     /// Syncs the last commit, which a killed process may have left only in the page cache.
-    pub fn settle(&self) -> io::Result<()> {
+    pub fn sync_recovered(&self) -> io::Result<()> {
         self.file.sync_data()
     }
 
@@ -92,7 +92,7 @@ impl TableWriter {
     /// Commits the next `changes`, until about `dirty_bytes` of pages are touched. They come space
     /// by space, and those past a space's last key ascend and follow its others.
     /// They hold the log up to `position`, which is recorded as complete when they run out.
-    /// `pause` is called between short stretches of work.
+    /// `pause` is called after every [`CHANGES_PER_PAUSE`] changes.
     pub fn write_chunk<'a>(
         &mut self,
         changes: &mut Peekable<impl Iterator<Item = Change<'a>>>,
@@ -130,8 +130,8 @@ impl TableWriter {
                 for changes in chunk.changes.chunk_by(same_space) {
                     let name = database_name(changes[0].0.key[0]);
                     let database = databases.create_database(transaction, Some(&name))?;
-                    for stretch in changes.chunks(CHANGES_PER_STRETCH) {
-                        write_space(database, transaction, stretch)?;
+                    for part in changes.chunks(CHANGES_PER_PAUSE) {
+                        write_space(database, transaction, part)?;
                         pause();
                     }
                 }
@@ -210,7 +210,7 @@ fn plan<'a>(
             touched_bytes += change.encoded_len();
         }
         chunk.changes.push((change, spot.is_past_end()));
-        if chunk.changes.len().is_multiple_of(CHANGES_PER_STRETCH) {
+        if chunk.changes.len().is_multiple_of(CHANGES_PER_PAUSE) {
             pause();
         }
     }

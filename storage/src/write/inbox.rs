@@ -9,7 +9,7 @@ use arc_swap::ArcSwapOption;
 use crossbeam_queue::SegQueue;
 
 use super::job::{Job, new_job};
-use super::{Forwarded, Transaction, Turn, Verdict};
+use super::{Forwarded, Precedence, ProposalOutcome, Transaction};
 use crate::{ShardId, WriteError};
 
 type Waker = Box<dyn Fn() + Send + Sync>;
@@ -24,8 +24,8 @@ pub(crate) enum Event {
         applied: Result<u64, WriteError>,
     },
     /// A cluster's answer about the batch in flight.
-    Replicated(Verdict),
-    TurnEnded(Turn),
+    Replicated(ProposalOutcome),
+    PrecedenceEnded(Precedence),
 }
 
 #[derive(Default)]
@@ -37,7 +37,7 @@ pub(crate) struct Inbox {
     pub(super) events: SegQueue<Event>,
     /// Jobs that were accepted and have not been called back.
     backlog: AtomicUsize,
-    /// Set about once a second, for retries and tidying.
+    /// Set about once a second, to retry intents and to delete the applied ones.
     pub(super) tick: AtomicBool,
     waker: ArcSwapOption<Waker>,
     /// Whether the waker has been called since the last poll began.

@@ -16,8 +16,8 @@ use crate::read::View;
 use crate::{ReadError, Scan, ShardId, WriteError, key};
 
 /// Bounds on the intents that one job carries to a target, or that one commit deletes.
-const MAX_RELAYED_INTENTS: usize = 2048;
-const MAX_RELAYED_BYTES: usize = 1 << 20;
+const RELAYED_INTENTS_MAX: usize = 2048;
+const RELAYED_BYTES_MAX: usize = 1 << 20;
 
 /// For each target that a job wrote to, the number of its last intent.
 pub(super) type Awaited = SmallVec<[(ShardId, u64); 1]>;
@@ -156,7 +156,7 @@ impl Relay {
     }
 
     /// Adds the deletion of applied intents to a batch.
-    pub fn tidy(&mut self, view: &View, writes: &mut WriteSet) {
+    pub fn delete_applied(&mut self, view: &View, writes: &mut WriteSet) {
         for (route, target) in self.routes.iter_mut().zip((0..).map(ShardId)) {
             if route.deleted >= route.applied {
                 continue;
@@ -164,7 +164,7 @@ impl Relay {
             let from = key::intent(target, route.deleted + 1);
             let to = key::intent(target, route.applied + 1);
             let mut applied = Scan::new([None; 2], view, &from, &to).map_while(Result::ok);
-            for (key, _) in applied.by_ref().take(MAX_RELAYED_INTENTS) {
+            for (key, _) in applied.by_ref().take(RELAYED_INTENTS_MAX) {
                 writes.push(Change { key, value: None });
             }
             let next = applied.next().map(|(key, _)| key::intent_sequence(key));
@@ -174,7 +174,7 @@ impl Relay {
     }
 
     /// A batch has failed, and with it any deletions that it held.
-    pub fn forget_tidying(&mut self) {
+    pub fn forget_deletions(&mut self) {
         self.routes.iter_mut().for_each(|route| route.deleted = 0);
     }
 
@@ -193,11 +193,11 @@ fn collect(view: &View, target: ShardId, first: u64) -> Result<Intents, ReadErro
     let to = key::intent(target, u64::MAX);
     let mut intents = Vec::new();
     let mut bytes = 0;
-    for entry in Scan::new([None; 2], view, &from, &to).take(MAX_RELAYED_INTENTS) {
+    for entry in Scan::new([None; 2], view, &from, &to).take(RELAYED_INTENTS_MAX) {
         let (key, change) = entry?;
         intents.push((key::intent_sequence(key), change.to_vec()));
         bytes += change.len();
-        if bytes >= MAX_RELAYED_BYTES {
+        if bytes >= RELAYED_BYTES_MAX {
             break;
         }
     }

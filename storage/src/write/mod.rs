@@ -10,11 +10,11 @@ mod read_set;
 mod transaction;
 mod write_set;
 
-pub(crate) use clustered::{Basis, Forwarded, Link, Proposal, Turn, Verdict};
+pub(crate) use clustered::{Basis, Forwarded, Precedence, Proposal, ProposalOutcome, RaftLink};
 pub(crate) use inbox::{Event, Inbox};
 pub(crate) use job::new_job;
 pub use owner::ShardOwner;
 pub use owner_thread::OwnerThread;
 pub(crate) use read_set::{RangeRecorder, ReadSet};
-pub use transaction::{MAX_JOB_BYTES, Transaction};
+pub use transaction::{JOB_BYTES_MAX, Transaction};
 pub(crate) use write_set::{WriteSet, WriteSetRange};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::clustered::{Clustered, Link};
+use super::clustered::{Clustered, RaftLink};
 use super::intents::{Awaited, Relay};
 use super::job::Job;
 use super::{Event, OwnerThread, Transaction, WriteSet};
@@ -14,11 +14,11 @@ use crate::shard::Shard;
 use crate::{ShardId, WriteError};
 
 /// One poll runs at most this many jobs, so that the thread's other work is not held up.
-const MAX_JOBS_PER_POLL: usize = 256;
+const JOBS_PER_POLL_MAX: usize = 256;
 /// A batch takes no more jobs once it holds this much.
-pub(super) const MAX_BATCH_BYTES: usize = 1 << 20;
+pub(super) const BATCH_BYTES_MAX: usize = 1 << 20;
 /// How long a dropped owner waits for the commit that it has started.
-const DROP_PATIENCE: Duration = Duration::from_secs(30);
+const DROP_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Jobs that have run, and share one log entry.
 #[derive(Default)]
@@ -34,6 +34,24 @@ impl Batch {
 }
 
 /// Runs a shard's jobs in order. While one batch is being synced, the next one fills.
+///
+/// The owner holds two batches. Jobs run in the *open* batch, and see the writes of both. The batch
+/// *in flight* has been handed to the log's thread, or in a cluster to Raft. Each change of state
+/// happens in [`ShardOwner::poll`]:
+///
+/// | State | Open batch | In flight | Ends when |
+/// |---|---|---|---|
+/// | idle | empty | none | A job arrives and runs in the open batch. |
+/// | filling | has jobs | none | The batch goes in flight: at once, unless [pacing](Self::set_commit_interval) delays it until it is full or the interval is over. On a single node, a batch that wrote nothing is answered without a commit. |
+/// | committing | takes jobs until it is full; on a follower it takes none | one | The outcome arrives. The owner is then idle or filling again. |
+/// | closed | empty | none | Never. The store is closed, and every job has been answered. |
+///
+/// | Outcome of the batch in flight | Its jobs | The jobs of the open batch |
+/// |---|---|---|
+/// | committed | are acknowledged, once other shards have applied what they wrote there | stay |
+/// | failed, on a single node | fail | fail, since they may have read its writes |
+/// | failed, in a cluster | fail | run again |
+/// | not committed, after a conflict or a change of leader | run again | run again |
 ///
 /// Dropping it waits for the batch being synced, and fails every other job with
 /// [`WriteError::Closed`].
@@ -64,7 +82,7 @@ impl ShardOwner {
         shards.iter().map(owner).collect()
     }
 
-    pub(crate) fn join_cluster(&mut self, link: Arc<Link>) {
+    pub(crate) fn join_cluster(&mut self, link: Arc<RaftLink>) {
         self.clustered = Some(Clustered::new(link));
     }
 
@@ -80,7 +98,7 @@ impl ShardOwner {
     /// While the thread that drives this owner is [busy with reads](Self::count_reads), commits
     /// start up to `interval` apart and hold more jobs. By default, and in a cluster, none waits.
     pub fn set_commit_interval(&mut self, interval: Duration) {
-        self.shard.pace.set_longest_rest(interval);
+        self.shard.pace.set_interval(interval);
     }
 
     /// Counts reads, of any shard, that the thread which drives this owner has served.
@@ -99,8 +117,13 @@ impl ShardOwner {
         self.handle_events();
         // Loaded after the events, so that it holds every batch that has left `in_flight`.
         let Some(view) = self.shard.view.load_full() else {
-            return self.give_up();
+            return self.fail_remaining_jobs();
         };
+        debug_assert_eq!(self.is_committing, !self.in_flight.is_empty());
+        debug_assert!(
+            self.open.jobs.len() + self.in_flight.jobs.len() <= self.shard.inbox.backlog(),
+            "a job counts as backlog until it is answered"
+        );
         let is_tick = self.shard.inbox.tick.swap(false, Relaxed);
         if self.clustered.is_some() {
             return self.poll_clustered(&view, is_tick);
@@ -111,7 +134,7 @@ impl ShardOwner {
         self.relay.send(&view);
         self.run_queued(&view);
         if !self.is_committing {
-            self.tidy_intents(&view, is_tick);
+            self.delete_applied_intents(&view, is_tick);
             self.start_commit();
         }
         self.wake_for_queued();
@@ -129,21 +152,21 @@ impl ShardOwner {
                 Event::Committed(Ok(())) => self.acknowledge_in_flight(),
                 Event::Committed(Err(error)) => self.fail_all(error),
                 Event::Relayed { target, applied } => self.relay.handle_relayed(target, applied),
-                Event::Replicated(verdict) => self.handle_verdict(verdict),
-                Event::TurnEnded(turn) => self
+                Event::Replicated(outcome) => self.handle_outcome(outcome),
+                Event::PrecedenceEnded(precedence) => self
                     .clustered
                     .iter_mut()
-                    .for_each(|state| state.end_turn(turn)),
+                    .for_each(|state| state.end_precedence(precedence)),
             }
         }
     }
 
     fn has_room(&self) -> bool {
-        self.open.writes.bytes() < MAX_BATCH_BYTES
+        self.open.writes.bytes() < BATCH_BYTES_MAX
     }
 
     pub(super) fn run_queued(&mut self, view: &View) {
-        for _ in 0..MAX_JOBS_PER_POLL {
+        for _ in 0..JOBS_PER_POLL_MAX {
             match self.has_room().then(|| self.shard.inbox.jobs.pop()) {
                 Some(Some(job)) => self.run(job, view),
                 _ => break,
@@ -159,6 +182,11 @@ impl ShardOwner {
 
     /// Runs a job in the open batch, and tells whether its changes were kept.
     pub(super) fn run(&mut self, mut job: Box<dyn Job>, view: &View) -> bool {
+        debug_assert_eq!(
+            self.open.writes.job_bytes(),
+            0,
+            "the last job was kept or rolled back"
+        );
         let mut transaction = Transaction {
             shard: self.shard.id,
             shard_count: self.relay.shard_count(),
@@ -192,10 +220,10 @@ impl ShardOwner {
         false
     }
 
-    /// Tidying waits for a commit that is needed anyway, or for a tick.
-    pub(super) fn tidy_intents(&mut self, view: &View, is_tick: bool) {
+    /// The deletions wait for a commit that is needed anyway, or for a tick.
+    pub(super) fn delete_applied_intents(&mut self, view: &View, is_tick: bool) {
         if is_tick || !self.open.writes.is_empty() {
-            self.relay.tidy(view, &mut self.open.writes);
+            self.relay.delete_applied(view, &mut self.open.writes);
         }
     }
 
@@ -206,15 +234,16 @@ impl ShardOwner {
             }
             return;
         }
-        let is_full = !self.has_room() || self.open.jobs.len() >= MAX_JOBS_PER_POLL;
-        if is_full || !self.shard.pace.is_resting() {
-            let payload = self.seal();
+        let is_full = !self.has_room() || self.open.jobs.len() >= JOBS_PER_POLL_MAX;
+        if is_full || !self.shard.pace.is_delaying() {
+            let payload = self.close_batch();
             self.shard.propose(payload);
         }
     }
 
     /// Makes the open batch the one in flight, and returns its changes.
-    pub(super) fn seal(&mut self) -> Arc<[u8]> {
+    pub(super) fn close_batch(&mut self) -> Arc<[u8]> {
+        debug_assert!(!self.is_committing && self.in_flight.is_empty());
         std::mem::swap(&mut self.open, &mut self.in_flight);
         self.is_committing = true;
         self.in_flight.writes.payload()
@@ -234,7 +263,7 @@ impl ShardOwner {
         for (job, _) in self.in_flight.jobs.drain(..) {
             self.shard.inbox.finish(job, Err(error.clone()));
         }
-        self.relay.forget_tidying();
+        self.relay.forget_deletions();
     }
 
     /// Fails both batches: the open one may have read what the other wrote.
@@ -245,7 +274,7 @@ impl ShardOwner {
     }
 
     /// Answers every job that is left.
-    fn give_up(&mut self) {
+    fn fail_remaining_jobs(&mut self) {
         self.handle_events();
         self.fail_in_flight(WriteError::OutcomeUnknown);
         self.fail_all(WriteError::Closed);
@@ -261,13 +290,13 @@ impl Drop for ShardOwner {
         self.shard.inbox.close();
         let this_thread = std::thread::current();
         self.set_waker(move || this_thread.unpark());
-        let deadline = Instant::now() + DROP_PATIENCE;
+        let deadline = Instant::now() + DROP_TIMEOUT;
         self.handle_events();
         while self.is_committing && self.shard.view.load().is_some() && Instant::now() < deadline {
             std::thread::park_timeout(deadline.saturating_duration_since(Instant::now()));
             self.handle_events();
         }
         self.shard.inbox.set_waker(None);
-        self.give_up();
+        self.fail_remaining_jobs();
     }
 }

@@ -9,7 +9,7 @@ use crate::read::View;
 use crate::{Read, ReadError, Scan, ShardId, WriteError, key};
 
 /// The most that one job may write, keys included.
-pub const MAX_JOB_BYTES: usize = 128 << 20;
+pub const JOB_BYTES_MAX: usize = 128 << 20;
 
 /// One job's atomic access to a shard. It sees its own writes and those of all earlier jobs.
 ///
@@ -60,7 +60,7 @@ impl Transaction<'_> {
 
     fn try_write_on(&mut self, shard: ShardId, change: Change<'_>) -> Result<(), WriteError> {
         key::check(change.key)?;
-        if self.writes.job_bytes() + change.encoded_len() > MAX_JOB_BYTES {
+        if self.writes.job_bytes() + change.encoded_len() > JOB_BYTES_MAX {
             return Err(WriteError::TooLarge);
         }
         if shard == self.shard {

@@ -8,7 +8,7 @@ use crate::changes::Change;
 use crate::key::KeyBuf;
 
 /// The buffer is given back after a larger batch.
-const MAX_KEPT_BUFFER_BYTES: usize = 2 << 20;
+const KEPT_BUFFER_BYTES_MAX: usize = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct WriteSet {
@@ -94,7 +94,7 @@ impl WriteSet {
 
     pub fn clear(&mut self) {
         self.buffer.clear();
-        self.buffer.shrink_to(MAX_KEPT_BUFFER_BYTES);
+        self.buffer.shrink_to(KEPT_BUFFER_BYTES_MAX);
         self.latest.clear();
         self.spaces = [0; 4];
     }

@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, Receiver};
 
 use nudra_storage::{
-    MAX_KEY_BYTES, Options, Read, ShardId, ShardOwner, Store, Transaction, WriteError,
+    KEY_BYTES_MAX, Options, Read, ShardId, ShardOwner, Store, Transaction, WriteError,
 };
 
 use crate::support::{Driven, FIRST, collect, small};
@@ -33,10 +33,10 @@ fn put(key: Vec<u8>) -> impl FnMut(&mut Transaction<'_>) -> Result<(), ()> {
 fn bad_job_fails_alone_in_its_batch() {
     let dir = tempfile::tempdir().unwrap();
     let (store, mut owners) = Store::open(dir.path(), Options::default()).unwrap();
-    let longest = vec![1; MAX_KEY_BYTES];
+    let longest = vec![1; KEY_BYTES_MAX];
     let keys = [
         longest.clone(),
-        vec![2; MAX_KEY_BYTES + 1],
+        vec![2; KEY_BYTES_MAX + 1],
         vec![],
         vec![255, 1],
         b"panic".into(),

@@ -3,14 +3,14 @@
 use std::sync::{Arc, Mutex, mpsc};
 
 use fastrand::Rng;
-use nudra_storage::{MAX_KEY_BYTES, Read, Transaction};
+use nudra_storage::{KEY_BYTES_MAX, Read, Transaction};
 
 use crate::support::{Driven, Entries, FIRST, collect, small};
 
 /// Few letters and many lengths, so that keys collide, share long heads and prefix each other.
 fn random_key(rng: &mut Rng) -> Vec<u8> {
     let mut key = vec![[0, 1, 7, 254][rng.usize(..4)]];
-    key.resize([1, 1, 7, 16, MAX_KEY_BYTES - 4][rng.usize(..5)], 0);
+    key.resize([1, 1, 7, 16, KEY_BYTES_MAX - 4][rng.usize(..5)], 0);
     key.extend((0..rng.usize(..5)).map(|_| [0, 1, 128, 255][rng.usize(..4)]));
     key
 }

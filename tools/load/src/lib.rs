@@ -2,9 +2,6 @@
 //!
 //! A [`Plan`] says where to send, what ([`Flow`]s of [`Step`]s, for [`Keys`]) and how fast.
 //! [`Plan::run`] checks every answer and gives a [`Report`].
-//!
-//! The HTTP/2 client is the generator's own: a general one spends more on a request than the
-//! server does, and so could not saturate it from one core.
 
 mod driver;
 mod flow;

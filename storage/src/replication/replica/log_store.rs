@@ -15,14 +15,14 @@ use super::stored::{self, Applied, VoteFile};
 use crate::WriteError;
 use crate::disk::Disk;
 use crate::error::damage;
-use crate::log::MAX_GROUP_ENTRIES;
+use crate::log::GROUP_ENTRIES_MAX;
 use crate::replication::types::{
-    Entry, LogId, MemberId, StorageError, Types, Vote, position_of, size_of_entry,
+    LogId, MemberId, RaftEntry, StorageError, Types, Vote, position_of, size_of_entry,
 };
 use crate::shard::Shard;
 
 /// The most that one message to a follower carries, unless a single entry is larger.
-const MAX_SENT_BYTES: usize = 1 << 20;
+const SENT_BYTES_MAX: usize = 1 << 20;
 
 pub(super) struct LogMemory {
     /// As it is on disk.
@@ -33,7 +33,7 @@ pub(super) struct LogMemory {
     /// What the start knew to be committed.
     committed: Option<LogId>,
     /// The end of the log, which is about to be sent and applied.
-    recent: VecDeque<Entry>,
+    recent: VecDeque<RaftEntry>,
     recent_bytes: usize,
 }
 
@@ -76,7 +76,7 @@ impl LogMemory {
         Ok(memory)
     }
 
-    fn remember(&mut self, entries: &[Entry], limit_bytes: usize) {
+    fn remember(&mut self, entries: &[RaftEntry], limit_bytes: usize) {
         if entries[0].log_id.index != position_of(self.recent.back().map(|entry| entry.log_id)) {
             self.forget_recent();
         }
@@ -98,7 +98,7 @@ impl LogMemory {
 }
 
 /// Accepts entries until they add up to `limit_bytes`, and always the first.
-fn within(limit_bytes: usize) -> impl FnMut(&Entry) -> bool {
+fn within(limit_bytes: usize) -> impl FnMut(&RaftEntry) -> bool {
     let mut bytes = 0;
     move |entry| {
         let is_first = bytes == 0;
@@ -107,7 +107,7 @@ fn within(limit_bytes: usize) -> impl FnMut(&Entry) -> bool {
     }
 }
 
-fn read(shard: &Shard, positions: Range<u64>, limit_bytes: usize) -> io::Result<Vec<Entry>> {
+fn read(shard: &Shard, positions: Range<u64>, limit_bytes: usize) -> io::Result<Vec<RaftEntry>> {
     let mut entries = Vec::new();
     let mut fits = within(limit_bytes);
     shard.with_log(|log| {
@@ -121,7 +121,7 @@ fn read(shard: &Shard, positions: Range<u64>, limit_bytes: usize) -> io::Result<
     entries.into_iter().collect()
 }
 
-fn read_one(shard: &Shard, position: u64) -> io::Result<Entry> {
+fn read_one(shard: &Shard, position: u64) -> io::Result<RaftEntry> {
     let entry = read(shard, position..position + 1, 0)?.pop();
     entry.ok_or_else(|| damage(format!("log entry {position} is missing")))
 }
@@ -145,7 +145,7 @@ impl Replica {
     fn update_file(&self, update: impl FnOnce(&mut VoteFile)) -> Result<(), WriteError> {
         let mut file = self.log.lock().file;
         update(&mut file);
-        self.insist(|| Ok(file.write(&*self.location.disk)?))?;
+        self.retry_write(|| Ok(file.write(&*self.location.disk)?))?;
         self.log.lock().file = file;
         Ok(())
     }
@@ -156,12 +156,12 @@ impl Replica {
         let position = position_of(purged);
         if position <= self.shard.checkpointed_index() {
             self.update_file(|file| file.purged = purged.map(Into::into))?;
-            self.insist(|| self.shard.release_log(position))?;
+            self.retry_write(|| self.shard.release_log(position))?;
         }
         Ok(())
     }
 
-    fn append(&self, entries: &[Entry]) -> Result<(), WriteError> {
+    fn append(&self, entries: &[RaftEntry]) -> Result<(), WriteError> {
         let payloads: Vec<_> = entries.iter().map(stored::encode_entry).collect();
         let records: Vec<_> = entries
             .iter()
@@ -179,12 +179,12 @@ impl Replica {
                 std::thread::sleep(super::RETRY_INTERVAL);
             }
             self.drop_purged()?;
-            self.insist(|| self.shard.with_log(|log| log.restart_at(first)))?;
+            self.retry_write(|| self.shard.with_log(|log| log.restart_at(first)))?;
         }
         self.shard.wait_for_room();
         records
-            .chunks(MAX_GROUP_ENTRIES)
-            .try_for_each(|group| self.insist(|| self.shard.append(group)))
+            .chunks(GROUP_ENTRIES_MAX)
+            .try_for_each(|group| self.retry_write(|| self.shard.append(group)))
     }
 
     fn truncate(&self, index: u64) -> Result<(), WriteError> {
@@ -193,7 +193,7 @@ impl Replica {
             true => Some(read_one(&self.shard, index)?.log_id),
             false => purged,
         };
-        self.insist(|| self.shard.with_log(|log| log.restart_at(index + 1)))?;
+        self.retry_write(|| self.shard.with_log(|log| log.restart_at(index + 1)))?;
         let mut memory = self.log.lock();
         memory.last = last;
         memory.forget_recent();
@@ -209,7 +209,7 @@ impl LogStore {
         &self,
         indexes: Range<u64>,
         limit_bytes: usize,
-    ) -> Result<Vec<Entry>, StorageError> {
+    ) -> Result<Vec<RaftEntry>, StorageError> {
         let positions = {
             let memory = self.0.log.lock();
             let start = indexes.start.max(position_of(memory.purged));
@@ -253,7 +253,7 @@ impl RaftLogReader<Types> for LogStore {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
-    ) -> Result<Vec<Entry>, StorageError> {
+    ) -> Result<Vec<RaftEntry>, StorageError> {
         let start = match range.start_bound() {
             Bound::Included(&start) => start,
             Bound::Excluded(&start) => start.saturating_add(1),
@@ -271,8 +271,8 @@ impl RaftLogReader<Types> for LogStore {
         &mut self,
         start: u64,
         end: u64,
-    ) -> Result<Vec<Entry>, StorageError> {
-        self.read(start..end, MAX_SENT_BYTES).await
+    ) -> Result<Vec<RaftEntry>, StorageError> {
+        self.read(start..end, SENT_BYTES_MAX).await
     }
 }
 
@@ -316,7 +316,7 @@ impl RaftLogStorage<Types> for LogStore {
         callback: LogFlushed<Types>,
     ) -> Result<(), StorageError>
     where
-        I: IntoIterator<Item = Entry> + Send,
+        I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
         let entries: Vec<_> = entries.into_iter().collect();

@@ -85,7 +85,10 @@ impl Replica {
 
     /// Repeats `write` until it works, since any error ends a Raft group for good. That is right
     /// only after a failed sync of the log.
-    fn insist(&self, mut write: impl FnMut() -> Result<(), WriteError>) -> Result<(), WriteError> {
+    fn retry_write(
+        &self,
+        mut write: impl FnMut() -> Result<(), WriteError>,
+    ) -> Result<(), WriteError> {
         loop {
             let outcome = write();
             self.shard.note_write(&outcome);

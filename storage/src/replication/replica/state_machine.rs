@@ -14,7 +14,7 @@ use crate::log::{Log, LogSettings};
 use crate::read::View;
 use crate::replication::roster::Roster;
 use crate::replication::types::{
-    Entry, LogId, MemberId, Membership, SnapshotMeta, StorageError, StoredMembership, Types,
+    LogId, MemberId, Membership, RaftEntry, SnapshotMeta, StorageError, StoredMembership, Types,
     encode, position_of,
 };
 use crate::shard::Role;
@@ -36,7 +36,7 @@ pub(super) fn table_position(id: LogId) -> Position {
 }
 
 impl Applied {
-    fn advance(&mut self, entry: Entry) -> Effect {
+    fn advance(&mut self, entry: RaftEntry) -> Effect {
         let mut payloads = SmallVec::new();
         let mut is_dropped = false;
         self.last = Some(entry.log_id.into());
@@ -84,7 +84,7 @@ pub(crate) fn recover(view: &mut View, settings: LogSettings, role: Role) -> io:
 impl Replica {
     /// Makes the shard's present data the first state of a new Raft group, as if a snapshot had
     /// brought it. The other members then get it as a snapshot. Does nothing a second time.
-    pub(in crate::replication) fn found(
+    pub(in crate::replication) fn found_group(
         &self,
         voters: &BTreeSet<MemberId>,
         roster: &Roster,
@@ -103,7 +103,7 @@ impl Replica {
         let position = table_position(id);
         let roster = stored::put_payload(key::ROSTER, &encode(roster));
         self.shard.apply(position, &[roster, applied.payload()]);
-        self.insist(|| self.shard.await_checkpoint(position.index))?;
+        self.retry_write(|| self.shard.await_checkpoint(position.index))?;
         self.applied.send_replace(position.index);
         Ok(self.reload_log()?)
     }
@@ -148,12 +148,12 @@ impl RaftStateMachine<Types> for StateMachine {
 
     async fn apply<I>(&mut self, entries: I) -> Result<Vec<Option<u64>>, StorageError>
     where
-        I: IntoIterator<Item = Entry> + Send,
+        I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
         let shard = &self.0.shard;
         let mut applied = Applied::of(&shard.current_view()).map_err(unreadable)?;
-        let apply = |entry: Entry| {
+        let apply = |entry: RaftEntry| {
             let position = table_position(entry.log_id);
             let effect = applied.advance(entry);
             shard.apply(position, &effect.payloads);

@@ -14,7 +14,7 @@ use crate::disk::{self, Disk};
 use crate::error::damage;
 use crate::read::View;
 use crate::replication::types::{
-    Batch, Entry, LogId, MemberId, Membership, StoredMembership, Vote, encode,
+    Batch, LogId, MemberId, Membership, RaftEntry, StoredMembership, Vote, encode,
 };
 use crate::{key, log};
 
@@ -74,7 +74,7 @@ enum Content {
 }
 
 /// The payload of an entry's record.
-pub fn encode_entry(entry: &Entry) -> Vec<u8> {
+pub fn encode_entry(entry: &RaftEntry) -> Vec<u8> {
     let content = match &entry.payload {
         EntryPayload::Blank => Content::Blank,
         EntryPayload::Normal(batch) => Content::Batch(batch.clone()),
@@ -83,8 +83,8 @@ pub fn encode_entry(entry: &Entry) -> Vec<u8> {
     encode(&(entry.log_id.leader_id.node_id, content))
 }
 
-pub fn record_of(id: LogId, payload: &[u8]) -> log::Entry<'_> {
-    log::Entry {
+pub fn record_of(id: LogId, payload: &[u8]) -> log::LogEntry<'_> {
+    log::LogEntry {
         index: id.index + 1,
         term: id.leader_id.term,
         kind: KIND_RAFT,
@@ -92,12 +92,12 @@ pub fn record_of(id: LogId, payload: &[u8]) -> log::Entry<'_> {
     }
 }
 
-pub fn decode_entry(record: log::Entry<'_>) -> io::Result<Entry> {
+pub fn decode_entry(record: log::LogEntry<'_>) -> io::Result<RaftEntry> {
     let (leader, content) = postcard::from_bytes(record.payload)
         .ok()
         .filter(|_| record.kind == KIND_RAFT)
         .ok_or_else(|| damage(format!("log entry {} is malformed", record.index)))?;
-    Ok(Entry {
+    Ok(RaftEntry {
         log_id: LogId::new(
             CommittedLeaderId::new(record.term, leader),
             record.index - 1,

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::{LogStore, Replica, StateMachine, stored};
 use crate::directory::Directory;
 use crate::replication::types::{
-    Batch, Changes, Entry, LogId, MemberId, StorageError, Types, Vote,
+    Batch, Changes, LogId, MemberId, RaftEntry, StorageError, Types, Vote,
 };
 use crate::shard::{Checkpointer, Limits, Role};
 use crate::{Options, ShardId};
@@ -65,9 +65,9 @@ fn id(term: u64, index: u64) -> LogId {
 }
 
 /// Sets the key `k` to the entry's term and index.
-fn batch(term: u64, index: u64, based_on: u64) -> Entry {
+fn batch(term: u64, index: u64, based_on: u64) -> RaftEntry {
     let changes = Changes(stored::put_payload(b"k", &[term as u8, index as u8]));
-    Entry {
+    RaftEntry {
         log_id: id(term, index),
         payload: EntryPayload::Normal(Batch { based_on, changes }),
     }

@@ -24,7 +24,7 @@ pub struct Hello {
 pub enum Request {
     Report,
     Shard {
-        lineage: u64,
+        cluster_incarnation: u64,
         to: MemberId,
         shard: u16,
         request: Box<ShardRequest>,
@@ -79,7 +79,7 @@ pub enum Response {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Report {
     pub member: MemberId,
-    pub lineage: Option<u64>,
+    pub cluster_incarnation: Option<u64>,
     /// Before joining: the directory has been written to as a single node.
     pub has_data: bool,
     /// It is about to stop, and takes no lead.

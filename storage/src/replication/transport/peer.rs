@@ -14,19 +14,19 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::messages::{Hello, PROTOCOL_VERSION, Report, Request, Response, ShardRequest};
-use super::wire::{self, MAX_FRAME_BYTES, MAX_HELLO_BYTES, MAX_QUEUED_FRAMES, Stream};
+use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
 use crate::replication::node::Node;
 use crate::replication::options::host_of;
 
 /// A node that does not answer for this long counts as gone.
-pub const SILENCE: Duration = Duration::from_millis(900);
+pub const SILENCE_TIMEOUT: Duration = Duration::from_millis(900);
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 /// While a node stays out of reach, a new cause is logged at most this often.
 pub const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// The bulk connection is probed too, with patience for the large messages ahead of the probe.
+/// The bulk connection is probed too, with time for the large messages ahead of the probe.
 const BULK_PROBE_INTERVAL: Duration = Duration::from_secs(5);
-const BULK_SILENCE: Duration = Duration::from_secs(30);
+const BULK_SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum CallError {
@@ -77,7 +77,7 @@ impl Peer {
 
     /// Whether it has been out of reach for more than a moment.
     pub fn is_gone(&self) -> bool {
-        self.report.lock().is_none() && self.last_heard.lock().elapsed() > SILENCE
+        self.report.lock().is_none() && self.last_heard.lock().elapsed() > SILENCE_TIMEOUT
     }
 
     pub async fn call(&self, request: &Request) -> Result<Response, CallError> {
@@ -95,7 +95,7 @@ impl Peer {
     }
 
     /// Stays connected and keeps the report fresh, until `self` is dropped from the node's peers.
-    pub async fn keep_in_touch(self: Arc<Self>, node: Arc<Node>) {
+    pub async fn stay_connected(self: Arc<Self>, node: Arc<Node>) {
         let mut warned = None;
         while node.is_peer(&self) {
             let ended = self.session(&node).await;
@@ -131,10 +131,10 @@ impl Peer {
         *self.connections.lock() = Some([control.clone(), bulk.clone()]);
         let keep_reporting = async {
             while node.is_peer(self) {
-                let report = control.ask_report(SILENCE).await?;
+                let report = control.ask_report(SILENCE_TIMEOUT).await?;
                 if report
-                    .lineage
-                    .zip(node.lineage())
+                    .cluster_incarnation
+                    .zip(node.cluster_incarnation())
                     .is_some_and(|(theirs, ours)| theirs != ours)
                 {
                     return Err(io::Error::other(
@@ -153,7 +153,7 @@ impl Peer {
         let keep_probing = async {
             loop {
                 sleep(BULK_PROBE_INTERVAL).await;
-                bulk.ask_report(BULK_SILENCE).await?;
+                bulk.ask_report(BULK_SILENCE_TIMEOUT).await?;
             }
         };
         tokio::select! {
@@ -188,7 +188,7 @@ impl Peer {
             to_node: self.node,
         };
         wire::write_frame(&mut stream, &wire::frame(&hello)).await?;
-        let answer = wire::read_frame(&mut stream, MAX_HELLO_BYTES).await?;
+        let answer = wire::read_frame(&mut stream, HELLO_BYTES_MAX).await?;
         wire::decode::<Result<(), String>>(&answer)?.map_err(io::Error::other)?;
         Ok(stream)
     }
@@ -197,7 +197,7 @@ impl Peer {
 impl Connection {
     /// Returns the connection, and the future that moves its bytes.
     fn new(stream: Box<dyn Stream>) -> (Arc<Self>, impl Future<Output = io::Result<()>>) {
-        let (frames, queued) = mpsc::channel(MAX_QUEUED_FRAMES);
+        let (frames, queued) = mpsc::channel(QUEUED_FRAMES_MAX);
         let connection = Arc::new(Self {
             frames,
             next_id: AtomicU64::new(0),
@@ -209,7 +209,7 @@ impl Connection {
             let mut input = BufReader::new(input);
             let read_responses = async {
                 loop {
-                    let frame = wire::read_frame(&mut input, MAX_FRAME_BYTES).await?;
+                    let frame = wire::read_frame(&mut input, FRAME_BYTES_MAX).await?;
                     let (id, response): (u64, Response) = wire::decode(&frame)?;
                     if let Some(caller) = this
                         .waiting
@@ -236,7 +236,7 @@ impl Connection {
             let mut waiting = self.waiting.lock();
             let waiting = waiting
                 .as_mut()
-                .filter(|calls| calls.len() < MAX_QUEUED_FRAMES);
+                .filter(|calls| calls.len() < QUEUED_FRAMES_MAX);
             let waiting = waiting.ok_or(CallError::NotSent)?;
             self.frames
                 .try_send(wire::frame(&(id, request)))
@@ -246,8 +246,8 @@ impl Connection {
         answered.await.map_err(|_| CallError::Lost)
     }
 
-    async fn ask_report(&self, patience: Duration) -> io::Result<Report> {
-        match timeout(patience, self.call(&Request::Report)).await {
+    async fn ask_report(&self, limit: Duration) -> io::Result<Report> {
+        match timeout(limit, self.call(&Request::Report)).await {
             Ok(Ok(Response::Report(report))) => Ok(report),
             _ => Err(io::Error::other("it does not answer")),
         }

@@ -10,11 +10,11 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
 use super::messages::{Hello, PROTOCOL_VERSION, Request, Response, ShardRequest};
-use super::wire::{self, MAX_FRAME_BYTES, MAX_HELLO_BYTES, MAX_QUEUED_FRAMES, Stream};
+use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
 use crate::replication::node::Node;
 use crate::replication::types::{MemberId, size_of_entry};
 
-const MAX_CONNECTIONS: usize = 256;
+const CONNECTIONS_MAX: usize = 256;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
 /// A live peer sends something far more often.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -22,7 +22,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub async fn serve(listener: TcpListener, node: Arc<Node>) {
-    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let connections = Arc::new(Semaphore::new(CONNECTIONS_MAX));
     while let Ok(permit) = connections.clone().acquire_owned().await {
         let Ok((socket, address)) = listener.accept().await else {
             sleep(ACCEPT_PAUSE).await;
@@ -42,12 +42,12 @@ pub async fn serve(listener: TcpListener, node: Arc<Node>) {
 async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
     let (stream, from) = timeout(HELLO_TIMEOUT, greet(socket, &node)).await??;
     let (input, output) = tokio::io::split(stream);
-    let (frames, queued) = mpsc::channel(MAX_QUEUED_FRAMES);
+    let (frames, queued) = mpsc::channel(QUEUED_FRAMES_MAX);
     let mut input = BufReader::new(input);
     let read_requests = async {
         while let Ok(room) = frames.clone().reserve_owned().await {
             let frame =
-                timeout(IDLE_TIMEOUT, wire::read_frame(&mut input, MAX_FRAME_BYTES)).await??;
+                timeout(IDLE_TIMEOUT, wire::read_frame(&mut input, FRAME_BYTES_MAX)).await??;
             let (id, request): (u64, Request) = wire::decode(&frame)?;
             let node = node.clone();
             tokio::spawn(async move {
@@ -78,7 +78,7 @@ async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, M
             Box::new(stream)
         }
     };
-    let checked = check_hello(&wire::read_frame(&mut stream, MAX_HELLO_BYTES).await?, node);
+    let checked = check_hello(&wire::read_frame(&mut stream, HELLO_BYTES_MAX).await?, node);
     wire::write_frame(&mut stream, &wire::frame(&checked.as_ref().map(drop))).await?;
     Ok((stream, checked.map_err(io::Error::other)?))
 }
@@ -109,7 +109,7 @@ fn check_hello(frame: &[u8], node: &Node) -> Result<MemberId, String> {
 
 async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Response, String> {
     let Request::Shard {
-        lineage,
+        cluster_incarnation,
         to,
         shard,
         request,
@@ -118,7 +118,7 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
         return Ok(Response::Report(node.report()));
     };
     // A message for this node's lost data directory must not count as seen by the new one.
-    if (Some(lineage), to) != (node.lineage(), node.id) {
+    if (Some(cluster_incarnation), to) != (node.cluster_incarnation(), node.id) {
         return Err(format!("this is not member {to}"));
     }
     let group = node.group(shard.into()).ok_or("the node is starting")?;

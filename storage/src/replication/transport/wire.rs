@@ -7,19 +7,19 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use crate::MAX_JOB_BYTES;
+use crate::JOB_BYTES_MAX;
 use crate::replication::types::encode;
 
 /// The limit before a peer has been accepted.
-pub const MAX_HELLO_BYTES: usize = 4096;
+pub const HELLO_BYTES_MAX: usize = 4096;
 /// Room for the largest batch, and for what it read.
-pub const MAX_FRAME_BYTES: usize = 4 * MAX_JOB_BYTES;
+pub const FRAME_BYTES_MAX: usize = 4 * JOB_BYTES_MAX;
 /// Frames that wait to be written, and requests that wait for an answer, on one connection.
-pub const MAX_QUEUED_FRAMES: usize = 4096;
+pub const QUEUED_FRAMES_MAX: usize = 4096;
 /// Small frames are gathered into one write up to this size.
 const GATHER_BYTES: usize = 64 << 10;
 /// How much a frame's length alone makes us allocate.
-const MAX_RESERVED_BYTES: usize = 4 << 20;
+const RESERVED_BYTES_MAX: usize = 4 << 20;
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -42,7 +42,7 @@ pub async fn read_frame(
             "the peer does not speak this protocol, or only one side uses TLS",
         ));
     }
-    let mut bytes = Vec::with_capacity(len.min(MAX_RESERVED_BYTES));
+    let mut bytes = Vec::with_capacity(len.min(RESERVED_BYTES_MAX));
     if input.take(len as u64).read_to_end(&mut bytes).await? < len {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }

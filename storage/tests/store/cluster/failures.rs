@@ -87,7 +87,7 @@ fn counter_stays_exact_while_leaders_are_cut_off() {
                 ));
                 see_progress();
                 nodes.isolate(&[]);
-                nodes.settle();
+                nodes.wait_until_settled();
             }
         });
         let disturbed = disturb.join();
@@ -117,7 +117,7 @@ fn nodes_restart_one_by_one_and_all_together() {
             fill(&nodes[id % 3 + 1], id as u8, 20 + round, 2000);
         }
         nodes.start(id);
-        nodes.settle();
+        nodes.wait_until_settled();
     }
     let count = nodes.converge();
     assert_eq!(count, 3 * (20 + 27 + 27));

@@ -11,7 +11,7 @@ fn single_node_becomes_the_first_member_with_its_data() {
     // More than one chunk of a snapshot.
     fill(&Driven::open(&nodes.dir(2), small(SHARDS)), 1, 900, 3000);
     (1..=3).for_each(|id| nodes.start(id));
-    nodes.settle();
+    nodes.wait_until_settled();
     nodes.stop(2);
     fill(&nodes[3], 2, 1, 1);
     assert_eq!(nodes.converge(), 3 * 901);
@@ -35,7 +35,7 @@ fn wiped_voter_does_not_count_until_it_has_caught_up() {
     ));
 
     nodes.start(2);
-    nodes.settle();
+    nodes.wait_until_settled();
     nodes.stop(2);
     fill(&nodes[1], 2, 1, 1);
     assert_eq!(nodes.converge(), 3 * 51);
@@ -52,7 +52,7 @@ fn learner_joins_is_promoted_and_replaces_a_voter() {
             cluster.add(4, &nodes.address(4), role).is_ok()
         });
         nodes.converge();
-        nodes.settle();
+        nodes.wait_until_settled();
     };
     add(&nodes, NodeRole::Learner);
     fill(&nodes[4], 2, 1, 1);

@@ -101,7 +101,7 @@ impl Nodes {
     pub fn three() -> Self {
         let mut nodes = Self::new();
         (1..=3).for_each(|id| nodes.start(id));
-        nodes.settle();
+        nodes.wait_until_settled();
         nodes
     }
 
@@ -147,7 +147,7 @@ impl Nodes {
     }
 
     /// Waits until all running nodes are ready, and see every node in its role.
-    pub fn settle(&self) {
+    pub fn wait_until_settled(&self) {
         eventually("a settled cluster", || {
             self.running.values().all(|store| {
                 let cluster = store.cluster().unwrap();

@@ -1,4 +1,8 @@
 //! A lean HTTP/2 client on non-blocking sockets: many requests to a write, many answers to a read.
+//!
+//! The generator has a client of its own because a general one, such as the `h2` crate's, spends
+//! more CPU on a request than the server does. From one core it could not saturate the server, and
+//! the figures would describe the client.
 
 mod connection;
 mod encoder;

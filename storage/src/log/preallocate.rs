@@ -1,4 +1,4 @@
-//! Files of zeros, which become segments.
+//! Filling the next segment's file with zeros ahead of time, so that no commit waits for that.
 
 use std::io;
 use std::sync::Arc;
@@ -8,19 +8,19 @@ use super::segment::Segment;
 use crate::disk::{Disk, DiskFile};
 
 /// Among the spares, the one that has never held a record.
-pub(super) const BLANK_NUMBER: u64 = u64::MAX;
+pub(super) const PREALLOCATED_NUMBER: u64 = u64::MAX;
 /// A smaller file is filled so quickly that a commit can wait for it.
-const MIN_BLANK_BYTES: u64 = 512 << 10;
+const PREALLOCATED_BYTES_MIN: u64 = 512 << 10;
 
-/// A request for the next segment's file, to be filled while commits go on.
-pub(crate) struct Blank {
+/// The next segment's file, which the checkpointer fills while commits go on.
+pub(crate) struct PreallocatedSegment {
     disk: Arc<dyn Disk>,
     file_bytes: u64,
 }
 
-impl Blank {
+impl PreallocatedSegment {
     pub fn fill(self, pause: &dyn Fn()) -> io::Result<Self> {
-        let name = Segment::spare_name(BLANK_NUMBER);
+        let name = Segment::spare_name(PREALLOCATED_NUMBER);
         let file = self.disk.open(&name, true)?;
         let filled = fill_with_zeros(&*file, self.file_bytes, pause).and_then(|()| file.sync());
         if filled.is_err() {
@@ -32,27 +32,29 @@ impl Blank {
 }
 
 impl Log {
-    /// Asks for a blank if no spare waits, once in a segment. [`Log::end_blank`] answers.
-    pub fn ask_for_blank(&mut self) -> Option<Blank> {
+    /// Returns a file to fill if there is no spare, at most once for each segment. The caller
+    /// reports the result to [`Log::finish_preallocation`].
+    pub fn request_preallocation(&mut self) -> Option<PreallocatedSegment> {
         let number = self.last_segment().number;
         let file_bytes = self.next_segment_bytes();
         let is_wanted = self.spares.is_empty()
-            && !self.is_blank_pending
-            && self.blank_asked_in != Some(number)
-            && file_bytes >= MIN_BLANK_BYTES.min(self.settings.segment_bytes);
+            && !self.is_preallocating
+            && self.preallocation_requested_in != Some(number)
+            && file_bytes >= PREALLOCATED_BYTES_MIN.min(self.settings.segment_bytes);
         is_wanted.then(|| {
-            self.blank_asked_in = Some(number);
-            self.is_blank_pending = true;
+            self.preallocation_requested_in = Some(number);
+            self.is_preallocating = true;
             let disk = self.settings.disk.clone();
-            Blank { disk, file_bytes }
+            PreallocatedSegment { disk, file_bytes }
         })
     }
 
-    /// Without a blank the log makes the next segment itself, and reports what hinders that.
-    pub fn end_blank(&mut self, filled: Option<Blank>) {
-        self.is_blank_pending = false;
+    /// `None` means that filling failed. The log then makes the next segment itself when it needs
+    /// it, and a lasting error is reported there.
+    pub fn finish_preallocation(&mut self, filled: Option<PreallocatedSegment>) {
+        self.is_preallocating = false;
         self.spares
-            .extend(filled.map(|blank| (BLANK_NUMBER, blank.file_bytes)));
+            .extend(filled.map(|segment| (PREALLOCATED_NUMBER, segment.file_bytes)));
     }
 }
 

@@ -6,32 +6,33 @@ use super::node::Node;
 use crate::ShardId;
 
 /// Longer than a failover, so that requests outlast one.
-pub(super) const PATIENCE: Duration = Duration::from_secs(4);
+pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(4);
 /// The pause before asking again, after a node has said that it does not lead.
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 impl Node {
-    /// Runs `work` until [`PATIENCE`] after `since`, or until this node is cut off.
-    pub(super) async fn patiently<T>(
+    /// Runs `work`. Returns `None` if [`REQUEST_TIMEOUT`] passes after `since`, or if this node
+    /// loses the shard's majority, before it ends.
+    pub(super) async fn with_timeout<T>(
         &self,
         shard: ShardId,
         since: Instant,
         work: impl Future<Output = T>,
     ) -> Option<T> {
-        let is_hopeless = || since.elapsed() >= PATIENCE || self.is_cut_off(shard);
-        if is_hopeless() {
+        let has_expired = || since.elapsed() >= REQUEST_TIMEOUT || self.is_cut_off(shard);
+        if has_expired() {
             return None;
         }
-        let hope = async {
-            while !is_hopeless() {
+        let expiry = async {
+            while !has_expired() {
                 tokio::time::sleep(CHECK_INTERVAL).await;
             }
         };
         tokio::select! {
             biased;
             result = work => Some(result),
-            () = hope => None,
+            () = expiry => None,
         }
     }
 }
