@@ -8,6 +8,8 @@ mod audit;
 mod lockstep;
 mod map;
 mod page;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod writer;
 

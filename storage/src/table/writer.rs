@@ -28,7 +28,7 @@ pub(crate) const CHANGES_PER_PAUSE: usize = 32;
 type Database<'e> = heed::Database<'e, Bytes, Bytes>;
 
 pub(crate) struct TableWriter {
-    env: Env<WithoutTls>,
+    pub(super) env: Env<WithoutTls>,
     file: File,
     /// The last commit, unless it could not be pinned yet.
     current: Option<Arc<Table>>,
