@@ -187,19 +187,25 @@ fn node_that_is_cut_off_answers_503_unless_it_may_read_locally() {
 fn leader_that_wakes_from_a_pause_serves_no_stale_read() {
     let cluster = Cluster::of_three();
     load::insist(load::import(&cluster.node(1).admin, [1], 0)).expect_success();
+    let mut mark = 0;
     // Each node in turn, so that one of them leads the subscriber's shard.
     for &sleeper in THREE {
-        let read = cluster.node(sleeper).sbi.request("GET", path(1, AMF));
-        load::insist(read.clone());
-        cluster.signal(sleeper, Signal::STOP);
-        let etag = load::insist(register(&cluster, sleeper % 3 + 1, sleeper))
-            .expect_success()
-            .etag();
-        let waiting = read.start();
-        std::thread::sleep(Duration::from_millis(50));
-        cluster.signal(sleeper, Signal::CONT);
-        let answer = waiting.wait();
-        assert!(answer.status == 503 || answer.etag() == etag, "{answer}");
-        cluster.wait_until_settled(THREE);
+        // A woken node may refuse the read. That shows nothing, so the round is then repeated.
+        eventually("a read that was sent during a pause to be served", || {
+            let read = cluster.node(sleeper).sbi.request("GET", path(1, AMF));
+            load::insist(read.clone());
+            cluster.signal(sleeper, Signal::STOP);
+            mark += 1;
+            let etag = load::insist(register(&cluster, sleeper % 3 + 1, mark))
+                .expect_success()
+                .etag();
+            let waiting = read.start();
+            std::thread::sleep(Duration::from_millis(50));
+            cluster.signal(sleeper, Signal::CONT);
+            let answer = waiting.wait();
+            assert!(answer.status == 503 || answer.etag() == etag, "{answer}");
+            cluster.wait_until_settled(THREE);
+            answer.status == 200
+        });
     }
 }

@@ -1,6 +1,7 @@
 //! Workers behind real sockets.
 
-use std::io::{Read, Write};
+use std::fs::File;
+use std::io::{Read, Seek, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output};
@@ -362,21 +363,37 @@ fn dead_worker_aborts_the_process() {
     thread::sleep(PATIENCE);
 }
 
+/// The status file of this process's thread with that name.
+fn thread_status(name: &str) -> File {
+    let threads = std::fs::read_dir("/proc/self/task").unwrap();
+    let mut threads = threads.map(|thread| thread.unwrap().path());
+    let thread = threads.find(|path| {
+        std::fs::read_to_string(path.join("comm")).is_ok_and(|comm| comm.trim_end() == name)
+    });
+    File::open(thread.unwrap().join("status")).unwrap()
+}
+
+/// How often that thread has gone to sleep. Reading it takes no new descriptor.
+fn sleep_count(mut status: &File) -> u64 {
+    status.rewind().unwrap();
+    let text = std::io::read_to_string(status).unwrap();
+    let count = text
+        .lines()
+        .find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+    count.unwrap().trim().parse().unwrap()
+}
+
 #[test]
 fn server_survives_having_no_descriptors_and_leaks_none() {
     if let Some(output) = rerun_in_child() {
         return assert_passed(&output);
     }
     let open_descriptors = || std::fs::read_dir("/proc/self/fd").unwrap().count();
-    let cpu_time = || {
-        Duration::try_from(rustix::time::clock_gettime(
-            rustix::time::ClockId::ProcessCPUTime,
-        ))
-        .unwrap()
-    };
     let at_start = open_descriptors();
     let server = TestServer::start(one_worker());
     let mut old = Wire::connect(server.address);
+    assert_eq!(old.get(1, "/before"), "/before");
+    let acceptor = thread_status("acceptor");
 
     setrlimit(
         Resource::Nofile,
@@ -394,17 +411,16 @@ fn server_survives_having_no_descriptors_and_leaks_none() {
     .unwrap();
     let hoard: Vec<_> = std::iter::from_fn(|| spare.try_clone().ok()).collect();
     rustix::net::connect(&spare, &server.address).unwrap();
-    let cpu_before = cpu_time();
-    thread::sleep(Duration::from_millis(400));
-    assert!(
-        cpu_time() - cpu_before < Duration::from_millis(100),
-        "the acceptor spins"
-    );
-    assert_eq!(old.get(1, "/old"), "/old");
+    // The count stands still both if the acceptor spins and if it has stopped trying.
+    let sleeps_before = sleep_count(&acceptor);
+    wait_until("the acceptor has slept between five attempts", || {
+        sleep_count(&acceptor) >= sleeps_before + 5
+    });
+    assert_eq!(old.get(3, "/old"), "/old");
 
     drop(hoard);
     assert_eq!(Wire::connect(server.address).get(1, "/new"), "/new");
-    drop((old, spare, server));
+    drop((old, spare, acceptor, server));
     wait_until("all descriptors are closed", || {
         open_descriptors() == at_start
     });

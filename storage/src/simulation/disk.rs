@@ -1,6 +1,7 @@
 //! A disk in memory that loses, reorders and tears whatever was not synced.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ pub enum SyncKind {
     Recovery,
 }
 
-#[derive(Default)]
+#[derive(Default, Hash)]
 struct File {
     cached: Vec<u8>,
     durable: Vec<u8>,
@@ -28,7 +29,7 @@ struct File {
 /// Atomically removes the first name, and gives a file the second.
 type NameChange = (Option<String>, Option<(String, usize)>);
 
-#[derive(Default)]
+#[derive(Default, Hash)]
 struct Directory {
     cached: BTreeMap<String, usize>,
     durable: BTreeMap<String, usize>,
@@ -50,6 +51,13 @@ pub struct Machine {
 impl Machine {
     pub fn has_crashed(&self) -> bool {
         self.steps_left == Some(0)
+    }
+
+    /// A hash of every file that was ever made, and of the names.
+    pub fn digest(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        (&self.files, &self.directories).hash(&mut hasher);
+        hasher.finish()
     }
 
     /// Keeps a random part of everything unsynced, in pieces down to single bytes.

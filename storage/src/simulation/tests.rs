@@ -39,7 +39,20 @@ fn crashes_lose_no_acknowledged_write_and_show_no_partial_one() {
 
 #[test]
 fn a_seed_repeats_its_run() {
-    assert_eq!(simulate(5, None), simulate(5, None));
+    let states_after_crashes = |seed| {
+        let mut world = World::new(seed, 3);
+        let crash = |_| {
+            world.run_until_crash().unwrap();
+            (
+                world.machine.lock().digest(),
+                world.model.lock().promised_count(),
+            )
+        };
+        Vec::from_iter((0..CRASHES_PER_SEED).map(crash))
+    };
+    let states = states_after_crashes(5);
+    assert_eq!(states, states_after_crashes(5));
+    assert_ne!(states, states_after_crashes(6));
 }
 
 #[test]
