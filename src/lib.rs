@@ -3,6 +3,8 @@
 //! This library is the inside of the `nudra` binary. Its modules are public for the project's
 //! own fuzz targets and tests, and are no interface for other programs.
 #![doc(hidden)]
+// Its documentation is for contributors, who build it with the private items.
+#![allow(rustdoc::private_intra_doc_links)]
 
 pub mod admin;
 pub mod backup;

@@ -170,7 +170,7 @@ fn reset_ids_stay_with_their_document() {
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn the_notification_fits_ts_29504() {
     let consumer = Listener::start();
     let flags = [

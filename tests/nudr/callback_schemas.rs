@@ -46,7 +46,7 @@ fn check_family(
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn every_familys_notifications_and_reports_fit_their_callbacks() {
     let udr = Udr::start();
     let one = |path: &str, document| (path.to_owned(), document);

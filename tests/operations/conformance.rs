@@ -36,7 +36,7 @@ fn generated_and_converted_subscribers_fit_the_published_schemas() {
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn provisioned_subscribers_fit_the_published_schemas() {
     let server = serve().args(["--demo", "2"]).start();
     let dnns = ["IPV4", "IPV6", "IPV4V6", "UNSTRUCTURED", "ETHERNET"].map(

@@ -21,7 +21,7 @@ fn is_nudr(operation: &openapi::Operation) -> bool {
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn every_nudr_operation_answers_as_its_definition_says() {
     for round in 0..rounds() {
         let mut session = Session::start(round);
@@ -31,7 +31,7 @@ fn every_nudr_operation_answers_as_its_definition_says() {
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn every_nudsf_operation_answers_as_its_definition_says() {
     for round in 0..rounds() {
         let mut session = Session::start(round);

@@ -111,7 +111,7 @@ fn mutate(rng: &mut Rng, value: &mut Value, cousin: Option<&Value>) {
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn an_independent_validator_agrees_on_examples_and_their_mutants() {
     let seeds = std::env::var("NUDRA_TEST_SEEDS").map_or(3, |seeds| seeds.parse().unwrap());
     let (mut accepted, mut refused, mut widened) = (0, 0, BTreeMap::new());

@@ -100,11 +100,24 @@ pub fn temp_dir() -> TempDir {
     TempDir::with_prefix("nudra-test-").expect("making a temporary directory")
 }
 
+/// The folder of 3GPP's OpenAPI files. A test that needs these and nothing else from outside is
+/// `#[ignore = "needs 3GPP's OpenAPI files"]`.
+pub fn openapi_dir() -> PathBuf {
+    match std::env::var_os("NUDRA_OPENAPI_DIR") {
+        Some(path) => repository().join(path),
+        None => repository().join("../shared/openapi"),
+    }
+}
+
+fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}
+
 /// The reference material beside the repository. A test that calls this is
 /// `#[ignore = "needs ../shared"]`.
 #[track_caller]
 pub fn shared_dir() -> PathBuf {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared");
+    let path = repository().join("../shared");
     path.canonicalize()
         .expect("this test needs the reference material in ../shared")
 }

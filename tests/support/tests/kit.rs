@@ -67,7 +67,7 @@ fn a_program_gets_its_input_and_its_output_is_captured() {
 }
 
 #[test]
-#[ignore = "needs ../shared"]
+#[ignore = "needs 3GPP's OpenAPI files"]
 fn the_openapi_checker_tells_right_answers_from_wrong() {
     assert_eq!(openapi::operations().len(), 306);
     let path = "/nudr-dr/v2/subscription-data/imsi-00101/context-data/amf-3gpp-access";

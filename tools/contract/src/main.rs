@@ -42,11 +42,12 @@ mod tests {
     use super::*;
 
     #[test]
-    #[ignore = "needs ../shared"]
+    #[ignore = "needs 3GPP's OpenAPI files"]
     fn the_committed_table_is_current() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
         let committed = std::fs::read_to_string(root.join("src/contract/table.txt")).unwrap();
-        let generated = generate(&root.join("../shared/openapi")).unwrap();
+        let files = std::env::var_os("NUDRA_OPENAPI_DIR").unwrap_or("../shared/openapi".into());
+        let generated = generate(&root.join(files)).unwrap();
         assert!(
             committed == generated,
             "run the generator again, as docs/contract.md shows"

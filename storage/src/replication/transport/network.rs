@@ -102,7 +102,7 @@ impl Route {
             match (self.clone().call(request).await?, next) {
                 (Response::Snapshot(theirs), Some(next)) if theirs <= vote => {
                     from = next;
-                    number = number + 1;
+                    number += 1;
                 }
                 (Response::Snapshot(theirs), _) => return Ok(theirs),
                 _ => return Err(unexpected()),

@@ -4,7 +4,7 @@ use std::sync::{LazyLock, OnceLock};
 
 use serde_json::{Value, json};
 
-use crate::shared_dir;
+use crate::openapi_dir;
 
 /// Every `$ref` is made absolute under this. The validator asks this module for such files.
 pub const BASE: &str = "file:///";
@@ -26,10 +26,9 @@ pub const SERVED: [(&str, &str); 8] = [
 ];
 
 static FILES: LazyLock<Vec<(String, OnceLock<Value>)>> = LazyLock::new(|| {
-    let entries = shared_dir()
-        .join("openapi")
+    let entries = openapi_dir()
         .read_dir()
-        .expect("listing the OpenAPI files");
+        .expect("this test needs 3GPP's OpenAPI files: see CONTRIBUTING.md");
     let mut names: Vec<String> = entries
         .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
         .filter(|name| name.ends_with(".yaml"))
@@ -58,7 +57,7 @@ pub fn get(name: &str) -> &'static Value {
         .unwrap_or_else(|| panic!("{name} is missing"))
         .1
         .get_or_init(|| {
-            let text = std::fs::read_to_string(shared_dir().join("openapi").join(name)).unwrap();
+            let text = std::fs::read_to_string(openapi_dir().join(name)).unwrap();
             // Some files hold tabs, and in RatType two lines are joined.
             let text = text
                 .replace('\t', " ")

@@ -1,7 +1,7 @@
 //! 3GPP's OpenAPI files as a second opinion. Nothing here uses nudra's table or validator: the
 //! YAML is read as published, with only its plain defects mended, and checked by the `boon` crate.
 //!
-//! A test that uses this is `#[ignore = "needs ../shared"]`.
+//! A test that uses this is `#[ignore = "needs 3GPP's OpenAPI files"]`.
 //!
 //! ```no_run
 //! # use nudra_testkit::{openapi, Client};
