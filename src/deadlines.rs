@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use nudra_storage::{Read, ShardId};
 
-use crate::data::{Commit, Key, Space, Version, deadline_of};
+use crate::data::{Commit, Key, Space, Timestamp, deadline_of};
 use crate::node::{Node, spawn_vital};
 use crate::sbi::Problem;
 use crate::{nudr, nudsf};
@@ -76,13 +76,13 @@ fn fire_on_all_shards(node: &'static Node) -> Duration {
     pauses.min().unwrap_or(POLL_INTERVAL)
 }
 
-fn due_range(now: Version) -> (Key, Key) {
+fn due_range(now: Timestamp) -> (Key, Key) {
     let from = Key::new(Space::DEADLINE);
     (from.clone(), from.number(now.0))
 }
 
 fn has_due(node: &Node, shard: ShardId) -> bool {
-    let (from, to) = due_range(Version::now());
+    let (from, to) = due_range(Timestamp::now());
     let snapshot = node.data.store.snapshot(shard);
     snapshot.is_ok_and(|snapshot| snapshot.range(&from, &to).next().is_some())
 }

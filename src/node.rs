@@ -6,17 +6,20 @@ use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
 use arc_swap::ArcSwapOption;
+use tokio::runtime::Runtime;
 
 use crate::data::Data;
 use crate::metrics::Metrics;
 use crate::notify::CallbackPolicy;
-use crate::sbi::{Gate, Pool};
+use crate::sbi::{Identity, Pool};
 use crate::settings::Settings;
 
 pub struct Node {
     pub data: Data,
     pub settings: Settings,
-    pub gate: Gate,
+    pub identity: Identity,
+    /// The thread for what waits on timers or on other NFs.
+    pub tasks: Runtime,
     pub metrics: Metrics,
     pub pool: Pool,
     pub callback_policy: CallbackPolicy,
@@ -32,18 +35,20 @@ pub struct Node {
 impl Node {
     /// A node without an SBI, for the commands that work on a data directory.
     pub fn start(data: Data, settings: Settings) -> std::io::Result<&'static Self> {
-        Self::start_behind(Gate::default(), data, settings)
+        Self::start_as(Identity::default(), task_runtime()?, data, settings)
     }
 
     /// The node lives as long as the process, so that requests share no reference count.
-    pub fn start_behind(
-        gate: Gate,
+    pub fn start_as(
+        identity: Identity,
+        tasks: Runtime,
         data: Data,
         settings: Settings,
     ) -> std::io::Result<&'static Self> {
         Ok(Box::leak(Box::new(Self {
             data,
-            gate,
+            identity,
+            tasks,
             metrics: Metrics::new(!settings.no_metrics),
             pool: Pool::start()?,
             callback_policy: CallbackPolicy::new(&settings.notify),
@@ -63,6 +68,15 @@ impl Node {
     pub fn set_api_root(&self, api_root: String) {
         self.api_root.get_or_init(|| api_root);
     }
+}
+
+/// The runtime for [`Node::tasks`].
+pub fn task_runtime() -> std::io::Result<Runtime> {
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("tasks")
+        .enable_all()
+        .build()
 }
 
 /// Starts a thread without which the process must not live on: half alive, it would pass its

@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::uri::Authority;
 use ring::hmac;
 
+use crate::contract::Cause;
 use crate::sbi::Problem;
 
 pub struct Token(String);
@@ -60,7 +61,7 @@ impl Guard {
                 .get(name)
                 .map(|value: &http::HeaderValue| value.to_str().unwrap_or_default())
         };
-        let forbidden = |detail| Err(Problem::new(403, "", detail));
+        let forbidden = |detail| Err(Problem::new(Cause::Forbidden, detail));
         // nudra has no web pages, so a request that a page made is another site's.
         let site = request.headers.get("sec-fetch-site");
         if header(ORIGIN).is_some() || site.is_some_and(|site| site != "none") {
@@ -90,7 +91,8 @@ impl Guard {
             }
             _ => {
                 let detail = "the admin token is missing or wrong (--admin-token-file)";
-                Err(Problem::new(401, "", detail).with_header("www-authenticate", "Bearer"))
+                Err(Problem::new(Cause::Unauthorized, detail)
+                    .with_header("www-authenticate", "Bearer"))
             }
         }
     }

@@ -19,6 +19,7 @@ pub use guard::Token;
 pub use listener::{Listener, Running, Tls};
 pub use transfer::OP_HEADER;
 
+use crate::contract::Cause;
 use crate::sbi::Problem;
 
 #[derive(Args, Clone, Debug)]
@@ -29,8 +30,8 @@ pub struct AdminSettings {
 }
 
 fn no_such_path() -> Problem {
-    Problem::not_found(
-        "RESOURCE_URI_STRUCTURE_NOT_FOUND",
+    Problem::new(
+        Cause::ResourceUriStructureNotFound,
         "there is no such path; /openapi.json lists them",
     )
 }

@@ -4,6 +4,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::query::{self, Query};
+use crate::contract::Cause;
 use crate::node::Node;
 use crate::nudr::model::user_exists;
 use crate::provisioning::edit::Rules;
@@ -67,7 +68,7 @@ pub fn answer(status: u16, body: &impl Serialize) -> Answer<'static> {
 
 fn read_supi(text: &str) -> Result<String, Problem> {
     identity::supi(text)
-        .map_err(|cause| Problem::new(400, "MANDATORY_IE_INCORRECT", format!("the SUPI {cause}")))
+        .map_err(|cause| Problem::new(Cause::MandatoryIeIncorrect, format!("the SUPI {cause}")))
 }
 
 fn show(node: &'static Node, supi: &str) -> Result<summary::Summary, Problem> {
@@ -109,14 +110,14 @@ fn write(
     let supi = match (supi, request.supi) {
         (Some(in_path), Some(in_body)) if in_path != in_body => {
             return Err(Problem::invalid(
-                "MANDATORY_IE_INCORRECT",
+                Cause::MandatoryIeIncorrect,
                 "/supi",
                 "differs from the path's",
             ));
         }
         (in_path, in_body) => in_path
             .or(in_body)
-            .ok_or_else(|| Problem::invalid("MANDATORY_IE_MISSING", "/supi", "is missing"))?,
+            .ok_or_else(|| Problem::invalid(Cause::MandatoryIeMissing, "/supi", "is missing"))?,
     };
     let count = query.number("count", 1..=RANGE_MAX)?;
     let range = Range::new(supi, count.unwrap_or(1))?;

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use crate::contract::Cause;
 use crate::sbi::Problem;
 use crate::sbi::uri::decode_segment;
 
@@ -58,5 +59,5 @@ impl Query {
 }
 
 pub fn invalid(name: &str, reason: &str) -> Problem {
-    Problem::invalid("INVALID_QUERY_PARAM", &format!("query {name}"), reason)
+    Problem::invalid(Cause::InvalidQueryParam, &format!("query {name}"), reason)
 }

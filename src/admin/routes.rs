@@ -19,6 +19,7 @@ use super::guard::Guard;
 use super::provisioning;
 use super::stream::{self, BodyReader, StreamedBody};
 use super::transfer::{self, Download};
+use crate::contract::Cause;
 use crate::node::Node;
 use crate::provisioning::credentials::hide_secrets;
 use crate::sbi::{self, Answer, Origin, Problem};
@@ -137,8 +138,7 @@ impl Routes {
         let store = &self.node.data.store;
         match store.shards().any(|shard| store.stats(shard).needs_restart) {
             true => Err(Problem::new(
-                503,
-                "",
+                Cause::Unavailable,
                 "the disk has failed; writes need a restart",
             )),
             false => Ok(text("ok\n")),
@@ -150,18 +150,20 @@ impl Routes {
         match self.is_ready.load(Ordering::Relaxed) {
             true if cluster::is_ready(self.node) => Ok(text("ready\n")),
             true => Err(Problem::new(
-                503,
-                "",
+                Cause::Unavailable,
                 "this node is catching up, or reaches no majority",
             )),
-            false => Err(Problem::new(503, "", "nudra is starting or stopping")),
+            false => Err(Problem::new(
+                Cause::Unavailable,
+                "nudra is starting or stopping",
+            )),
         }
     }
 
     /// The 3GPP paths, served as on the SBI but with the operator's rights.
     async fn document(&self, request: &Parts, body: &[u8]) -> Answer<'static> {
         let incoming = sbi::Incoming::of_parts(Origin::Admin, request, self.is_tls, body);
-        sbi::dispatch_and_wait(self.node, &incoming).await.1
+        sbi::dispatch_and_wait(self.node, None, &incoming).await.1
     }
 
     async fn import(&self, request: Parts, body: Incoming) -> Outcome {
@@ -203,13 +205,11 @@ impl Routes {
         match Limited::new(body, limit).collect().await {
             Ok(collected) => Ok(collected.to_bytes()),
             Err(error) if error.is::<LengthLimitError>() => Err(Problem::new(
-                413,
-                "PAYLOAD_TOO_LARGE",
+                Cause::PayloadTooLarge,
                 format!("the body is larger than {limit} bytes"),
             )),
             Err(_) => Err(Problem::new(
-                400,
-                "INVALID_MSG_FORMAT",
+                Cause::InvalidMsgFormat,
                 "the body is cut short",
             )),
         }

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::provisioning::answer;
 use super::query::{self, Query};
 use super::stream::BodyWriter;
+use crate::contract::Cause;
 use crate::import::{self, Error, Import, Options, ProfileSource};
 use crate::node::Node;
 use crate::provisioning::profile::Profile;
@@ -82,13 +83,13 @@ fn options(query: &Query, request: &Parts) -> Result<Options, Problem> {
         true => Profile::parse(text)
             .map(ProfileSource::Given)
             .map_err(|cause| query::invalid("profile", &cause)),
-        false => Ok(ProfileSource::Stored(text.to_owned())),
+        false => Ok(ProfileSource::StoredDocument(text.to_owned())),
     };
     let op = |op: &http::HeaderValue| {
         let parsed = op.to_str().unwrap_or_default().parse();
         parsed.map_err(|cause: String| {
             Problem::invalid(
-                "OPTIONAL_IE_INCORRECT",
+                Cause::OptionalIeIncorrect,
                 &format!("header {OP_HEADER}"),
                 &cause,
             )
@@ -136,7 +137,7 @@ impl From<Error> for Problem {
         match error {
             Error::Refused(problem) => problem,
             Error::Input { ref cause, .. } if cause.kind() == io::ErrorKind::InvalidData => {
-                Self::new(400, "INVALID_MSG_FORMAT", error.to_string())
+                Self::new(Cause::InvalidMsgFormat, error.to_string())
             }
             _ => Self::system_failure(error.to_string()),
         }

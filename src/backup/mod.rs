@@ -22,7 +22,7 @@ pub use verify::verify;
 
 use crate::data::{Data, DataError, IndexEntry, Space};
 use crate::import::Error;
-use crate::provisioning::profiles::Entry;
+use crate::provisioning::profiles::ProfileEntry;
 use crate::{notify, nudr, nudsf};
 
 /// Writes a backup that holds every write acknowledged before the call. Writes go on meanwhile.
@@ -59,7 +59,7 @@ fn place(data: &Data, key: &[u8], stored: &[u8]) -> Result<(ShardId, Vec<IndexEn
     match Space::of(key) {
         space if space.is_nudr_document() => nudr::place(data, key, stored),
         Space::PROFILE | Space::SUBSCRIBER_PROFILE => {
-            unindexed(Entry::decode(data, key, stored)?.0.owner())
+            unindexed(ProfileEntry::decode(data, key, stored)?.0.owner())
         }
         space if space.is_udsf() => {
             nudsf::place(data, key, stored)?.ok_or(DataError::Damaged("key"))

@@ -12,7 +12,7 @@ use nudra_storage::{Options, Read, ShardOwner, Store};
 
 use super::staging::{self, MANIFEST, Staging};
 use super::write_atomically;
-use crate::data::{Data, DataError, Key, Keyring, Space, Value, Version};
+use crate::data::{Data, DataError, Key, Keyring, Space, Timestamp, Value};
 
 pub const PROOF_FILE: &str = "sealed";
 /// The store keeps it in the directory of a cluster's node.
@@ -100,7 +100,7 @@ pub fn open(
 
 /// `None` without a key.
 pub fn make_proof(data: &Data) -> Option<Vec<u8>> {
-    let sealed = Value::new(Version::now(), &[]).encode_secret(data, &proof_key());
+    let sealed = Value::new(Timestamp::now(), &[]).encode_secret(data, &proof_key());
     Some([&data.keyring.as_ref()?.fingerprint()[..], &sealed].concat())
 }
 

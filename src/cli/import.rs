@@ -190,7 +190,7 @@ fn live(
         target += "&prune=true";
     }
     match &options.profile {
-        Some(ProfileSource::Stored(name)) => target += &format!("&profile={name}"),
+        Some(ProfileSource::StoredDocument(name)) => target += &format!("&profile={name}"),
         Some(ProfileSource::Given(profile)) => {
             target += &format!(
                 "&profile={}",
@@ -264,7 +264,7 @@ fn profile_source(given: &Path) -> Result<ProfileSource> {
         .to_str()
         .filter(|name| profile::check_name(name).is_ok())
     {
-        Some(name) => Ok(ProfileSource::Stored(name.to_owned())),
+        Some(name) => Ok(ProfileSource::StoredDocument(name.to_owned())),
         None => super::profile::read(given).map(ProfileSource::Given),
     }
 }

@@ -16,7 +16,7 @@ pub enum Command {
     /// Add a subscriber, or a range of them
     #[command(mut_arg("k", |k| k.required(true)))]
     #[command(group(ArgGroup::new("operator_key").args(["opc", "op"]).required(true).multiple(true)))]
-    Add(Change),
+    Add(ChangeArgs),
     /// Show a subscriber, without its keys
     Show {
         /// A SUPI, with or without imsi-
@@ -39,7 +39,7 @@ pub enum Command {
         common: Common,
     },
     /// Change what is given of a subscriber, or of a range
-    Set(Change),
+    Set(ChangeArgs),
     /// Delete a subscriber, or a range, with all its data
     Delete {
         #[command(flatten)]
@@ -69,7 +69,7 @@ pub struct Common {
 
 // Keys stay text here, because clap would print one that fails to parse.
 #[derive(Args)]
-pub struct Change {
+pub struct ChangeArgs {
     #[command(flatten)]
     range: Range,
     /// The permanent key, 32 hex digits
@@ -154,7 +154,7 @@ impl Range {
     }
 }
 
-impl Change {
+impl ChangeArgs {
     fn send(self, access: Access, done: &str) -> Result<()> {
         let msisdns = self.msisdn.map(|all| {
             all.into_iter()

@@ -4,6 +4,7 @@ use nudra_storage::{Cluster, MembershipError, NodeRole};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::contract::Cause;
 use crate::node::Node;
 use crate::sbi::{Answer, Problem};
 
@@ -34,8 +35,7 @@ pub fn serve(
     }
     let cluster = node.data.store.cluster().ok_or_else(|| {
         Problem::new(
-            409,
-            "",
+            Cause::Conflict,
             "this node is in no cluster: it was started without --peers",
         )
     })?;
@@ -46,15 +46,15 @@ pub fn serve(
         .strip_prefix("/cluster/nodes/")
         .and_then(|id| id.parse().ok());
     let id = id.ok_or_else(|| {
-        Problem::not_found(
-            "RESOURCE_URI_STRUCTURE_NOT_FOUND",
+        Problem::new(
+            Cause::ResourceUriStructureNotFound,
             "a node's path is /cluster/nodes/N",
         )
     })?;
     let changed = match method {
         "PUT" => {
             let member: Member = serde_json::from_slice(body)
-                .map_err(|error| Problem::new(400, "INVALID_MSG_FORMAT", error.to_string()))?;
+                .map_err(|error| Problem::new(Cause::InvalidMsgFormat, error.to_string()))?;
             let role = if member.learner {
                 NodeRole::Learner
             } else {
@@ -66,7 +66,7 @@ pub fn serve(
     };
     match changed {
         Ok(()) => Ok(Answer::empty(204)),
-        Err(MembershipError::Refused(reason)) => Err(Problem::new(409, "", reason)),
+        Err(MembershipError::Refused(reason)) => Err(Problem::new(Cause::Conflict, reason)),
         Err(MembershipError::Write(error)) => Err(error.into()),
     }
 }

@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 
 use super::{Outcome, after_write, map_body, normalized_body};
+use crate::contract::Cause;
 use crate::contract::Method;
 use crate::data::{Commit, Reader};
 use crate::json::{Array, Json, merge_patch, normalize, quote};
 use crate::nudr::model::slice::NO_SD;
-use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Stored, resolve_ue};
+use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, StoredDocument, resolve_ue};
 use crate::nudr::{self, Author};
 use crate::sbi::{Answer, Call, Problem, Work, uri};
 
@@ -67,7 +68,7 @@ pub(super) fn serve<'s>(mut call: Call<'_>, reader: &'s Reader<'_>) -> Result<Wo
         }
         // The PCF needs an answer, and ignores what is in it.
         (Some(Kind::AmPolicyData), Get) => match serve(&call) {
-            Err(problem) if problem.cause() == "DATA_NOT_FOUND" => {
+            Err(problem) if problem.cause() == Cause::DataNotFound => {
                 Ok(Answer::json(200, "{}").into())
             }
             outcome => outcome,
@@ -89,7 +90,7 @@ fn no_content(outcome: Outcome) -> Outcome {
             headers: Vec::new(),
             ..answer.without_body(204)
         }),
-        Err(problem) if problem.cause() == "DATA_NOT_FOUND" => Ok(Answer::empty(204)),
+        Err(problem) if problem.cause() == Cause::DataNotFound => Ok(Answer::empty(204)),
         refused => refused,
     }
 }
@@ -99,7 +100,7 @@ fn fall_back_to_home_plmn(call: &mut Call<'_>, reader: &Reader<'_>) -> Result<()
     let mut supi = call.route.variables[0].clone();
     resolve_ue(reader, &mut supi)?;
     let prefix = Address::new(Kind::AmData, &[&supi]).key();
-    let stored = Stored::under(reader.data, reader.shard_of(&supi)?, &prefix)?;
+    let stored = StoredDocument::under(reader.data, reader.shard_of(&supi)?, &prefix)?;
     let plmns = || stored.iter().map(|stored| stored.address.id());
     if plmns().any(|plmn| plmn == DEFAULT_PLMN || plmn == call.route.variables[1]) {
         return Ok(());
@@ -164,7 +165,7 @@ fn advance_sqn(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     address: &Address<'_>,
-) -> Result<Option<crate::data::Version>, Problem> {
+) -> Result<Option<crate::data::Timestamp>, Problem> {
     let Some(old) = Document::get(commit.data, commit.read(), address)?.map(Document::into_owned)
     else {
         return Ok(None);

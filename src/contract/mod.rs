@@ -4,6 +4,7 @@
 //! [`Resource`]; then its [variables](Route::check_variables), its
 //! [query](Operation::parse_query) and its [body](Schema::check) are checked.
 
+mod cause;
 mod format;
 mod invalid;
 mod model;
@@ -19,6 +20,7 @@ mod validate;
 
 use std::sync::LazyLock;
 
+pub use cause::Cause;
 pub use invalid::Invalid;
 pub use model::{Api, Body, Method, Operation, Parameter, Resource, Variable};
 pub use query::Query;

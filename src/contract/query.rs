@@ -5,9 +5,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::invalid::{
-    MANDATORY_QUERY_PARAM_INCORRECT, MANDATORY_QUERY_PARAM_MISSING, OPTIONAL_QUERY_PARAM_INCORRECT,
-};
+use super::Cause;
 use super::schema::Kind;
 use super::text_value::{self, percent_decode};
 use super::{Invalid, Operation, Parameter};
@@ -87,9 +85,11 @@ impl Operation {
             match parameter.read(&mut parsed.values, &pairs, max_depth) {
                 Err(_) if parameter.lenient => parsed.values.truncate(start),
                 Err(invalid) if parameter.required => {
-                    return Err(invalid.within(MANDATORY_QUERY_PARAM_INCORRECT, param()));
+                    return Err(invalid.within(Cause::MandatoryQueryParamIncorrect, param()));
                 }
-                Err(invalid) => return Err(invalid.within(OPTIONAL_QUERY_PARAM_INCORRECT, param())),
+                Err(invalid) => {
+                    return Err(invalid.within(Cause::OptionalQueryParamIncorrect, param()));
+                }
                 Ok(()) if parsed.values.len() > start => {
                     parsed
                         .places
@@ -98,7 +98,7 @@ impl Operation {
                 Ok(()) if parameter.required => {
                     let reason = "is missing".into();
                     return Err(Invalid::param(
-                        MANDATORY_QUERY_PARAM_MISSING,
+                        Cause::MandatoryQueryParamMissing,
                         param(),
                         reason,
                     ));

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
-use super::invalid::MANDATORY_IE_INCORRECT;
+use super::Cause;
 use super::text_value::{self, percent_decode};
 use super::{Api, Contract, Invalid, Resource};
 
@@ -81,7 +81,7 @@ impl Route<'_> {
     #[cold]
     fn blame(&self, i: usize, invalid: Invalid) -> Invalid {
         invalid.within(
-            MANDATORY_IE_INCORRECT,
+            Cause::MandatoryIeIncorrect,
             format!("{{{}}}", self.resource.variables[i].name),
         )
     }

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use ahash::AHashSet;
 use simd_json::{Node, StaticNode};
 
-use super::invalid::{MANDATORY_IE_INCORRECT, MANDATORY_IE_MISSING, OPTIONAL_IE_INCORRECT};
+use super::Cause;
 use super::schema::{Kind, Rules};
 use super::{Invalid, Schema};
 use crate::json::{Json, Tape, pointer};
@@ -315,15 +315,15 @@ impl Fault<'_> {
             let verb = if names.len() == 1 { "is" } else { "are" };
             let detail = format!("{} {verb} missing", names.join(", "));
             return Invalid {
-                cause: MANDATORY_IE_MISSING,
+                cause: Cause::MandatoryIeMissing,
                 detail,
                 params,
             };
         }
         let cause = match (self.keyword, self.mandatory) {
-            (Keyword::NoMemberChosen, _) => MANDATORY_IE_MISSING,
-            (_, Some(false)) => OPTIONAL_IE_INCORRECT,
-            _ => MANDATORY_IE_INCORRECT,
+            (Keyword::NoMemberChosen, _) => Cause::MandatoryIeMissing,
+            (_, Some(false)) => Cause::OptionalIeIncorrect,
+            _ => Cause::MandatoryIeIncorrect,
         };
         match self.keyword {
             _ if !path.is_empty() => Invalid::param(cause, path, self.reason()),

@@ -4,18 +4,18 @@ use std::cell::Cell;
 
 use nudra_storage::{Read, ShardId, Transaction};
 
-use super::{Data, IndexEntry, Reader, Version};
+use super::{Data, IndexEntry, Reader, Timestamp};
 use crate::notify::{Notification, QueueId};
 
 thread_local! {
     /// The last version given out here. One thread owns a shard, so its versions never repeat.
-    static LAST_VERSION: Cell<Version> = const { Cell::new(Version(0)) };
+    static LAST_VERSION: Cell<Timestamp> = const { Cell::new(Timestamp(0)) };
 }
 
 pub struct Commit<'c, 't> {
     pub data: &'static Data,
     transaction: &'c mut Transaction<'t>,
-    now: Version,
+    now: Timestamp,
     written_bytes: usize,
     queues: Vec<QueueId>,
 }
@@ -35,7 +35,7 @@ impl<'c, 't> Commit<'c, 't> {
         let mut commit = Self {
             data,
             transaction,
-            now: Version::now(),
+            now: Timestamp::now(),
             written_bytes: 0,
             queues: Vec::new(),
         };
@@ -59,14 +59,14 @@ impl<'c, 't> Commit<'c, 't> {
     }
 
     /// The wall clock when the commit began.
-    pub fn now(&self) -> Version {
+    pub fn now(&self) -> Timestamp {
         self.now
     }
 
     /// The version for a value that replaces one of version `previous`.
-    pub fn next_version(&mut self, previous: Option<Version>) -> Version {
+    pub fn next_version(&mut self, previous: Option<Timestamp>) -> Timestamp {
         let floor = LAST_VERSION.get().max(previous.unwrap_or_default());
-        let version = self.now.max(Version(floor.0 + 1));
+        let version = self.now.max(Timestamp(floor.0 + 1));
         LAST_VERSION.set(version);
         version
     }

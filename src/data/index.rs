@@ -3,7 +3,7 @@
 
 use nudra_storage::ShardId;
 
-use super::{Key, KeyParts, Space, Version};
+use super::{Key, KeyParts, Space, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Placement {
@@ -30,7 +30,7 @@ impl IndexEntry {
     }
 
     /// Has the value under `target` looked at when `due` comes.
-    pub fn deadline(due: Version, target: &[u8]) -> Self {
+    pub fn deadline(due: Timestamp, target: &[u8]) -> Self {
         Self::local(Key::new(Space::DEADLINE).number(due.0).bytes(target))
     }
 
@@ -44,7 +44,7 @@ impl IndexEntry {
 }
 
 /// The time and the target of an entry made by [`IndexEntry::deadline`].
-pub fn deadline_of(key: &[u8]) -> Option<(Version, &[u8])> {
+pub fn deadline_of(key: &[u8]) -> Option<(Timestamp, &[u8])> {
     let mut parts = KeyParts(key.get(1..)?);
-    Some((Version(parts.number()?), parts.0))
+    Some((Timestamp(parts.number()?), parts.0))
 }

@@ -15,9 +15,9 @@ pub use index::{IndexEntry, Placement, deadline_of};
 pub use key::{Key, KeyParts, Space};
 pub use reader::{Preloaded, Reader};
 pub use seal::{KeyFileError, Keyring};
-pub use value::{Value, Version};
+pub use value::{Timestamp, Value};
 
-use crate::notify::Doorbell;
+use crate::notify::ReadyQueues;
 
 /// The store, with what is needed to read and write its values.
 pub struct Data {
@@ -25,7 +25,7 @@ pub struct Data {
     /// Present when permanent keys are sealed at rest.
     pub keyring: Option<Keyring>,
     /// Tells the notification worker of notifications that have become durable.
-    pub doorbell: Doorbell,
+    pub ready_queues: ReadyQueues,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +43,7 @@ impl Data {
         Self {
             store,
             keyring,
-            doorbell: Doorbell::default(),
+            ready_queues: ReadyQueues::default(),
         }
     }
 
@@ -72,8 +72,24 @@ impl Data {
         self.store.submit(
             shard,
             move |transaction| Commit::run(self, transaction, &mut job),
-            move |outcome| done(self.settle(outcome)),
+            move |outcome| done(self.announce_queues(outcome)),
         );
+    }
+
+    /// [`Self::submit`] for a tokio task. The job is queued at once, before the future is polled.
+    pub fn write_async<T, E, Job>(
+        &'static self,
+        shard: ShardId,
+        job: Job,
+    ) -> impl Future<Output = Result<T, E>> + use<T, E, Job>
+    where
+        T: Send + 'static,
+        E: From<WriteError> + Send + 'static,
+        Job: FnMut(&mut Commit<'_, '_>) -> Result<T, E> + Send + 'static,
+    {
+        let (sender, result) = tokio::sync::oneshot::channel();
+        self.submit(shard, job, |outcome| drop(sender.send(outcome)));
+        async { result.await.map_err(|_| WriteError::OutcomeUnknown)? }
     }
 
     /// The blocking form of [`Self::submit`], for threads that own no shard.
@@ -86,17 +102,17 @@ impl Data {
         T: Send + 'static,
         E: From<WriteError> + Send + 'static,
     {
-        self.settle(self.store.write(shard, move |transaction| {
+        self.announce_queues(self.store.write(shard, move |transaction| {
             Commit::run(self, transaction, &mut job)
         }))
     }
 
-    fn settle<T, E: From<WriteError>>(
+    fn announce_queues<T, E: From<WriteError>>(
         &self,
         outcome: Result<Result<commit::Committed<T>, E>, WriteError>,
     ) -> Result<T, E> {
         let committed = outcome??;
-        self.doorbell.ring(committed.queues);
+        self.ready_queues.push(committed.queues);
         Ok(committed.result)
     }
 }

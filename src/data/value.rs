@@ -10,12 +10,12 @@ use super::{Data, DataError};
 const SEALED: u8 = 0b01;
 const HAS_NOTE: u8 = 0b10;
 
-/// Microseconds since the Unix epoch. As a value's version it gives both the ETag and the
-/// modification time, and it rises with every change even when the clock does not.
+/// Microseconds since the Unix epoch. A value's version is the timestamp of its last change. That
+/// gives both the ETag and the modification time, and rises even when the clock does not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Version(pub u64);
+pub struct Timestamp(pub u64);
 
-impl Version {
+impl Timestamp {
     pub fn now() -> Self {
         let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);
         Self(elapsed.unwrap_or_default().as_micros() as u64)
@@ -46,14 +46,14 @@ impl Version {
 
 #[derive(Clone, Debug)]
 pub struct Value<'a> {
-    pub version: Version,
+    pub version: Timestamp,
     /// What nudra keeps about the body without serving it, such as ids too long for the key.
     pub note: &'a [u8],
     pub body: Cow<'a, [u8]>,
 }
 
 impl<'a> Value<'a> {
-    pub fn new(version: Version, body: &'a [u8]) -> Self {
+    pub fn new(version: Timestamp, body: &'a [u8]) -> Self {
         Self {
             version,
             note: &[],
@@ -92,7 +92,7 @@ impl<'a> Value<'a> {
             (note, body) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
         }
         let value = Self {
-            version: Version(u64::from_le_bytes(*version)),
+            version: Timestamp(u64::from_le_bytes(*version)),
             note,
             body: Cow::Borrowed(body),
         };

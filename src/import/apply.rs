@@ -4,7 +4,7 @@ use super::Error;
 use super::intake::{Intake, Stage};
 use super::item::{Item, decode_line};
 use super::report::Place;
-use super::review::{Verdict, drop_repeats, has_context, verdict};
+use super::review::{Finding, drop_repeats, has_context, verdict};
 use super::spool::Group;
 use crate::data::Commit;
 use crate::node::Node;
@@ -13,7 +13,7 @@ use crate::nudr::{Author, Draft, provision};
 use crate::nudsf;
 use crate::provisioning::bulk;
 use crate::provisioning::edit::{self, Rules};
-use crate::provisioning::profiles::Entry;
+use crate::provisioning::profiles::ProfileEntry;
 use crate::sbi::Problem;
 
 const UDSF_BATCH_BYTES: usize = 2 << 20;
@@ -37,7 +37,7 @@ pub fn write(
         let (mut groups, mut done) = (intake.subscribers.groups()?, 0);
         while let Some(mut group) = groups.next()? {
             if has_faults
-                && let Verdict::Withdrawn | Verdict::Conflict { .. } =
+                && let Finding::Excluded | Finding::Conflict { .. } =
                     verdict(&node.data, &group, replace_keys)?
             {
                 continue;
@@ -114,7 +114,9 @@ fn write_subscriber(
             }
             Item::Document(address, text) => edit::put(node, commit, &address, text)?,
             Item::Card(card) => sqn_kept |= edit::apply(node, commit, supi, &card, rules)?,
-            Item::Choice(text) => drop(Entry::Choice { supi: supi.into() }.put(commit, text)?),
+            Item::Choice(text) => {
+                drop(ProfileEntry::Choice { supi: supi.into() }.put(commit, text)?)
+            }
             Item::Context(address, text) => context.push((address, text)),
             Item::Mark(_) => {}
         }
@@ -131,7 +133,7 @@ fn write_subscriber(
 }
 
 enum Line {
-    Profile(Entry, String),
+    Profile(ProfileEntry, String),
     Nudr(Draft),
 }
 
@@ -154,7 +156,7 @@ fn write_lines(intake: &mut Intake, stage: Stage) -> Result<(), Error> {
             .and_then(|mut same_path| same_path.values.pop())
         {
             let (_, path, body) = decode_line(&last);
-            let (shard, line) = match Entry::at(path) {
+            let (shard, line) = match ProfileEntry::at(path) {
                 Some(entry) => {
                     let text = entry.check(body)?;
                     (

@@ -7,7 +7,7 @@ use crate::data::{Data, DataError, Key};
 use crate::json::quote;
 use crate::nudr::provision;
 use crate::nudsf;
-use crate::provisioning::profiles::{Entry, SPACES};
+use crate::provisioning::profiles::{ProfileEntry, SPACES};
 
 /// Reads one snapshot of each shard, so writes go on meanwhile.
 pub fn export(data: &'static Data, out: &mut impl Write) -> Result<(), Error> {
@@ -22,7 +22,7 @@ pub fn export(data: &'static Data, out: &mut impl Write) -> Result<(), Error> {
     {
         for found in reader.shard(shard)?.prefix(&Key::new(space)) {
             let (key, stored) = found.map_err(DataError::from)?;
-            let (entry, value) = Entry::decode(data, key, stored)?;
+            let (entry, value) = ProfileEntry::decode(data, key, stored)?;
             write_line(out, &entry.path(), &value.body)?;
         }
     }

@@ -11,7 +11,7 @@ use crate::nudr::model::{Document, is_gpsi};
 use crate::nudr::{Draft, provision};
 use crate::nudsf;
 use crate::provisioning::edit::Edit;
-use crate::provisioning::profiles::Entry;
+use crate::provisioning::profiles::ProfileEntry;
 use crate::sbi::Problem;
 
 /// The documents that belong to no subscriber, in the order in which they are written.
@@ -87,7 +87,7 @@ impl Intake {
                     .filter(|address| address.kind.belongs_to_ue());
                 address.map_or(Ok(()), |address| {
                     let supi = holder.supi().unwrap_or(address.owner());
-                    self.mark(place, supi, Mark::Withdrawn)
+                    self.mark(place, supi, Mark::Excluded)
                 })
             }
         }
@@ -101,8 +101,8 @@ impl Intake {
         holder: Holder<'_>,
     ) -> Result<io::Result<()>, Problem> {
         let line = || encode_line(place, path, body);
-        let (stage, key) = match Entry::at(path) {
-            Some(entry @ Entry::Choice { .. }) => {
+        let (stage, key) = match ProfileEntry::at(path) {
+            Some(entry @ ProfileEntry::Choice { .. }) => {
                 return Ok(self.item(place, entry.owner(), &Item::Choice(&entry.check(body)?)));
             }
             Some(entry) => (

@@ -14,7 +14,7 @@ pub const FIELD_END: u8 = 0xFF;
 // Any other tag is a document's kind.
 const CARD: u8 = 0xF0;
 const CHOICE: u8 = 0xF1;
-const WITHDRAWN: u8 = 0xF2;
+const EXCLUDED: u8 = 0xF2;
 const BEGINNING: u8 = 0xF3;
 const KEYLESS: u8 = 0xF4;
 /// A document's kind follows.
@@ -36,7 +36,7 @@ pub enum Item<'a> {
 #[repr(u8)]
 pub enum Mark {
     /// The line had a fault, so none of the subscriber is imported.
-    Withdrawn = WITHDRAWN,
+    Excluded = EXCLUDED,
     /// The line's next documents are a whole subscriber. Of several, the first counts.
     Beginning = BEGINNING,
     /// The line names the subscriber, but has nothing to import.
@@ -98,7 +98,7 @@ impl<'a> Item<'a> {
         Some(match tag {
             CARD => Self::Card(serde_json::from_slice(rest).ok()?),
             CHOICE => Self::Choice(str::from_utf8(rest).ok()?),
-            WITHDRAWN => Self::Mark(Mark::Withdrawn),
+            EXCLUDED => Self::Mark(Mark::Excluded),
             BEGINNING => Self::Mark(Mark::Beginning),
             KEYLESS => Self::Mark(Mark::Keyless),
             CONTEXT => match Self::parse(supi, rest)? {

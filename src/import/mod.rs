@@ -50,7 +50,7 @@ pub struct Options {
 
 #[derive(Clone)]
 pub enum ProfileSource {
-    Stored(String),
+    StoredDocument(String),
     Given(Profile),
 }
 
@@ -85,7 +85,7 @@ pub struct Import {
 impl Import {
     pub fn new(node: &'static Node, options: Options) -> Result<Self, Error> {
         let profile = match &options.profile {
-            Some(ProfileSource::Stored(name)) => Some(Chosen::named(&node.data, name)?),
+            Some(ProfileSource::StoredDocument(name)) => Some(Chosen::named(&node.data, name)?),
             Some(ProfileSource::Given(profile)) => Some(Chosen::unnamed(profile)),
             None => None,
         };
@@ -139,7 +139,7 @@ impl Import {
             intake.report.imported = true;
         }
         lacking
-            .settle(&mut intake, options.prune)
+            .count_or_prune(&mut intake, options.prune)
             .map_err(interrupted)?;
         Ok(intake.report.finish())
     }

@@ -5,9 +5,10 @@ use super::intake::Intake;
 use super::report::Cases;
 use super::review::names_subscriber;
 use super::spool::Spool;
+use crate::contract::Cause;
 use crate::data::{Data, DataError, Key};
 use crate::node::Node;
-use crate::nudr::model::{Stored, USER_SPACES};
+use crate::nudr::model::{StoredDocument, USER_SPACES};
 use crate::nudr::provision;
 use crate::provisioning::identity::is_supi;
 use crate::provisioning::subscribers::concurrently;
@@ -51,7 +52,7 @@ impl Lacking {
     }
 
     /// Runs after the import has written, when all its faults are known.
-    pub fn settle(mut self, intake: &mut Intake, prune: bool) -> Result<(), Error> {
+    pub fn count_or_prune(mut self, intake: &mut Intake, prune: bool) -> Result<(), Error> {
         let report = &mut intake.report;
         report.lacking_subscribers = self.cases.count;
         let fate = match self.cases.count {
@@ -90,9 +91,9 @@ impl Lacking {
                 return Ok(());
             }
             concurrently(batch.len() as u64, |at| {
-                match provision::withdraw(node, batch[at as usize].name()) {
+                match provision::delete_subscriber(node, batch[at as usize].name()) {
                     // Someone else has deleted it meanwhile.
-                    Err(problem) if problem.cause() == "USER_NOT_FOUND" => Ok(()),
+                    Err(problem) if problem.cause() == Cause::UserNotFound => Ok(()),
                     outcome => outcome,
                 }
             })?;
@@ -112,7 +113,7 @@ fn stored_supis(data: &'static Data) -> Result<Spool, Error> {
                 if last_ue.as_ref().is_some_and(|ue| key.starts_with(ue)) {
                     continue;
                 }
-                let address = Stored::address(key, stored)?;
+                let address = StoredDocument::address(key, stored)?;
                 if is_supi(address.owner()) {
                     supis.push(address.owner().as_bytes(), &[])?;
                 }

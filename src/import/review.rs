@@ -64,11 +64,11 @@ pub fn check_subscribers(intake: &mut Intake, replace_keys: bool) -> Result<(), 
     let (data, report) = (&intake.node.data, &mut intake.report);
     while let Some(mut group) = subscribers.next()? {
         match verdict(data, &group, replace_keys)? {
-            Verdict::Sound if is_supi(group.name()) => report.subscribers += 1,
-            Verdict::Sound => report.other_documents += group.values.len() as u64,
-            Verdict::Unprovisioned => {}
-            Verdict::Withdrawn => continue,
-            Verdict::Conflict { place, earlier } => {
+            Finding::Sound if is_supi(group.name()) => report.subscribers += 1,
+            Finding::Sound => report.other_documents += group.values.len() as u64,
+            Finding::Unprovisioned => {}
+            Finding::Excluded => continue,
+            Finding::Conflict { place, earlier } => {
                 report_conflict(report, group.name(), place, earlier);
                 continue;
             }
@@ -126,12 +126,12 @@ fn note_context(data: &'static Data, group: &Group, report: &mut Report) -> Resu
     Ok(())
 }
 
-pub enum Verdict {
+pub enum Finding {
     Sound,
     /// Its lines hold no subscription, and no fault.
     Unprovisioned,
     /// A fault of one of its lines is reported already.
-    Withdrawn,
+    Excluded,
     /// The keys at `place` are not those of an earlier line or, without one, of the store.
     Conflict {
         place: Place,
@@ -143,10 +143,10 @@ pub fn verdict(
     data: &'static Data,
     group: &Group,
     replace_keys: bool,
-) -> Result<Verdict, DataError> {
+) -> Result<Finding, DataError> {
     let supi = group.name();
     let mut first: Option<(Place, [Option<String>; 2])> = None;
-    let (mut is_card, mut is_withdrawn, mut is_provisioned) = (false, false, false);
+    let (mut is_card, mut is_excluded, mut is_provisioned) = (false, false, false);
     for value in &group.values {
         if Item::kind(value).is_some_and(|kind| kind != Kind::AuthenticationSubscription) {
             is_provisioned = true;
@@ -159,8 +159,8 @@ pub fn verdict(
                 is_card = true;
                 [card.k, card.opc].map(|key| key.map(Secret::to_hex))
             }
-            Item::Mark(Mark::Withdrawn) => {
-                is_withdrawn = true;
+            Item::Mark(Mark::Excluded) => {
+                is_excluded = true;
                 continue;
             }
             Item::Choice(_) => {
@@ -172,7 +172,7 @@ pub fn verdict(
         is_provisioned = true;
         match &first {
             Some((earlier, known)) if *known != keys => {
-                return Ok(Verdict::Conflict {
+                return Ok(Finding::Conflict {
                     place,
                     earlier: Some(*earlier),
                 });
@@ -181,11 +181,11 @@ pub fn verdict(
             None => first = Some((place, keys)),
         }
     }
-    if is_withdrawn {
-        return Ok(Verdict::Withdrawn);
+    if is_excluded {
+        return Ok(Finding::Excluded);
     }
     if !is_provisioned {
-        return Ok(Verdict::Unprovisioned);
+        return Ok(Finding::Unprovisioned);
     }
     // A vendor's file says nothing of the store, so an IMSI that is in use there is a mistake.
     if let Some((place, keys)) = first.filter(|_| is_card && !replace_keys) {
@@ -196,13 +196,13 @@ pub fn verdict(
             &Address::new(Kind::AuthenticationSubscription, &[supi]),
         )?;
         if stored.is_some_and(|stored| keys_of(stored.json()) != keys) {
-            return Ok(Verdict::Conflict {
+            return Ok(Finding::Conflict {
                 place,
                 earlier: None,
             });
         }
     }
-    Ok(Verdict::Sound)
+    Ok(Finding::Sound)
 }
 
 fn report_conflict(report: &mut Report, supi: &str, place: Place, earlier: Option<Place>) {

@@ -5,7 +5,7 @@ use super::{Json, pointer};
 
 /// A member that was added (no `old`), removed (no `new`) or replaced.
 #[derive(Clone, Debug)]
-pub struct Change<'a> {
+pub struct Difference<'a> {
     pub pointer: String,
     pub old: Option<Json<'a>>,
     pub new: Option<Json<'a>>,
@@ -13,7 +13,7 @@ pub struct Change<'a> {
 
 /// Descends objects; an array is replaced whole (TS 29.504 §5.2.2.8.3). Another member order or
 /// spelling of a number is no change.
-pub fn diff<'a>(old: Json<'a>, new: Json<'a>) -> Vec<Change<'a>> {
+pub fn diff<'a>(old: Json<'a>, new: Json<'a>) -> Vec<Difference<'a>> {
     let mut changes = Vec::new();
     compare(
         &mut changes,
@@ -25,7 +25,7 @@ pub fn diff<'a>(old: Json<'a>, new: Json<'a>) -> Vec<Change<'a>> {
 }
 
 fn compare<'a>(
-    changes: &mut Vec<Change<'a>>,
+    changes: &mut Vec<Difference<'a>>,
     path: &mut String,
     old: Option<Json<'a>>,
     new: Option<Json<'a>>,
@@ -63,7 +63,7 @@ fn compare<'a>(
             }
         }
         Some((old, new)) if old.same_value(new) => {}
-        _ => changes.push(Change {
+        _ => changes.push(Difference {
             pointer: path.clone(),
             old,
             new,

@@ -21,7 +21,7 @@ mod tests;
 pub(crate) use build::push_quoted;
 pub use build::{Array, Object, quote};
 pub use cursor::Json;
-pub use diff::{Change, diff};
+pub use diff::{Difference, diff};
 pub use fields::select_fields;
 pub use merge::merge_patch;
 pub use parse::{JsonError, normalize};

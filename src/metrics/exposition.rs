@@ -122,8 +122,8 @@ pub fn render(node: &Node) -> String {
         ),
         (
             "notification_queue_depth",
-            "Rings that wait for the notification worker.",
-            node.data.doorbell.depth(),
+            "Outbox queues that wait for the notification worker.",
+            node.data.ready_queues.depth(),
         ),
         (
             "slow_queue_depth",

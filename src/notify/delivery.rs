@@ -8,7 +8,7 @@ use http::header::LOCATION;
 use http::{Method, Request, StatusCode, Uri};
 use nudra_net::client::ClientError;
 
-use super::outbox::Stored;
+use super::outbox::StoredNotification;
 use crate::sbi::uri::resolve;
 use crate::sbi::{CallbackError, Consumers};
 
@@ -21,17 +21,22 @@ const REPEAT_WITHIN: Duration = Duration::from_millis(500);
 pub(super) enum Failure {
     /// The consumer or the callback policy said no, and will say so again.
     Refused(String),
-    Passing(String),
+    Transient(String),
 }
 
-pub(super) async fn deliver(consumers: &Consumers, notification: &Stored) -> Result<(), Failure> {
+pub(super) async fn deliver(
+    consumers: &Consumers,
+    notification: &StoredNotification,
+) -> Result<(), Failure> {
     let mut uri = Cow::Borrowed(notification.uri());
     let (started, mut redirects, mut repeats) = (Instant::now(), 0, 0);
     while redirects <= REDIRECTS_MAX {
         let call = consumers.call(notification.sender(), &uri, || request(notification, &uri));
         let response = match call.await {
             Ok(response) => response,
-            Err(CallbackError::NoToken(error)) => return Err(Failure::Passing(error.to_string())),
+            Err(CallbackError::NoToken(error)) => {
+                return Err(Failure::Transient(error.to_string()));
+            }
             Err(CallbackError::Client(error)) => match error {
                 ClientError::Unprocessed(_)
                     if repeats < REPEATS_MAX && started.elapsed() < REPEAT_WITHIN =>
@@ -40,7 +45,7 @@ pub(super) async fn deliver(consumers: &Consumers, notification: &Stored) -> Res
                     continue;
                 }
                 ClientError::Refused(reason) => return Err(Failure::Refused(reason)),
-                error => return Err(Failure::Passing(error.to_string())),
+                error => return Err(Failure::Transient(error.to_string())),
             },
         };
         let location = response.headers().get(LOCATION);
@@ -53,13 +58,13 @@ pub(super) async fn deliver(consumers: &Consumers, notification: &Stored) -> Res
                 uri = resolve(&uri, location).ok_or_else(invalid)?.into();
                 redirects += 1;
             }
-            (status, _) => return verdict(status),
+            (status, _) => return outcome_of(status),
         }
     }
     Err(Failure::Refused("it is redirected without end".into()))
 }
 
-fn request(notification: &Stored, uri: &str) -> Result<Request<Bytes>, String> {
+fn request(notification: &StoredNotification, uri: &str) -> Result<Request<Bytes>, String> {
     let mut request = Request::new(notification.body.clone());
     *request.method_mut() = Method::POST;
     *request.headers_mut() = notification.headers();
@@ -68,11 +73,11 @@ fn request(notification: &Stored, uri: &str) -> Result<Request<Bytes>, String> {
     Ok(request)
 }
 
-fn verdict(status: StatusCode) -> Result<(), Failure> {
+fn outcome_of(status: StatusCode) -> Result<(), Failure> {
     let answered = || format!("the consumer answered {status}");
     match status.as_u16() {
         200..300 => Ok(()),
-        408 | 429 | 500.. => Err(Failure::Passing(answered())),
+        408 | 429 | 500.. => Err(Failure::Transient(answered())),
         _ => Err(Failure::Refused(answered())),
     }
 }

@@ -1,26 +1,26 @@
 //! Notifications: stored with the change that causes them, then delivered at least once.
 //!
-//! The outbox holds one queue for each subscription and shard. A commit rings the [`Doorbell`];
-//! the worker gives each ringing queue a task, in which the courier delivers its entries. The
-//! eraser deletes them. The janitor bounds each consumer's backlog, and finds the queues that
+//! The outbox holds one queue for each subscription and shard. A commit rings the [`ReadyQueues`];
+//! the worker gives each ringing queue a task, in which the sender delivers its entries. The
+//! deleter deletes them. The janitor bounds each consumer's backlog, and finds the queues that
 //! nobody rang for.
 
 mod callback;
-mod courier;
+mod deleter;
 mod delivery;
-mod doorbell;
-mod eraser;
-mod janitor;
 mod outbox;
 mod policy;
+mod ready_queues;
+mod retention;
+mod sender;
 mod worker;
 
 use clap::Args;
 
 pub use callback::Callback;
-pub use doorbell::Doorbell;
 pub use outbox::{Notification, QueueId, owner_of_outbox_entry};
 pub use policy::{CallbackPolicy, HostPattern};
+pub use ready_queues::ReadyQueues;
 pub use worker::Notifier;
 
 use crate::settings::{in_range, parse_bytes};

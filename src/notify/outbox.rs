@@ -15,7 +15,7 @@ use nudra_storage::ShardId;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Callback;
-use crate::data::{Commit, Data, DataError, Key, KeyParts, Space, Value, Version};
+use crate::data::{Commit, Data, DataError, Key, KeyParts, Space, Timestamp, Value};
 use crate::sbi::uri::origin_of;
 use crate::sbi::{NfType, Problem};
 
@@ -62,7 +62,7 @@ impl Notification<'_> {
         }
     }
 
-    pub fn encode(&self, data: &Data, queue: QueueId, version: Version) -> (Key, Vec<u8>) {
+    pub fn encode(&self, data: &Data, queue: QueueId, version: Timestamp) -> (Key, Vec<u8>) {
         let owner = xxh3_64(self.owner.as_bytes());
         let key = queue.prefix().number(version.0).number(owner);
         let headers = self.headers.iter().copied().chain(self.callback.headers());
@@ -86,7 +86,7 @@ const FIELD_END: u8 = 0xFF;
 /// What the key of an outbox entry says.
 pub(super) struct Position {
     pub queue: QueueId,
-    pub stored_at: Version,
+    pub stored_at: Timestamp,
     pub owner: u64,
 }
 
@@ -100,20 +100,20 @@ impl Position {
                 consumer: number()?,
                 subscription: number()?,
             },
-            stored_at: Version(number()?),
+            stored_at: Timestamp(number()?),
             owner: number()?,
         })
     }
 }
 
 /// An outbox entry, read back.
-pub(super) struct Stored {
+pub(super) struct StoredNotification {
     uri: String,
     headers: Rc<HeaderMap>,
     pub body: Bytes,
 }
 
-impl Stored {
+impl StoredNotification {
     pub fn decode(data: &Data, key: &[u8], stored: &[u8]) -> Result<Self, DataError> {
         let value = Value::decode(data, key, stored)?;
         let fields = split_field(value.note).and_then(|(_owner, rest)| split_field(rest));

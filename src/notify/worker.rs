@@ -10,9 +10,9 @@ use tokio::sync::oneshot;
 use tokio::task::{LocalSet, spawn_blocking, spawn_local};
 use tokio::time::sleep;
 
-use super::courier::{Allowance, BATCH_ENTRIES_FIRST, Courier, Progress};
-use super::janitor;
 use super::outbox::{Position, QueueId, consumer_prefix};
+use super::retention;
+use super::sender::{BATCH_ENTRIES_FIRST, ConsumerBudget, Progress, Sender};
 use crate::data::{Key, Space};
 use crate::node::Node;
 use crate::sbi::Consumers;
@@ -57,7 +57,7 @@ impl Notifier {
 async fn run(node: &'static Node, callbacks: Consumers, stopped: oneshot::Receiver<()>) {
     let worker = Rc::new(Worker {
         node,
-        courier: Courier::new(node, callbacks),
+        sender: Sender::new(node, callbacks),
         consumers: RefCell::default(),
         queues: Cell::new(0),
     });
@@ -65,11 +65,11 @@ async fn run(node: &'static Node, callbacks: Consumers, stopped: oneshot::Receiv
     for shard in node.data.store.shards() {
         let worker = Rc::clone(&worker);
         tasks.spawn_local(
-            async move { worker.courier.erasers[shard.index()].run(node, shard).await },
+            async move { worker.sender.deleters[shard.index()].run(node, shard).await },
         );
     }
-    tasks.spawn_local(Rc::clone(&worker).keep_house());
-    tasks.spawn_local(Rc::clone(&worker).answer_doorbell());
+    tasks.spawn_local(Rc::clone(&worker).enforce_retention());
+    tasks.spawn_local(Rc::clone(&worker).serve_ready_queues());
     if node.data.store.is_clustered() {
         tasks.spawn_local(Rc::clone(&worker).follow_other_nodes());
     }
@@ -85,7 +85,7 @@ async fn run(node: &'static Node, callbacks: Consumers, stopped: oneshot::Receiv
 
 struct Worker {
     node: &'static Node,
-    courier: Courier,
+    sender: Sender,
     consumers: RefCell<AHashMap<u64, Rc<Consumer>>>,
     queues: Cell<usize>,
 }
@@ -94,7 +94,7 @@ struct Consumer {
     id: u64,
     /// The queues that have a task, and whether each may have grown since its task last read it.
     served: RefCell<AHashMap<QueueId, bool>>,
-    allowance: Allowance,
+    budget: ConsumerBudget,
     sweep: Cell<Sweep>,
 }
 
@@ -114,15 +114,15 @@ impl Worker {
             Rc::new(Consumer {
                 id,
                 served: RefCell::default(),
-                allowance: Allowance::default(),
+                budget: ConsumerBudget::default(),
                 sweep: Cell::new(Sweep::Idle),
             })
         }))
     }
 
-    async fn answer_doorbell(self: Rc<Self>) {
+    async fn serve_ready_queues(self: Rc<Self>) {
         loop {
-            let queue = self.node.data.doorbell.next().await;
+            let queue = self.node.data.ready_queues.next().await;
             let consumer = self.consumer(queue.consumer);
             if !self.try_serve(&consumer, queue) {
                 self.sweep(consumer);
@@ -131,7 +131,7 @@ impl Worker {
         }
     }
 
-    /// The doorbell rings on the node that took the write, which need not be the shard's leader.
+    /// A queue is announced on the node that took the write, which need not be the shard's leader.
     async fn follow_other_nodes(self: Rc<Self>) {
         const POLL_INTERVAL: Duration = Duration::from_millis(20);
         let end = Key::new(Space::OUTBOX).end_of_prefix();
@@ -148,21 +148,25 @@ impl Worker {
         }
     }
 
-    async fn keep_house(self: Rc<Self>) {
+    async fn enforce_retention(self: Rc<Self>) {
         let node = self.node;
         loop {
             let started = Instant::now();
-            match spawn_blocking(move || janitor::tidy(node)).await {
+            match spawn_blocking(move || retention::enforce(node)).await {
                 Ok(Ok(waiting)) => waiting
                     .into_iter()
                     .for_each(|id| self.sweep(self.consumer(id))),
-                Ok(Err(problem)) => tracing::warn!(%problem, "the outbox could not be tidied"),
-                Err(panic) => tracing::error!(%panic, "the outbox could not be tidied"),
+                Ok(Err(problem)) => {
+                    tracing::warn!(%problem, "the bounds of the outbox could not be enforced")
+                }
+                Err(panic) => {
+                    tracing::error!(%panic, "the bounds of the outbox could not be enforced")
+                }
             }
             self.consumers
                 .borrow_mut()
                 .retain(|_, consumer| Rc::strong_count(consumer) > 1);
-            sleep(janitor::pause_after(started.elapsed())).await;
+            sleep(retention::pause_after(started.elapsed())).await;
         }
     }
 
@@ -229,13 +233,13 @@ impl Worker {
     }
 
     /// Returns when the queue is empty. Nothing is awaited between the last look at its mark and
-    /// the task's end, so a later ring finds the queue without a task and starts one.
+    /// the task's end, so a later announcement finds the queue without a task and starts one.
     async fn serve(&self, consumer: &Consumer, queue: QueueId) {
         let take_mark =
             || (consumer.served.borrow_mut().get_mut(&queue)).is_some_and(std::mem::take);
         let (mut failures, mut entries_max) = (0, BATCH_ENTRIES_FIRST);
         while self.node.data.store.is_leader(queue.shard) {
-            let batch = self.courier.carry(&consumer.allowance, queue, entries_max);
+            let batch = self.sender.send_batch(&consumer.budget, queue, entries_max);
             (failures, entries_max) = match (batch.await, take_mark()) {
                 (Progress::Emptied, false) => return,
                 (Progress::Emptied, true) => (0, entries_max.max(BATCH_ENTRIES_FIRST)),

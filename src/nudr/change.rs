@@ -3,10 +3,10 @@
 
 use nudra_storage::ShardId;
 
-use super::model::{Address, Document, Kind, Search, Stored, gpsi_entries, terms_of};
+use super::model::{Address, Document, Kind, Search, StoredDocument, gpsi_entries, terms_of};
 use super::nf_groups;
 use super::subscriptions::{self, Subscription};
-use crate::data::{Commit, Data, DataError, IndexEntry, Value, Version};
+use crate::data::{Commit, Data, DataError, IndexEntry, Timestamp, Value};
 use crate::json::Json;
 use crate::node::Node;
 use crate::sbi::{Incoming, Origin, Problem};
@@ -18,8 +18,8 @@ pub struct Author {
     pub origin: Origin,
     /// The subscriptions that are not to hear of it (TS 29.504 §6.1.2.3.3).
     muted: Option<String>,
-    /// A withdrawal tells the implicitly subscribed UDM once, not for each document.
-    pub(super) is_withdrawal: bool,
+    /// A subscriber's deletion tells the implicitly subscribed UDM once, not for each document.
+    pub(super) deletes_subscriber: bool,
 }
 
 impl Author {
@@ -36,7 +36,7 @@ impl Author {
             node,
             origin: Origin::Admin,
             muted: None,
-            is_withdrawal: false,
+            deletes_subscriber: false,
         }
     }
 
@@ -71,7 +71,7 @@ pub fn store(
     old: Option<&Document<'_>>,
     text: &str,
     note: &[u8],
-) -> Result<Version, Problem> {
+) -> Result<Timestamp, Problem> {
     if let Some(old) = old.filter(|old| old.text == text && *old.note == *note) {
         return Ok(old.version);
     }
@@ -167,7 +167,7 @@ pub fn place(
     key: &[u8],
     stored: &[u8],
 ) -> Result<(ShardId, Vec<IndexEntry>), DataError> {
-    let address = Stored::address(key, stored)?;
+    let address = StoredDocument::address(key, stored)?;
     let entries = match address.kind {
         Kind::AuthenticationSubscription => Vec::new(),
         _ => index_entries(data, &address, &Document::decode(data, key, stored)?)?,

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::change::{self, Author};
 use super::model::{Address, Document, Kind, Note};
 use super::{nf_groups, subscriptions};
-use crate::data::{Commit, Reader, Version};
+use crate::data::{Commit, Reader, Timestamp};
 use crate::json::{Json, quote};
 use crate::node::Node;
 use crate::sbi::Problem;
@@ -54,7 +54,11 @@ impl Draft {
     }
 
     /// Stores the draft over whatever is there.
-    pub fn write(&self, commit: &mut Commit<'_, '_>, author: &Author) -> Result<Version, Problem> {
+    pub fn write(
+        &self,
+        commit: &mut Commit<'_, '_>,
+        author: &Author,
+    ) -> Result<Timestamp, Problem> {
         let old = change::current(commit, &self.address)?;
         Ok(self.replace(commit, author, old.as_ref())?.0)
     }
@@ -65,7 +69,7 @@ impl Draft {
         commit: &mut Commit<'_, '_>,
         author: &Author,
         old: Option<&Document<'_>>,
-    ) -> Result<(Version, Cow<'_, str>), Problem> {
+    ) -> Result<(Timestamp, Cow<'_, str>), Problem> {
         let (new, previous) = (Json::new(&self.text), old.map(Document::json));
         let completed = match self.address.kind {
             Kind::VnGroup | Kind::MbsGroup => with_internal_group_id(author.node, new, previous),

@@ -6,6 +6,7 @@
 use super::model::{Address, Attribute, Document, Kind, Search, Term, Variables};
 use super::read::missing;
 use super::write;
+use crate::contract::Cause;
 use crate::contract::Method;
 use crate::data::Reader;
 use crate::json::{Json, Object, normalize};
@@ -38,10 +39,7 @@ pub(super) fn address_of(path: &str) -> Result<Address<'static>, Problem> {
     let (kind, variables) = (Kind::NfGroup, variables_of(path));
     if variables.len() != kind.variable_count() {
         let detail = format!("an NF group's path is {}", kind.template());
-        return Err(Problem::not_found(
-            "RESOURCE_URI_STRUCTURE_NOT_FOUND",
-            detail,
-        ));
+        return Err(Problem::new(Cause::ResourceUriStructureNotFound, detail));
     }
     Ok(Address {
         kind,
@@ -121,13 +119,12 @@ pub(super) fn check(body: &[u8], max_depth: usize) -> Result<String, Problem> {
     let group = Json::new(&text);
     if !group.is_object() {
         return Err(Problem::new(
-            400,
-            "INVALID_MSG_FORMAT",
+            Cause::InvalidMsgFormat,
             "an NF group must be a JSON object",
         ));
     }
     let invalid =
-        |pointer: String, reason| Problem::invalid("OPTIONAL_IE_INCORRECT", &pointer, reason);
+        |pointer: String, reason| Problem::invalid(Cause::OptionalIeIncorrect, &pointer, reason);
     for (member, is_valid, reason) in RULES {
         if group.get(member).is_some_and(|list| !list.is_array()) {
             return Err(invalid(format!("/{member}"), "must be an array"));
@@ -207,7 +204,7 @@ pub(super) fn group_ids<'s>(
     }
     if ids.is_empty() {
         let detail = "no group of these NF types holds the subscriber";
-        return Err(Problem::not_found("USER_NOT_FOUND", detail));
+        return Err(Problem::new(Cause::UserNotFound, detail));
     }
     Ok(Answer::json(200, ids.finish()).into())
 }
@@ -223,9 +220,7 @@ pub(super) fn routing_ids<'s>(
     let indicators = group.json().get("routingIndicators");
     let indicators = indicators
         .filter(|list| list.items().next().is_some())
-        .ok_or_else(|| {
-            Problem::not_found("DATA_NOT_FOUND", "the group has no routing indicators")
-        })?;
+        .ok_or_else(|| Problem::new(Cause::DataNotFound, "the group has no routing indicators"))?;
     let mut result = Object::new();
     result.raw("routingIndicators", indicators.text());
     Ok(Answer::json(200, result.finish()).into())

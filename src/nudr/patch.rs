@@ -7,6 +7,7 @@ use ahash::AHashMap;
 use super::change::Author;
 use super::draft::{Draft, INTERNAL_GROUP_ID};
 use super::model::Kind;
+use crate::contract::Cause;
 use crate::contract::{Method, Schema, contract};
 use crate::json::{Json, PatchRules, apply_patch, merge_patch, normalize, pointer};
 use crate::node::Node;
@@ -72,8 +73,7 @@ impl Patch {
     fn merge(kind: Kind, mut patch: String, origin: Origin) -> Result<Self, Problem> {
         if origin == Origin::Sbi && !Json::new(&patch).is_object() {
             return Err(Problem::new(
-                400,
-                "INVALID_MSG_FORMAT",
+                Cause::InvalidMsgFormat,
                 "the patch must be a JSON object",
             ));
         }
@@ -114,7 +114,7 @@ impl Patch {
             Some(schema) => schema.validate(&text).map_err(Problem::from),
             None => Draft::check_body(author.node, kind, text.as_bytes()).map(drop),
         };
-        checked.map_err(|problem| problem.recast(422, "UNPROCESSABLE_REQUEST"))?;
+        checked.map_err(|problem| problem.with_cause(Cause::UnprocessableRequest))?;
         Ok(text)
     }
 
@@ -155,7 +155,7 @@ pub(super) fn members_by_name(object: Option<Json<'_>>) -> AHashMap<Cow<'_, str>
 pub(super) fn check_size(node: &Node, document: &str) -> Result<(), Problem> {
     if document.len() > node.settings.limits.max_body_bytes {
         let detail = "the changed document would be larger than the limit for a body";
-        return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
+        return Err(Problem::new(Cause::PayloadTooLarge, detail));
     }
     Ok(())
 }
@@ -239,7 +239,7 @@ fn refuse(pointers: Vec<String>) -> Result<(), Problem> {
         return Ok(());
     }
     let detail = "the patch touches attributes that a consumer may not change";
-    let problem = Problem::new(403, "MODIFICATION_NOT_ALLOWED", detail);
+    let problem = Problem::new(Cause::ModificationNotAllowed, detail);
     let reported = pointers.into_iter().take(REPORTED_MAX);
     Err(reported.fold(problem, |problem, pointer| {
         problem.with_param(pointer, "may not be changed")

@@ -6,10 +6,11 @@ use nudra_storage::ShardId;
 
 use super::change::{self, Author};
 use super::draft::Draft;
-use super::model::{Address, Kind, Stored, user_exists};
+use super::model::{Address, Kind, StoredDocument, user_exists};
 use super::routes::{check_variables, kind_of, resolve_owner};
 use super::views::groups;
 use super::{nf_groups, subscriptions};
+use crate::contract::Cause;
 use crate::contract::contract;
 use crate::data::{Key, Reader, Space};
 use crate::json::Json;
@@ -40,7 +41,7 @@ pub fn locate(path: &str) -> Result<Address<'static>, Problem> {
     let route = contract().route(path)?;
     let kind = kind_of(route.resource).ok_or_else(|| {
         let detail = "the path names a view or a collection, not a stored document";
-        Problem::new(400, "INVALID_API", detail)
+        Problem::new(Cause::InvalidApi, detail)
     })?;
     check_variables(&route, Origin::Admin)?;
     Ok(Address::canonical(kind, route.variables.into_iter().collect()).into_owned())
@@ -65,14 +66,14 @@ pub fn draft_checked(
 /// before the subscriptions, which may name it by a GPSI.
 pub fn for_each_document<E: From<Problem>>(
     reader: &Reader<'_>,
-    mut visit: impl FnMut(Stored<'_>) -> Result<(), E>,
+    mut visit: impl FnMut(StoredDocument<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
     for space in Space::AUTHENTICATION.0..=Space::SUBSCRIPTION.0 {
         for shard in reader.data.store.shards() {
             let shard = reader.shard(shard).map_err(Problem::from)?;
             for entry in shard.prefix(&Key::new(Space(space))) {
                 let (key, stored) = entry.map_err(Problem::from)?;
-                visit(Stored::decode(reader.data, key, stored).map_err(Problem::from)?)?;
+                visit(StoredDocument::decode(reader.data, key, stored).map_err(Problem::from)?)?;
             }
         }
     }
@@ -82,25 +83,22 @@ pub fn for_each_document<E: From<Problem>>(
 /// Removes a subscriber with its policy and exposure data and its subscriptions. It blocks.
 ///
 /// The documents go in one commit, of which the subscriptions still hear.
-pub fn withdraw(node: &'static Node, supi: &str) -> Result<(), Problem> {
+pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem> {
     let mut author = Author::operator(node);
-    author.is_withdrawal = true;
+    author.deletes_subscriber = true;
     let home = node.data.shard_of(supi);
     let mut subscriptions = by_shard(node, subscriptions::only_for(&node.data.reader(), supi)?);
     let local = subscriptions.remove(&home).unwrap_or_default();
     let has_subscriptions = !local.is_empty() || !subscriptions.is_empty();
     let (supi, operator) = (supi.to_owned(), author.clone());
     node.data.write(home, move |commit| {
-        let documents = Stored::of_ue(commit.data, commit.read(), &supi)?;
+        let documents = StoredDocument::of_ue(commit.data, commit.read(), &supi)?;
         let addresses: Vec<_> = documents.into_iter().map(|stored| stored.address).collect();
         if addresses.is_empty() && !has_subscriptions {
-            return Err(Problem::not_found(
-                "USER_NOT_FOUND",
-                "there is no such user",
-            ));
+            return Err(Problem::new(Cause::UserNotFound, "there is no such user"));
         }
         if user_exists(commit.read(), &supi)? {
-            subscriptions::notify_withdrawal(commit, &operator, &supi)?;
+            subscriptions::notify_subscriber_deleted(commit, &operator, &supi)?;
         }
         commit.delete(&Key::new(Space::SUBSCRIBER_PROFILE).identity(&supi));
         // Backwards, so that a PLMN's own document does not first fall back to the default one.

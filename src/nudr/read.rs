@@ -5,6 +5,7 @@ use nudra_storage::Read;
 use super::filters::Narrowing;
 use super::model::{Address, DEFAULT_PLMN, Document, Kind, user_exists};
 use super::{features, routes};
+use crate::contract::Cause;
 use crate::contract::{Method, contract};
 use crate::data::{DataError, Key, Reader, Space};
 use crate::json::{Json, select_fields};
@@ -24,7 +25,7 @@ pub(super) fn get<'s>(
     let mut validators = document.version.into();
     let narrowing = Narrowing::of(call, reader);
     let mut text = (narrowing.apply(address, document.text, &mut validators)?)
-        .ok_or_else(|| Problem::not_found("DATA_NOT_FOUND", "no data matches the query"))?;
+        .ok_or_else(|| Problem::new(Cause::DataNotFound, "no data matches the query"))?;
     if !call.query.is_empty() {
         let negotiated = features::of_query(&call.query);
         let reported =
@@ -90,22 +91,22 @@ pub fn missing(shard: &dyn Read, address: &Address<'_>) -> Problem {
     }
     let (cause, detail) = match address.kind {
         kind if kind.is_subscription() => {
-            ("SUBSCRIPTION_NOT_FOUND", "there is no such subscription")
+            (Cause::SubscriptionNotFound, "there is no such subscription")
         }
         Kind::VnGroup | Kind::MbsGroup | Kind::GroupIdentifiers => {
-            ("GROUP_IDENTIFIER_NOT_FOUND", "there is no such group")
+            (Cause::GroupIdentifierNotFound, "there is no such group")
         }
         kind if kind.is_per_plmn() => match serves_plmn(shard, address.owner(), address.id()) {
-            Ok(true) => ("DATA_NOT_FOUND", "no such data is stored"),
+            Ok(true) => (Cause::DataNotFound, "no such data is stored"),
             Ok(false) => (
-                "PLMN_NOT_FOUND",
+                Cause::PlmnNotFound,
                 "the user has no data for this serving PLMN",
             ),
             Err(error) => return error.into(),
         },
-        _ => ("DATA_NOT_FOUND", "no such data is stored"),
+        _ => (Cause::DataNotFound, "no such data is stored"),
     };
-    Problem::not_found(cause, detail)
+    Problem::new(cause, detail)
 }
 
 /// USER_NOT_FOUND if the address is that of a UE about which nothing is stored.
@@ -123,15 +124,12 @@ pub(super) fn require_user(shard: &dyn Read, address: &Address<'_>) -> Result<()
     if address.kind.space() == Space::EXPOSURE && shard.prefix(&exposure).next().is_some() {
         return Ok(());
     }
-    Err(Problem::not_found(
-        "USER_NOT_FOUND",
-        "there is no such user",
-    ))
+    Err(Problem::new(Cause::UserNotFound, "there is no such user"))
 }
 
 pub(super) fn unknown_gpsi() -> Problem {
     let detail = "no user has this GPSI in am-data's gpsis or identity-data's gpsiList";
-    Problem::not_found("USER_NOT_FOUND", detail)
+    Problem::new(Cause::UserNotFound, detail)
 }
 
 fn serves_plmn(shard: &dyn Read, supi: &str, plmn: &str) -> Result<bool, DataError> {

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use super::model::{Address, DEFAULT_PLMN, DataSet, Kind, Variables, resolve_ue};
 use super::views::{aiot, collections, data_sets, groups, identity, usage_monitoring};
 use super::{nf_groups, provision, read, recent_queries, subscriptions, write};
+use crate::contract::Cause;
 use crate::contract::{Api, Method, Query, Resource, Route, contract};
 use crate::data::Reader;
 use crate::sbi::{Answer, Call, Origin, Problem, Work, uri};
@@ -152,7 +153,7 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
             collections::list(call, &Address { kind, variables }, reader)?
         }
         (Handler::View(_), Method::Delete) if is_ue(resource) => {
-            withdraw(call, &variables, reader)?
+            delete_subscriber(call, &variables, reader)?
         }
         (Handler::View(view), _) => view(call, &variables, reader)?,
     };
@@ -163,7 +164,7 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
 }
 
 /// The conditions are those of the subscriber's GET, as it stands when the request arrives.
-fn withdraw<'s>(
+fn delete_subscriber<'s>(
     call: &Call<'_>,
     variables: &Variables<'_>,
     reader: &'s Reader<'_>,
@@ -171,7 +172,7 @@ fn withdraw<'s>(
     let target = String::from_utf8_lossy(call.request.target);
     if !uri::split_query(&target).1.is_empty() {
         let detail = "this removes the whole subscriber, and takes no query";
-        return Err(Problem::new(400, "INVALID_QUERY_PARAM", detail));
+        return Err(Problem::new(Cause::InvalidQueryParam, detail));
     }
     let preconditions = call.preconditions();
     if !preconditions.is_empty()
@@ -181,7 +182,7 @@ fn withdraw<'s>(
     }
     let (node, supi) = (call.node, variables[0].to_string());
     Ok(Work::slow(move || {
-        provision::withdraw(node, &supi).map(|()| Answer::empty(204))
+        provision::delete_subscriber(node, &supi).map(|()| Answer::empty(204))
     }))
 }
 

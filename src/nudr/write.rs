@@ -10,8 +10,9 @@ use super::patch::Patch;
 use super::read::{missing, require_user};
 use super::views::identity;
 use super::{features, subscriptions};
+use crate::contract::Cause;
 use crate::contract::Method;
-use crate::data::{Commit, Reader, Space, Version};
+use crate::data::{Commit, Reader, Space, Timestamp};
 use crate::json::Json;
 use crate::node::Node;
 use crate::sbi::{Answer, Call, Incoming, JSON, Origin, Preconditions, Problem, Work, Write};
@@ -137,7 +138,7 @@ enum PutRule {
     /// Both are answered with 201.
     AlwaysSaysCreated,
     ReplaceOnly,
-    CreateOnly(&'static str),
+    CreateOnly(Cause),
 }
 
 fn put_rule(kind: Kind) -> PutRule {
@@ -155,8 +156,8 @@ fn put_rule(kind: Kind) -> PutRule {
         SdmSubscription | EeSubscription | GroupEeSubscription => PutRule::ReplaceOnly,
         kind if kind.is_subscription() => PutRule::ReplaceOnly,
         // TS 29.505 §5.2.35.3.1 and TS 29.519 §5.2.9.3.2.
-        VnGroup | MbsGroup => PutRule::CreateOnly("MODIFICATION_NOT_ALLOWED"),
-        BdtData | PdtqData => PutRule::CreateOnly("UPDATE_NOT_ALLOWED"),
+        VnGroup | MbsGroup => PutRule::CreateOnly(Cause::ModificationNotAllowed),
+        BdtData | PdtqData => PutRule::CreateOnly(Cause::UpdateNotAllowed),
         _ => PutRule::CreateOrReplace,
     }
 }
@@ -177,7 +178,6 @@ fn put(commit: &mut Commit<'_, '_>, context: &Context, draft: &Draft) -> Outcome
     context.check_preconditions(commit, address, old.as_ref())?;
     if let (PutRule::CreateOnly(cause), Some(_)) = (rule, &old) {
         return Err(Problem::new(
-            403,
             cause,
             "the resource exists; change it with PATCH",
         ));
@@ -293,7 +293,7 @@ fn delete(commit: &mut Commit<'_, '_>, context: &Context, address: &Address<'_>)
 fn with_validators(
     commit: &Commit<'_, '_>,
     address: &Address<'_>,
-    version: Version,
+    version: Timestamp,
     mut answer: Answer<'static>,
 ) -> Outcome {
     answer.validators = match address.kind {

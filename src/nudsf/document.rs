@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::sync::LazyLock;
 
 use super::layout::Kind;
+use crate::contract::Cause;
 use crate::contract::{Schema, contract};
-use crate::data::Version;
+use crate::data::Timestamp;
 use crate::json::{Array, Json, Object, PatchError, PatchErrorKind, PatchRules, apply_patch};
 use crate::node::Node;
 use crate::sbi::{Answer, Problem};
@@ -48,23 +49,23 @@ pub fn tag_values<'j>(
     tags(kind, document).items_at(name).filter_map(Json::as_str)
 }
 
-pub fn time(document: Json, name: &str) -> Option<Version> {
+pub fn time(document: Json, name: &str) -> Option<Timestamp> {
     let text = document.str_at(name)?;
     // jiff stops a day short of the end of 9999, which is how many clients say "never".
-    Version::from_rfc3339(&text).or(text.starts_with("9999-12-3").then_some(Version(u64::MAX)))
+    Timestamp::from_rfc3339(&text).or(text.starts_with("9999-12-3").then_some(Timestamp(u64::MAX)))
 }
 
 pub fn microseconds(seconds: u64) -> u64 {
     seconds.saturating_mul(MICROSECONDS_PER_SECOND)
 }
 
-pub fn seconds_after(time: Version, seconds: u64) -> Version {
-    Version(time.0.saturating_add(microseconds(seconds)))
+pub fn seconds_after(time: Timestamp, seconds: u64) -> Timestamp {
+    Timestamp(time.0.saturating_add(microseconds(seconds)))
 }
 
 pub fn past_limit(what: &str, limit: usize, flag: &str) -> Problem {
     let detail = format!("more {what} than the limit of {limit} (--{flag})");
-    Problem::new(413, "PAYLOAD_TOO_LARGE", detail)
+    Problem::new(Cause::PayloadTooLarge, detail)
 }
 
 /// Normalizes a document, and checks what holds of its kind whatever else is stored.
@@ -96,7 +97,7 @@ pub fn read(node: &Node, kind: Kind, text: &[u8]) -> Result<String, Problem> {
     if document.get(time_member).is_some() && time(document, time_member).is_none() {
         let reason = "must have at most nine decimals";
         return Err(Problem::invalid(
-            "OPTIONAL_IE_INCORRECT",
+            Cause::OptionalIeIncorrect,
             &format!("/{time_member}"),
             reason,
         ));
@@ -106,8 +107,8 @@ pub fn read(node: &Node, kind: Kind, text: &[u8]) -> Result<String, Problem> {
             && let Err(reason) = node.callback_policy.check_uri(&uri)
         {
             let cause = match (kind, *member) {
-                (Kind::Subscription, "callbackReference") => "MANDATORY_IE_INCORRECT",
-                _ => "OPTIONAL_IE_INCORRECT",
+                (Kind::Subscription, "callbackReference") => Cause::MandatoryIeIncorrect,
+                _ => Cause::OptionalIeIncorrect,
             };
             return Err(Problem::invalid(cause, &format!("/{member}"), &reason));
         }

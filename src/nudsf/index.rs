@@ -8,7 +8,7 @@ use super::document::{tags, time};
 use super::layout::{Address, Entry, Kind, RECORD_TAGS, Storage, TIMER_TAGS};
 use super::search::{Field, Interval};
 use super::{schema, subscription, timer};
-use crate::data::{Data, DataError, IndexEntry, Key, Version};
+use crate::data::{Data, DataError, IndexEntry, Key, Timestamp};
 use crate::json::Json;
 
 /// A tag's values are indexed in two sections. A match in the first needs no look at the record
@@ -67,7 +67,7 @@ pub fn key_range(prefix: &Key, interval: Interval) -> (Key, Key) {
 }
 
 /// When the entry next needs attention.
-pub fn deadline(kind: Kind, entry: &Entry) -> Result<Option<Version>, DataError> {
+pub fn deadline(kind: Kind, entry: &Entry) -> Result<Option<Timestamp>, DataError> {
     let document = entry.document(kind)?;
     Ok(match kind {
         Kind::Record => time(document, "ttl"),

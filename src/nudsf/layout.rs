@@ -17,7 +17,8 @@ use nudra_storage::{Read, ShardId};
 
 use super::record::stored_meta;
 use crate::contract::Api;
-use crate::data::{Data, DataError, Key, KeyParts, Space, Value, Version};
+use crate::contract::Cause;
+use crate::data::{Data, DataError, Key, KeyParts, Space, Timestamp, Value};
 use crate::json::Json;
 use crate::node::Node;
 use crate::sbi::Problem;
@@ -84,12 +85,12 @@ impl Kind {
 
     pub fn not_found(self) -> Problem {
         let (cause, name) = match self {
-            Self::Schema => ("SCHEMA_NOT_FOUND", "meta schema"),
-            Self::Record => ("RECORD_NOT_FOUND", "record"),
-            Self::Timer => ("TIMER_NOT_FOUND", "timer"),
-            Self::Subscription => ("SUBSCRIPTION_NOT_FOUND", "subscription"),
+            Self::Schema => (Cause::SchemaNotFound, "meta schema"),
+            Self::Record => (Cause::RecordNotFound, "record"),
+            Self::Timer => (Cause::TimerNotFound, "timer"),
+            Self::Subscription => (Cause::SubscriptionNotFound, "subscription"),
         };
-        Problem::not_found(cause, format!("the storage has no such {name}"))
+        Problem::new(cause, format!("the storage has no such {name}"))
     }
 }
 
@@ -180,7 +181,7 @@ impl Address<'_> {
 /// abridges it.
 #[derive(Clone, Debug, Default)]
 pub struct Entry<'a> {
-    pub version: Version,
+    pub version: Timestamp,
     /// A timer has expired and awaits deletion, or a subscription's notice of expiry has gone.
     pub fired: bool,
     /// How the writer reached us; kept only if a later notification has to name a URI.

@@ -14,7 +14,6 @@ mod request;
 mod schema;
 mod search;
 mod settings;
-mod steps;
 mod subscription;
 mod timer;
 mod transfer;
@@ -29,8 +28,9 @@ pub use transfer::{Import, export, import};
 
 use self::layout::{Entry, Kind};
 use self::request::Request;
+use crate::contract::Cause;
 use crate::contract::Method::{Delete, Get, Patch, Put};
-use crate::data::{Commit, DataError, Reader, Version};
+use crate::data::{Commit, DataError, Reader, Timestamp};
 use crate::node::Node;
 use crate::sbi::{Call, Features, Problem, Work};
 
@@ -40,7 +40,7 @@ pub const FEATURES: Features = Features::of(&[1, 2, 3, 4, 5]);
 pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
     handle(&Request::new(call, reader)?).map_err(|problem| match (call.method, problem.status()) {
         // A read has nothing to fail on but what is stored.
-        (Get, 500) => Problem::new(500, "DATABASE_INCONSISTENCY", problem.to_string()),
+        (Get, 500) => Problem::new(Cause::DatabaseInconsistency, problem.to_string()),
         _ => problem,
     })
 }
@@ -85,7 +85,7 @@ pub fn on_deadline(
     node: &Node,
     commit: &mut Commit<'_, '_>,
     target: &[u8],
-    due: Version,
+    due: Timestamp,
 ) -> Result<(), Problem> {
     match expire(node, commit, target, due) {
         // Failing would hold back every later deadline of the shard.
@@ -101,7 +101,7 @@ fn expire(
     node: &Node,
     commit: &mut Commit<'_, '_>,
     target: &[u8],
-    due: Version,
+    due: Timestamp,
 ) -> Result<(), DataError> {
     let Some(stored) = commit.read().get(target)? else {
         return Ok(());

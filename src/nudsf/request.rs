@@ -2,12 +2,14 @@
 
 use std::borrow::Cow;
 
+use super::document;
 use super::layout::{Address, Entry, Kind, Storage};
 use super::write::{self, Decision, Edit};
-use super::{document, steps};
-use crate::data::{Reader, Version};
+use crate::contract::Cause;
+use crate::data::{Reader, Timestamp};
 use crate::json::Json;
 use crate::node::Node;
+use crate::sbi::Pending;
 use crate::sbi::{Answer, Call, JSON, JSON_PATCH, Preconditions, Problem, Work};
 
 pub type Served<'s> = Result<Work<'s>, Problem>;
@@ -25,14 +27,14 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
         let served = call.node.settings.udsf.udsf_storage.iter();
         let mut in_realm = served.filter(|name| name.realm == *realm).peekable();
         if in_realm.peek().is_none() {
-            return Err(Problem::not_found(
-                "REALM_NOT_FOUND",
+            return Err(Problem::new(
+                Cause::RealmNotFound,
                 "no such realm is served",
             ));
         }
         if !in_realm.any(|name| name.storage == *storage) {
-            return Err(Problem::not_found(
-                "STORAGE_NOT_FOUND",
+            return Err(Problem::new(
+                Cause::StorageNotFound,
                 "the realm has no such storage",
             ));
         }
@@ -65,7 +67,11 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
     }
 
     /// Gives the answer to a GET its validators, and turns it into 304 or 412 if they say so.
-    pub fn conditional(&self, answer: Answer<'s>, version: Version) -> Result<Answer<'s>, Problem> {
+    pub fn conditional(
+        &self,
+        answer: Answer<'s>,
+        version: Timestamp,
+    ) -> Result<Answer<'s>, Problem> {
         let answer = cacheable(self.node, answer, version);
         self.call.preconditions().apply_to_read(answer)
     }
@@ -96,8 +102,10 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
         decide: impl Fn(&Edit, &Terms) -> Result<Decision, Problem> + Send + Sync + 'static,
     ) -> Served<'s> {
         let (address, terms) = (self.address(kind).into_owned(), self.terms());
-        let write = write::run(self.node, address, move |edit| decide(edit, &terms));
-        Ok(steps::work(write))
+        let node = self.node;
+        let decide = move |edit: &Edit| decide(edit, &terms);
+        let begin = move |done| write::start(node, address, decide, done);
+        Ok(Work::Pending(Pending::Chain(Box::new(begin))))
     }
 }
 
@@ -105,12 +113,12 @@ pub fn read_json_patch(node: &Node, text: &[u8]) -> Result<String, Problem> {
     let patch = crate::json::normalize(text, node.settings.limits.max_json_depth)?;
     if Json::new(&patch).items().next().is_none() {
         let detail = "a JSON Patch is an array of one operation or more";
-        return Err(Problem::new(400, "INVALID_MSG_FORMAT", detail));
+        return Err(Problem::new(Cause::InvalidMsgFormat, detail));
     }
     Ok(patch)
 }
 
-pub fn cacheable<'a>(node: &'static Node, answer: Answer<'a>, version: Version) -> Answer<'a> {
+pub fn cacheable<'a>(node: &'static Node, answer: Answer<'a>, version: Timestamp) -> Answer<'a> {
     Answer {
         cache_control: Some(&node.settings.udsf.udsf_max_age),
         ..answer.with_validators(version)

@@ -4,13 +4,14 @@ use super::document::{Patched, microseconds, seconds_after, time};
 use super::layout::{Address, Entry, Kind};
 use super::request::{Request, Served};
 use super::write::{Decision, call_back};
-use crate::data::{Commit, DataError, Version};
+use crate::contract::Cause;
+use crate::data::{Commit, DataError, Timestamp};
 use crate::json::{Json, quote};
 use crate::sbi::{Answer, JSON, Problem};
 
 pub fn put<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
     let timer = checked(&request.document(Kind::Timer)?)?;
-    check_not_past(Json::new(&timer), Version::now())?;
+    check_not_past(Json::new(&timer), Timestamp::now())?;
     request.write(Kind::Timer, move |edit, terms| {
         terms
             .preconditions
@@ -58,7 +59,7 @@ pub fn checked(timer: &str) -> Result<String, Problem> {
     if timer.get("periodicRepetition").is_some() && period_seconds(timer).is_none() {
         let reason = "must be one second or more";
         return Err(Problem::invalid(
-            "OPTIONAL_IE_INCORRECT",
+            Cause::OptionalIeIncorrect,
             "/periodicRepetition",
             reason,
         ));
@@ -66,11 +67,10 @@ pub fn checked(timer: &str) -> Result<String, Problem> {
     Ok(timer.without("timerId"))
 }
 
-fn check_not_past(timer: Json, now: Version) -> Result<(), Problem> {
+fn check_not_past(timer: Json, now: Timestamp) -> Result<(), Problem> {
     if time(timer, "expires") < Some(now) {
         return Err(Problem::new(
-            403,
-            "EXPIRES_VALUE_NOT_ALLOWED",
+            Cause::ExpiresValueNotAllowed,
             "expires lies in the past",
         ));
     }
@@ -88,7 +88,7 @@ fn linger_seconds(timer: Json) -> u64 {
     timer.get("deleteAfter").and_then(Json::as_u64).unwrap_or(0)
 }
 
-pub fn deadline(timer: Json, fired: bool) -> Option<Version> {
+pub fn deadline(timer: Json, fired: bool) -> Option<Timestamp> {
     let linger_seconds = if fired { linger_seconds(timer) } else { 0 };
     Some(seconds_after(time(timer, "expires")?, linger_seconds))
 }
@@ -126,7 +126,7 @@ pub fn fire(
 
 /// A periodic timer keeps its phase. Periods that passed while nudra was down are skipped, not
 /// made up for in a burst, and use up no repetition.
-fn next_repetition(timer: Json, now: Version) -> Option<String> {
+fn next_repetition(timer: Json, now: Timestamp) -> Option<String> {
     let (period_seconds, expires) = (period_seconds(timer)?, time(timer, "expires")?);
     let periods = now.0.saturating_sub(expires.0) / microseconds(period_seconds) + 1;
     let next = seconds_after(expires, period_seconds.saturating_mul(periods));
@@ -151,7 +151,7 @@ mod tests {
                 r#"{{"expires":"2030-01-01T00:{at}Z","periodicRepetition":10,"repetitionCount":{count}}}"#
             )
         };
-        let now = Version::from_rfc3339("2030-01-01T00:01:07Z").unwrap();
+        let now = Timestamp::from_rfc3339("2030-01-01T00:01:07Z").unwrap();
         let next = |timer: String| next_repetition(Json::new(&timer), now);
         assert_eq!(next(timer("01:05", 2)), Some(timer("01:15", 1)));
         assert_eq!(next(timer("00:05", 1)), Some(timer("01:15", 0)));

@@ -13,7 +13,8 @@ use super::multipart::decode_base64;
 use super::record::{self, Block, Record};
 use super::request::Terms;
 use super::write::{self, Decision};
-use super::{StorageName, document, schema, steps, subscription, timer};
+use super::{StorageName, document, schema, subscription, timer};
+use crate::contract::Cause;
 use crate::data::{Data, DataError, Key};
 use crate::json::{self, Array, Json, Object};
 use crate::node::Node;
@@ -85,7 +86,7 @@ impl Import {
     pub fn parse(node: &Node, path: &str, body: &str) -> Result<Self, Problem> {
         let address = address_of(path).ok_or_else(|| {
             let detail = "the path names no record, timer, subscription or meta schema";
-            Problem::not_found("RESOURCE_URI_STRUCTURE_NOT_FOUND", detail)
+            Problem::new(Cause::ResourceUriStructureNotFound, detail)
         })?;
         let kind = address.kind;
         // A record's meta lies one level down.
@@ -106,17 +107,23 @@ impl Import {
         Ok(Self { address, entry })
     }
 
-    async fn write(self, node: &'static Node) -> Result<(), Problem> {
+    fn write(self, node: &'static Node, done: impl FnOnce(Result<(), Problem>) + Send + 'static) {
         let Self { address, entry } = self;
         let decide = move |_: &write::Edit| Ok(Decision::Put(entry.clone(), Answer::empty(204)));
-        let answer = write::run(node, address, decide).await?;
-        if answer.status == 204 {
-            return Ok(());
-        }
-        let details = String::from_utf8_lossy(&answer.body);
-        let detail = Json::new(&details).str_at("detail").unwrap_or_default();
-        Err(Problem::new(answer.status, "", detail))
+        write::start(node, address, decide, |outcome| {
+            done(outcome.and_then(refusal_in))
+        });
     }
+}
+
+/// A write that a meta schema forbids is answered, with the details in its body.
+fn refusal_in(answer: Answer<'_>) -> Result<(), Problem> {
+    if answer.status == 204 {
+        return Ok(());
+    }
+    let details = String::from_utf8_lossy(&answer.body);
+    let detail = Json::new(&details).str_at("detail").unwrap_or_default();
+    Err(Problem::new(Cause::Conflict, detail))
 }
 
 fn address_of(path: &str) -> Option<Address<'static>> {
@@ -134,7 +141,7 @@ fn address_of(path: &str) -> Option<Address<'static>> {
 
 fn imported_record(node: &Node, body: Json) -> Result<Entry<'static>, Problem> {
     let incorrect =
-        |pointer: &str, reason| Problem::invalid("MANDATORY_IE_INCORRECT", pointer, reason);
+        |pointer: &str, reason| Problem::invalid(Cause::MandatoryIeIncorrect, pointer, reason);
     let meta = body
         .get("meta")
         .ok_or_else(|| incorrect("/meta", "is missing"))?;
@@ -179,7 +186,7 @@ pub fn import(node: &'static Node, batch: Vec<Import>) -> Vec<Result<(), Problem
             |line: &Import| keys.len() < WRITES_IN_FLIGHT_MAX && keys.insert(line.address.key());
         while let Some((index, line)) = others.next_if(|(_, line)| fits(line)) {
             let sender = sender.clone();
-            steps::spawn(async move { drop(sender.send((index, line.write(node).await))) });
+            line.write(node, move |outcome| drop(sender.send((index, outcome))));
         }
         drop(sender);
         for (index, outcome) in results {

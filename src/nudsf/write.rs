@@ -3,11 +3,13 @@
 
 use std::sync::Arc;
 
+use nudra_storage::ShardId;
+
 use super::layout::{Address, Entry, Kind};
 use super::request::cacheable;
-use super::schema::{Claim, Verdict};
-use super::{index, schema, steps, subscription};
-use crate::data::{Commit, DataError, Version};
+use super::schema::{Claim, Uniqueness};
+use super::{index, schema, subscription};
+use crate::data::{Commit, DataError, Timestamp};
 use crate::json::Json;
 use crate::node::Node;
 use crate::notify::{Callback, Notification};
@@ -21,7 +23,7 @@ pub struct Edit<'e> {
     pub node: &'static Node,
     pub address: &'e Address<'e>,
     pub old: Option<&'e Entry<'e>>,
-    pub now: Version,
+    pub now: Timestamp,
 }
 
 pub enum Decision {
@@ -66,45 +68,87 @@ enum Step {
     Reserved(Claim),
 }
 
-/// Commits what `decide` makes of the entry at `address`. That takes one commit, unless the
-/// entry gains a unique key; `decide` is then asked again once the key is known to be free.
-pub async fn run(
+/// Commits what `decide` makes of the entry at `address`, and calls `done` with the answer.
+///
+/// That takes one commit, unless the entry gains a unique key. A task then asks the other shards
+/// about the key, and `decide` is asked again once it is known to be free.
+pub fn start(
     node: &'static Node,
     address: Address<'static>,
     decide: impl Fn(&Edit) -> Result<Decision, Problem> + Send + Sync + 'static,
-) -> Result<Answer<'static>, Problem> {
-    let shard = address.shard(&node.data);
-    let write = Arc::new((address, decide));
-    let mut claim: Option<Claim> = None;
-    let mut outcome = Err(None);
-    for _ in 0..ATTEMPTS_MAX {
-        let (write, held) = (Arc::clone(&write), claim.clone());
-        let step = steps::commit(node, shard, move |commit| {
-            attempt(node, commit, &write.0, &write.1, held.as_ref())
-        });
-        let asked = match step.await {
-            Ok(Step::Answered(answer)) => return Ok(answer),
-            Ok(Step::Reserved(reserved)) => {
-                claim.insert(reserved).ask_other_shards(node, shard).await
+    done: impl FnOnce(Result<Answer<'static>, Problem>) + Send + 'static,
+) {
+    let write = Arc::new(EntryWrite {
+        node,
+        shard: address.shard(&node.data),
+        address,
+        decide,
+    });
+    node.data
+        .submit(write.shard, write.job(None), move |step| match step {
+            Ok(Step::Answered(answer)) => done(Ok(answer)),
+            Ok(Step::Reserved(claim)) => {
+                node.tasks
+                    .spawn(async move { done(write.finish(claim).await) });
             }
-            Err(problem) => Err(problem),
-        };
-        if let Err(problem) = asked {
-            outcome = Err(Some(problem));
-            break;
+            Err(problem) => done(Err(problem)),
+        });
+}
+
+struct EntryWrite<Decide> {
+    node: &'static Node,
+    shard: ShardId,
+    address: Address<'static>,
+    decide: Decide,
+}
+
+impl<Decide> EntryWrite<Decide>
+where
+    Decide: Fn(&Edit) -> Result<Decision, Problem> + Send + Sync + 'static,
+{
+    fn job(
+        self: &Arc<Self>,
+        claim: Option<Claim>,
+    ) -> impl FnMut(&mut Commit<'_, '_>) -> Result<Step, Problem> + use<Decide> {
+        let write = Arc::clone(self);
+        move |commit| {
+            attempt(
+                write.node,
+                commit,
+                &write.address,
+                &write.decide,
+                claim.as_ref(),
+            )
         }
     }
-    if let Some(claim) = claim {
-        // If this fails too, the next write of the same key removes the reservation.
-        let release = move |commit: &mut Commit<'_, '_>| {
-            claim.release(commit);
-            Ok(())
-        };
-        steps::commit(node, shard, release).await.ok();
+
+    async fn finish(self: Arc<Self>, mut claim: Claim) -> Result<Answer<'static>, Problem> {
+        let outcome = self.commit_claimed(&mut claim).await;
+        if outcome.is_err() {
+            // If this fails too, the next write of the same key removes the reservation.
+            let release = move |commit: &mut Commit<'_, '_>| {
+                claim.release(commit);
+                Ok::<_, Problem>(())
+            };
+            self.node.data.write_async(self.shard, release).await.ok();
+        }
+        outcome
     }
-    outcome.map_err(|problem| {
-        problem.unwrap_or_else(|| Problem::congestion("other writes contend for a unique key"))
-    })
+
+    async fn commit_claimed(
+        self: &Arc<Self>,
+        claim: &mut Claim,
+    ) -> Result<Answer<'static>, Problem> {
+        for _ in 1..ATTEMPTS_MAX {
+            claim.ask_other_shards(self.node, self.shard).await?;
+            let job = self.job(Some(claim.clone()));
+            match self.node.data.write_async(self.shard, job).await? {
+                Step::Answered(answer) => return Ok(answer),
+                Step::Reserved(renewed) => *claim = renewed,
+            }
+        }
+        Err(Problem::congestion("other writes contend for a unique key"))
+    }
 }
 
 fn attempt(
@@ -126,9 +170,9 @@ fn attempt(
     let mut decision = decide(&edit)?;
     if let Decision::Put(new, _) = &decision {
         match schema::enforce(commit, &edit, new, held)? {
-            Verdict::Allowed => {}
-            Verdict::Taken(problem) => decision = Decision::Refuse(edit.extend(problem)),
-            Verdict::Reserved(claim) => return Ok(Step::Reserved(claim)),
+            Uniqueness::Allowed => {}
+            Uniqueness::Taken(problem) => decision = Decision::Refuse(edit.extend(problem)),
+            Uniqueness::Reserved(claim) => return Ok(Step::Reserved(claim)),
         }
     }
     if let Some(held) = held {
@@ -162,7 +206,7 @@ pub fn replace(
     address: &Address,
     old: Option<&Entry>,
     mut new: Option<Entry>,
-) -> Result<Version, DataError> {
+) -> Result<Timestamp, DataError> {
     let old_version = old.map(|old| old.version);
     match &mut new {
         Some(new) => {

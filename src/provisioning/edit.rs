@@ -11,10 +11,11 @@ use super::credentials::{Amf, Secret, Sqn, authentication_subscription};
 use super::profile::Profile;
 use super::profiles::{self, Chosen};
 use super::service;
+use crate::contract::Cause;
 use crate::data::{Commit, DataError, Key, Space};
 use crate::json::Json;
 use crate::node::Node;
-use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Note, Stored};
+use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Note, StoredDocument};
 use crate::nudr::{self, Author};
 use crate::sbi::Problem;
 
@@ -50,8 +51,8 @@ pub fn apply(
     rules: &Rules,
 ) -> Result<bool, Problem> {
     let prefix = Key::new(Space::PROVISIONED).identity(supi);
-    let stored = Stored::under(commit.data, commit.read(), &prefix)?;
-    let stored = stored.into_iter().map(Stored::into_owned).collect();
+    let stored = StoredDocument::under(commit.data, commit.read(), &prefix)?;
+    let stored = stored.into_iter().map(StoredDocument::into_owned).collect();
     let mut subscriber = Subscriber {
         node,
         commit,
@@ -135,10 +136,10 @@ pub fn keys_of(authentication: Json<'_>) -> [Option<String>; 2] {
 }
 
 fn authentication(old: Option<&Document<'_>>, edit: &Edit) -> Result<String, Problem> {
-    let missing_k = || Problem::invalid("MANDATORY_IE_MISSING", "/k", "is missing");
+    let missing_k = || Problem::invalid(Cause::MandatoryIeMissing, "/k", "is missing");
     let opc_for = |k: Secret| {
         k.choose_opc(edit.opc, edit.op)
-            .map_err(|cause| Problem::invalid("MANDATORY_IE_INCORRECT", "/opc", &cause))
+            .map_err(|cause| Problem::invalid(Cause::MandatoryIeIncorrect, "/opc", &cause))
     };
     let Some(old) = old else {
         let k = edit.k.ok_or_else(missing_k)?;
@@ -177,7 +178,7 @@ struct Subscriber<'a, 'c, 't> {
     commit: &'a mut Commit<'c, 't>,
     supi: &'a str,
     /// What was provisioned before this edit.
-    stored: Vec<Stored<'static>>,
+    stored: Vec<StoredDocument<'static>>,
 }
 
 impl Subscriber<'_, '_, '_> {
@@ -228,7 +229,7 @@ impl Subscriber<'_, '_, '_> {
             let address = service::address(kind, self.supi, DEFAULT_PLMN);
             return put(self.node, self.commit, &address, new);
         }
-        for Stored { address, document } in existing {
+        for StoredDocument { address, document } in existing {
             let mut body = parse(&document.text)?;
             merge(&mut body, parse(new)?);
             put(self.node, self.commit, address, &body.to_string())?;
@@ -238,7 +239,7 @@ impl Subscriber<'_, '_, '_> {
 
     /// Replaces the MSISDNs wherever they stand, and keeps external identifiers.
     fn renumber(&mut self, msisdns: &[String]) -> Result<(), Problem> {
-        let lists = |stored: &Stored<'static>| match stored.address.kind {
+        let lists = |stored: &StoredDocument<'static>| match stored.address.kind {
             Kind::AmData => Some((stored.address.clone(), "gpsis")),
             Kind::IdentityData => Some((stored.address.clone(), "gpsiList")),
             _ => None,

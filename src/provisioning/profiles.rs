@@ -13,6 +13,7 @@ use super::edit::{self, Edit, Rules};
 use super::profile::{self, DEFAULT_NAME, Profile};
 use super::service::Service;
 use super::{bulk, identity};
+use crate::contract::Cause;
 use crate::data::{Commit, Data, DataError, Key, KeyParts, Space, Value};
 use crate::node::Node;
 use crate::sbi::Problem;
@@ -36,8 +37,9 @@ impl Chosen {
     }
 
     pub fn named(data: &'static Data, name: &str) -> Result<Arc<Self>, Problem> {
-        let profile = get(data, name)?
-            .ok_or_else(|| Problem::invalid("OPTIONAL_IE_INCORRECT", "profile", &missing(name)))?;
+        let profile = get(data, name)?.ok_or_else(|| {
+            Problem::invalid(Cause::OptionalIeIncorrect, "profile", &missing(name))
+        })?;
         let name = (name != DEFAULT_NAME).then(|| name.to_owned());
         Ok(Arc::new(Self {
             name,
@@ -47,7 +49,7 @@ impl Chosen {
 }
 
 /// The two kinds of entry, each of which `export` and `import` know by a path.
-pub enum Entry {
+pub enum ProfileEntry {
     Profile { name: String },
     Choice { supi: String },
 }
@@ -58,7 +60,7 @@ struct Choice {
     name: String,
 }
 
-impl Entry {
+impl ProfileEntry {
     pub fn at(path: &str) -> Option<Self> {
         if let Some(name) = path.strip_prefix("/profiles/") {
             return Some(Self::Profile {
@@ -108,7 +110,7 @@ impl Entry {
 
     /// Gives the body as it is stored.
     pub fn check(&self, body: &[u8]) -> Result<String, Problem> {
-        let invalid = |cause: String| Problem::new(400, "INVALID_MSG_FORMAT", cause);
+        let invalid = |cause: String| Problem::new(Cause::InvalidMsgFormat, cause);
         let text = str::from_utf8(body).map_err(|_| invalid("the profile is not UTF-8".into()))?;
         let checked = match self {
             Self::Profile { name } => {
@@ -150,11 +152,10 @@ fn choice_key(supi: &str) -> Key {
 }
 
 fn check_changeable(name: &str) -> Result<(), Problem> {
-    profile::check_name(name)
-        .map_err(|cause| Problem::new(400, "MANDATORY_IE_INCORRECT", cause))?;
+    profile::check_name(name).map_err(|cause| Problem::new(Cause::MandatoryIeIncorrect, cause))?;
     if name == DEFAULT_NAME {
         let detail = "the profile `default` is built in; store yours under another name";
-        return Err(Problem::new(403, "MODIFICATION_NOT_ALLOWED", detail));
+        return Err(Problem::new(Cause::ModificationNotAllowed, detail));
     }
     Ok(())
 }
@@ -164,7 +165,7 @@ fn missing(name: &str) -> String {
 }
 
 pub fn not_found(name: &str) -> Problem {
-    Problem::not_found("DATA_NOT_FOUND", missing(name))
+    Problem::new(Cause::DataNotFound, missing(name))
 }
 
 fn parse<T: serde::de::DeserializeOwned>(value: &Value<'_>) -> Result<T, DataError> {
@@ -200,7 +201,7 @@ pub fn list(data: &'static Data) -> Result<BTreeMap<String, Profile>, DataError>
 
 /// Returns whether the profile is new.
 pub fn put(node: &'static Node, name: &str, body: &[u8]) -> Result<bool, Problem> {
-    let entry = Entry::Profile {
+    let entry = ProfileEntry::Profile {
         name: name.to_owned(),
     };
     let checked = entry.check(body)?;
@@ -213,7 +214,7 @@ pub fn delete(node: &'static Node, name: &str) -> Result<(), Problem> {
     check_changeable(name)?;
     each_holder(&node.data, name, |supi| {
         let detail = format!("{supi} has the profile {name}; give its subscribers another first");
-        Err(Problem::new(409, "", detail))
+        Err(Problem::new(Cause::Conflict, detail))
     })?;
     let name = name.to_owned();
     node.data.write(node.data.shard_of(&name), move |commit| {
@@ -260,7 +261,7 @@ pub fn choose(
     match name {
         Some(name) => {
             let choice = serde_json::json!({"name": name}).to_string();
-            Entry::Choice {
+            ProfileEntry::Choice {
                 supi: supi.to_owned(),
             }
             .put(commit, &choice)?;
@@ -293,7 +294,7 @@ fn each<E: From<DataError>>(
     for shard in data.store.shards() {
         for found in data.reader().shard(shard)?.prefix(&Key::new(space)) {
             let (key, stored) = found.map_err(DataError::from)?;
-            let (entry, value) = Entry::decode(data, key, stored)?;
+            let (entry, value) = ProfileEntry::decode(data, key, stored)?;
             visit(entry.owner(), &value)?;
         }
     }

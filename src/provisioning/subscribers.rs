@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::edit::{self, Edit, Rules};
 use super::{bulk, identity};
+use crate::contract::Cause;
 use crate::data::Commit;
 use crate::node::Node;
 use crate::nudr::model::user_exists;
@@ -14,7 +15,7 @@ use crate::nudr::provision;
 use crate::sbi::Problem;
 
 pub const RANGE_MAX: u64 = 1_000_000;
-/// Each withdrawal waits for a sync, which concurrent ones share.
+/// Each subscriber's deletion waits for a sync, which concurrent ones share.
 const DELETERS: u64 = 32;
 
 /// `count` SUPIs, counting up from `first`.
@@ -42,7 +43,7 @@ pub struct Request {
 impl Request {
     /// What a read adds to a subscriber is ignored, so that its answer can be changed and sent back.
     pub fn parse(body: &[u8]) -> Result<Self, Problem> {
-        let malformed = |cause: String| Problem::new(400, "INVALID_MSG_FORMAT", cause);
+        let malformed = |cause: String| Problem::new(Cause::InvalidMsgFormat, cause);
         let body: Value = serde_json::from_slice(body)
             .map_err(|error| malformed(format!("the body is not JSON: {error}")))?;
         let members = body
@@ -55,7 +56,7 @@ impl Request {
         };
         for (name, value) in members.iter().filter(|(_, value)| !value.is_null()) {
             request.set(name, value).map_err(|cause| {
-                Problem::invalid("OPTIONAL_IE_INCORRECT", &format!("/{name}"), &cause)
+                Problem::invalid(Cause::OptionalIeIncorrect, &format!("/{name}"), &cause)
             })?;
         }
         Ok(request)
@@ -142,7 +143,7 @@ impl Range {
     pub fn delete(&self, node: &'static Node) -> Result<(), Problem> {
         self.check(node, Expect::Existing)?;
         concurrently(self.count, |step| {
-            provision::withdraw(node, &advance(&self.first, step)?)
+            provision::delete_subscriber(node, &advance(&self.first, step)?)
         })
     }
 }
@@ -171,7 +172,10 @@ pub fn concurrently(
 impl Expect {
     fn check(self, exists: bool, supi: &str) -> Result<(), Problem> {
         match (self, exists) {
-            (Self::New, true) => Err(Problem::new(409, "", format!("{supi} exists already"))),
+            (Self::New, true) => Err(Problem::new(
+                Cause::Conflict,
+                format!("{supi} exists already"),
+            )),
             (Self::Existing, false) => Err(not_found(supi)),
             _ => Ok(()),
         }
@@ -179,10 +183,13 @@ impl Expect {
 }
 
 pub fn not_found(supi: &str) -> Problem {
-    Problem::not_found("USER_NOT_FOUND", format!("there is no subscriber {supi}"))
+    Problem::new(
+        Cause::UserNotFound,
+        format!("there is no subscriber {supi}"),
+    )
 }
 
 fn advance(first: &str, steps: u64) -> Result<String, Problem> {
     identity::advance(first, steps)
-        .map_err(|cause| Problem::invalid("INVALID_QUERY_PARAM", "query count", &cause))
+        .map_err(|cause| Problem::invalid(Cause::InvalidQueryParam, "query count", &cause))
 }

@@ -8,7 +8,7 @@ use super::edit::{BUILT_IN, parse};
 use super::profile::DEFAULT_NAME;
 use super::profiles;
 use crate::data::{Data, DataError, Key, Space};
-use crate::nudr::model::{DEFAULT_PLMN, Kind, Stored, gpsis_of, user_exists};
+use crate::nudr::model::{DEFAULT_PLMN, Kind, StoredDocument, gpsis_of, user_exists};
 
 /// The most subscribers on one page of a list.
 pub const PAGE_MAX: usize = 1000;
@@ -39,7 +39,7 @@ pub fn get(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Summary>,
     if !user_exists(shard, supi)? {
         return Ok(None);
     }
-    let stored = Stored::of_ue(data, shard, supi)?;
+    let stored = StoredDocument::of_ue(data, shard, supi)?;
     let text = |kind| {
         let of_kind = stored.iter().filter(|stored| stored.address.kind == kind);
         let preferred = of_kind.min_by_key(|stored| stored.address.id() != DEFAULT_PLMN);
@@ -134,7 +134,7 @@ pub fn list(
     for shard in data.store.shards() {
         for entry in reader.shard(shard)?.range(&from, &to).take(limit + 1) {
             let (key, stored) = entry?;
-            let supi = Stored::address(key, stored)?.owner().to_owned();
+            let supi = StoredDocument::address(key, stored)?.owner().to_owned();
             if !supi.starts_with(prefix) {
                 break;
             }

@@ -1,6 +1,7 @@
 //! A request as it arrives, and as a handler sees it once it is routed and checked.
 
 use super::{Preconditions, Problem};
+use crate::contract::Cause;
 use crate::contract::{Method, Operation, Query, Route};
 use crate::node::Node;
 
@@ -72,7 +73,8 @@ pub struct Incoming<'r> {
     pub is_tls: bool,
     pub headers: Headers<'r>,
     pub body: &'r [u8],
-    /// How many writes its worker has yet to read, if its sender is among those who wait.
+    /// About how many writes lie unread in the sockets of this request's worker. It is 0 if none
+    /// of them is on this request's connection, which is then not the cause of the backlog.
     pub unread_writes: usize,
 }
 
@@ -88,7 +90,7 @@ impl Incoming<'_> {
         let coding = self.headers.get("content-encoding");
         if coding.is_some_and(|coding| !coding.eq_ignore_ascii_case("identity")) {
             let detail = "no Content-Encoding is supported";
-            return Err(Problem::new(415, "UNSUPPORTED_MEDIA_TYPE", detail)
+            return Err(Problem::new(Cause::UnsupportedMediaType, detail)
                 .with_header("accept-encoding", "identity"));
         }
         let content_type = self.headers.get("content-type").unwrap_or_default();

@@ -5,7 +5,8 @@ use std::io::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{Answer, Headers, Problem};
-use crate::data::Version;
+use crate::contract::Cause;
+use crate::data::Timestamp;
 
 /// A header value of fixed length, built without allocating.
 #[derive(Clone, Copy)]
@@ -29,13 +30,13 @@ const HTTP_DATE_SECONDS_MAX: u64 = 253_402_300_799;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Validators {
     tag: u64,
-    modified: Version,
+    modified: Timestamp,
     /// Removing one of several sources moves no date, so only the entity tag can vouch for them.
     composite: bool,
 }
 
-impl From<Version> for Validators {
-    fn from(version: Version) -> Self {
+impl From<Timestamp> for Validators {
+    fn from(version: Timestamp) -> Self {
         Self {
             tag: version.0,
             modified: version,
@@ -48,7 +49,7 @@ impl Validators {
     /// For a representation assembled from the values that are then given to [`Self::cover`].
     pub const COMPOSITE: Self = Self {
         tag: 0,
-        modified: Version(0),
+        modified: Timestamp(0),
         composite: true,
     };
 
@@ -198,7 +199,7 @@ fn any_matches(tags: &str, current: Option<Validators>, comparison: Comparison) 
 
 fn failed(header: &str) -> Problem {
     let detail = format!("the condition in {header} does not hold");
-    Problem::new(412, "INCORRECT_CONDITIONAL_GET_REQUEST", detail)
+    Problem::new(Cause::IncorrectConditionalGetRequest, detail)
 }
 
 #[cfg(test)]

@@ -1,19 +1,23 @@
 //! Route, admit, check, hand to the API. The admin listener skips only the admission.
 
-use super::gate::Verdict;
+use super::gate::{Admission, Gate};
 use super::pool::contain_panic;
 use super::{Call, Incoming, Origin, Problem, Work, restoration, uri};
+use crate::contract::Cause;
 use crate::contract::{Api, Method, Operation, Query, Route, RouteError, contract};
 use crate::data::Reader;
 use crate::node::Node;
 use crate::{nudr, nudsf};
 
-/// Returns the operation that the request named, if any, and what answers it.
+/// Returns the operation that the request named, if any, and what answers it. A request on the
+/// SBI comes with the `gate` that it must pass.
 pub fn dispatch<'s>(
     node: &'static Node,
+    gate: Option<&Gate>,
     request: &Incoming<'_>,
     reader: &'s Reader<'_>,
 ) -> (Option<&'static Operation>, Work<'s>) {
+    debug_assert_eq!(gate.is_some(), request.origin == Origin::Sbi);
     let mut operation = None;
     let outcome = contain_panic(|| {
         let target = str::from_utf8(request.target).map_err(|_| RouteError::BadEncoding)?;
@@ -36,8 +40,8 @@ pub fn dispatch<'s>(
             query: Query::default(),
             body: request.body,
         };
-        match operation.filter(|_| request.origin == Origin::Sbi) {
-            Some(operation) => serve_if_admitted(call, operation, query, reader),
+        match gate.zip(operation) {
+            Some((gate, operation)) => serve_if_admitted(gate, call, operation, query, reader),
             None => serve(call, query, reader),
         }
     });
@@ -66,18 +70,19 @@ fn permitted_method(request: &Incoming<'_>, route: &Route<'_>) -> Result<Method,
 
 #[inline]
 fn serve_if_admitted<'s>(
+    gate: &Gate,
     call: Call<'_>,
     operation: &Operation,
     query: &str,
     reader: &'s Reader<'_>,
 ) -> Result<Work<'s>, Problem> {
     let node = call.node;
-    let urgency = match node.gate.admit(&call, operation)? {
-        Verdict::Admitted(urgency) => urgency,
-        Verdict::TurnedAway(answer) => return Ok(answer.into()),
+    let urgency = match gate.admit(&call, operation)? {
+        Admission::Admitted(urgency) => urgency,
+        Admission::TurnedAway(answer) => return Ok(answer.into()),
     };
     match serve(call, query, reader) {
-        Ok(Work::Pending(pending)) => Ok(node.gate.overload.admit(node, pending, urgency)),
+        Ok(Work::Pending(pending)) => Ok(gate.overload.admit(node, pending, urgency)),
         outcome => outcome,
     }
 }
@@ -109,17 +114,15 @@ impl From<RouteError> for Problem {
     fn from(error: RouteError) -> Self {
         match error {
             RouteError::UnknownApi => Self::new(
-                400,
-                "INVALID_API",
+                Cause::InvalidApi,
                 "the APIs here are /nudr-dr/v2, /nudr-group-id-map/v1, /nudsf-dr/v1 and /nudsf-timer/v1",
             ),
-            RouteError::UnknownResource => Self::not_found(
-                "RESOURCE_URI_STRUCTURE_NOT_FOUND",
+            RouteError::UnknownResource => Self::new(
+                Cause::ResourceUriStructureNotFound,
                 "the API has no resource with such a path",
             ),
             RouteError::BadEncoding => Self::new(
-                400,
-                "INVALID_MSG_FORMAT",
+                Cause::InvalidMsgFormat,
                 "the URI is not percent-encoded UTF-8",
             ),
         }

@@ -1,7 +1,5 @@
 //! What a request on the SBI must pass before its query and its body are looked at.
 
-use std::path::Path;
-
 use super::identity::Identity;
 use super::nf_types::check_nf_type;
 use super::oauth::Authorizer;
@@ -13,7 +11,6 @@ use crate::settings::Settings;
 
 #[derive(Default)]
 pub struct Gate {
-    pub identity: Identity,
     pub authorizer: Option<Authorizer>,
     pub overload: Overload,
 }
@@ -46,7 +43,7 @@ impl<'r> GateHeaders<'r> {
     }
 }
 
-pub(super) enum Verdict {
+pub(super) enum Admission {
     Admitted(Urgency),
     /// Shed or redirected.
     TurnedAway(Answer<'static>),
@@ -54,22 +51,28 @@ pub(super) enum Verdict {
 
 impl Gate {
     /// `write_queue` is the number of writes that one shard holds.
-    pub fn new(settings: &Settings, data_dir: &Path, write_queue: usize) -> anyhow::Result<Self> {
-        let identity = Identity::load(&settings.nrf, data_dir)?;
+    pub fn new(
+        settings: &Settings,
+        identity: &Identity,
+        write_queue: usize,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
-            authorizer: Authorizer::load(&settings.oauth, &identity, settings.compat)?,
-            overload: Overload::new(&settings.overload, &identity, write_queue),
-            identity,
+            authorizer: Authorizer::load(&settings.oauth, identity, settings.compat)?,
+            overload: Overload::new(&settings.overload, identity, write_queue),
         })
     }
 
     #[inline]
-    pub(super) fn admit(&self, call: &Call<'_>, operation: &Operation) -> Result<Verdict, Problem> {
+    pub(super) fn admit(
+        &self,
+        call: &Call<'_>,
+        operation: &Operation,
+    ) -> Result<Admission, Problem> {
         let settings = &call.node.settings;
         let headers = GateHeaders::of(&call.request.headers);
         let urgency = Urgency::of(&headers, &settings.overload)?;
         if let Some(refusal) = self.overload.shed_early(call, urgency) {
-            return Ok(Verdict::TurnedAway(refusal));
+            return Ok(Admission::TurnedAway(refusal));
         }
         let subject = match &self.authorizer {
             Some(authorizer) => authorizer.check(headers.authorization, call, operation)?,
@@ -81,11 +84,11 @@ impl Gate {
         if !settings.partition.partition_peer.is_empty()
             && let Some(redirect) = partition::redirect(&settings.partition, call)
         {
-            return Ok(Verdict::TurnedAway(redirect));
+            return Ok(Admission::TurnedAway(redirect));
         }
         if let Some(peer_info) = headers.peer_info {
             note_consumer(call.node, call.route.resource.api, peer_info);
         }
-        Ok(Verdict::Admitted(urgency))
+        Ok(Admission::Admitted(urgency))
     }
 }

@@ -9,13 +9,13 @@ use http::request::Parts;
 use nudra_net::{Http1Request, Response};
 use tokio::sync::oneshot;
 
-use super::{Answer, Incoming, Origin, Problem, Work, dispatch};
+use super::{Answer, Gate, Incoming, Origin, Problem, Work, dispatch};
 use crate::cluster;
 use crate::contract::Operation;
 use crate::metrics::Latency;
 use crate::node::Node;
 
-pub async fn serve_http1(node: &'static Node, request: Http1Request) -> Response {
+pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request) -> Response {
     let arrival = Instant::now();
     let head = &request.head;
     let admitted = async {
@@ -26,11 +26,11 @@ pub async fn serve_http1(node: &'static Node, request: Http1Request) -> Response
     let (operation, mut answer) = match admitted.await {
         Ok(body) => {
             let incoming = Incoming::of_parts(Origin::Sbi, head, request.is_tls, body);
-            dispatch_and_wait(node, &incoming).await
+            dispatch_and_wait(node, Some(gate), &incoming).await
         }
         Err(problem) => (None, problem.into_answer()),
     };
-    let load = node.gate.overload.report();
+    let load = gate.overload.report();
     let target = head.uri.path().as_bytes();
     answer.headers.extend_from_slice(load.headers(target));
     node.metrics.count_request(operation, answer.status);
@@ -41,12 +41,13 @@ pub async fn serve_http1(node: &'static Node, request: Http1Request) -> Response
 /// [`dispatch`] for a tokio task.
 pub async fn dispatch_and_wait(
     node: &'static Node,
+    gate: Option<&Gate>,
     request: &Incoming<'_>,
 ) -> (Option<&'static Operation>, Answer<'static>) {
     let (done, finished) = oneshot::channel();
     let operation = {
         let reader = node.data.reader();
-        let (operation, work) = dispatch(node, request, &reader);
+        let (operation, work) = dispatch(node, gate, request, &reader);
         match work {
             Work::Done(answer) => return (operation, answer.into_owned()),
             Work::Pending(pending) => pending.start(node, |answer| drop(done.send(answer))),

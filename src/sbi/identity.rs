@@ -44,7 +44,7 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub(super) fn load(settings: &NrfSettings, data_dir: &Path) -> anyhow::Result<Self> {
+    pub fn load(settings: &NrfSettings, data_dir: &Path) -> anyhow::Result<Self> {
         let path = data_dir.join(ID_FILE);
         let udr = match settings.nf_instance_id {
             Some(id) => id,

@@ -31,7 +31,7 @@ pub use dispatch::dispatch;
 pub use features::Features;
 pub use gate::Gate;
 pub use http1::{dispatch_and_wait, serve_http1};
-pub use identity::NfType;
+pub use identity::{Identity, NfType};
 pub use nrf::{CallbackError, Consumers, Membership, Nrf, NrfSettings};
 pub use oauth::OAuthSettings;
 use outbound::Transport;

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use uuid::Uuid;
 
 use super::{Call, Problem};
+use crate::contract::Cause;
 use crate::contract::{Api, Resource};
 
 const DATA_SETS: [&str; 8] = [
@@ -83,5 +84,5 @@ pub(super) fn check_nf_type(
         return Ok(());
     }
     let detail = format!("{data_set} is not open to the NF type that User-Agent names");
-    Err(Problem::new(403, "NF_TYPE_NOT_ALLOWED", detail))
+    Err(Problem::new(Cause::NfTypeNotAllowed, detail))
 }

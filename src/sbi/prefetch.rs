@@ -6,6 +6,7 @@ use std::ops::Range;
 use nudra_net::Requests;
 use nudra_storage::ShardId;
 
+use super::Gate;
 use crate::data::{Key, Preloaded, Reader};
 use crate::node::Node;
 use crate::nudr::UePath;
@@ -16,6 +17,7 @@ pub(super) const GROUP_REQUESTS: usize = 32;
 
 pub(super) struct Prefetcher {
     node: &'static Node,
+    gate: &'static Gate,
     shards: Vec<Guesses>,
 }
 
@@ -27,9 +29,9 @@ struct Guesses {
 }
 
 impl Prefetcher {
-    pub fn new(node: &'static Node) -> Self {
+    pub fn new(node: &'static Node, gate: &'static Gate) -> Self {
         let shards = vec![Guesses::default(); node.data.store.shard_count()];
-        Self { node, shards }
+        Self { node, gate, shards }
     }
 
     /// Sets, for each request of `group`, the entry that it is likeliest to read.
@@ -58,7 +60,7 @@ impl Prefetcher {
             let is_write = request.method() != "GET";
             let mut add = |shard, key| {
                 // A write that will be shed should not pay for a look-up.
-                if !is_write || !node.gate.overload.is_congested(node, shard) {
+                if !is_write || !self.gate.overload.is_congested(node, shard) {
                     self.add(shard, key, place);
                 }
             };

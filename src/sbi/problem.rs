@@ -1,11 +1,12 @@
-//! Errors as `application/problem+json` (TS 29.571 §5.2.4.1), and the one place that gives each
-//! internal error its status.
+//! Errors as `application/problem+json` (TS 29.571 §5.2.4.1), and the cause that each
+//! internal error has.
 
 use std::fmt;
 
 use nudra_storage::{ReadError, WriteError};
 
 use super::{Answer, PROBLEM_JSON};
+use crate::contract::Cause;
 use crate::contract::Invalid;
 use crate::data::DataError;
 use crate::json::{Array, JsonError, Object, PatchError, PatchErrorKind};
@@ -18,18 +19,15 @@ pub struct Problem(Box<Details>);
 
 #[derive(Clone, Debug)]
 struct Details {
-    status: u16,
-    cause: &'static str,
+    cause: Cause,
     detail: String,
     invalid_params: Vec<(String, String)>,
     headers: Vec<(&'static str, String)>,
 }
 
 impl Problem {
-    /// `cause` is empty where 3GPP defines none for the status.
-    pub fn new(status: u16, cause: &'static str, detail: impl Into<String>) -> Self {
+    pub fn new(cause: Cause, detail: impl Into<String>) -> Self {
         Self(Box::new(Details {
-            status,
             cause,
             detail: detail.into(),
             invalid_params: Vec::new(),
@@ -37,22 +35,18 @@ impl Problem {
         }))
     }
 
-    /// A 400 about one attribute (a JSON Pointer) or one parameter (`query NAME`).
-    pub fn invalid(cause: &'static str, param: &str, reason: &str) -> Self {
-        Self::new(400, cause, format!("{param}: {reason}")).with_param(param, reason)
-    }
-
-    pub fn not_found(cause: &'static str, detail: impl Into<String>) -> Self {
-        Self::new(404, cause, detail)
+    /// A refusal of one attribute (a JSON Pointer) or one parameter (`query NAME`).
+    pub fn invalid(cause: Cause, param: &str, reason: &str) -> Self {
+        Self::new(cause, format!("{param}: {reason}")).with_param(param, reason)
     }
 
     /// Nothing was done, and the request may be sent again.
     pub fn congestion(detail: impl Into<String>) -> Self {
-        Self::new(503, "NF_CONGESTION", detail).with_header("retry-after", RETRY_AFTER_SECONDS)
+        Self::new(Cause::NfCongestion, detail).with_header("retry-after", RETRY_AFTER_SECONDS)
     }
 
     pub fn system_failure(detail: impl Into<String>) -> Self {
-        Self::new(500, "SYSTEM_FAILURE", detail)
+        Self::new(Cause::SystemFailure, detail)
     }
 
     pub fn panicked() -> Self {
@@ -62,8 +56,7 @@ impl Problem {
     pub fn method_not_allowed<'m>(allowed: impl IntoIterator<Item = &'m str>) -> Self {
         let allowed = allowed.into_iter().collect::<Vec<_>>().join(", ");
         Self::new(
-            405,
-            "METHOD_NOT_ALLOWED",
+            Cause::MethodNotAllowed,
             format!("this resource takes {allowed}"),
         )
         .with_header("allow", allowed)
@@ -72,8 +65,7 @@ impl Problem {
     pub fn unsupported_media_type(accepted: &[&str]) -> Self {
         let reason = format!("must be {}", accepted.join(" or "));
         Self::new(
-            415,
-            "UNSUPPORTED_MEDIA_TYPE",
+            Cause::UnsupportedMediaType,
             format!("Content-Type {reason}"),
         )
         .with_param("header Content-Type", reason)
@@ -89,31 +81,32 @@ impl Problem {
         self
     }
 
-    /// The same details under another status and cause.
-    pub fn recast(mut self, status: u16, cause: &'static str) -> Self {
-        (self.0.status, self.0.cause) = (status, cause);
+    /// The same details under another cause.
+    pub fn with_cause(mut self, cause: Cause) -> Self {
+        self.0.cause = cause;
         self
     }
 
     pub fn status(&self) -> u16 {
-        self.0.status
+        self.0.cause.status()
     }
 
-    pub fn cause(&self) -> &'static str {
+    pub fn cause(&self) -> Cause {
         self.0.cause
     }
 
     pub fn into_answer(self) -> Answer<'static> {
         let details = *self.0;
         let mut body = Object::new();
-        let status = http::StatusCode::from_u16(details.status).ok();
-        if let Some(title) = status.and_then(|status| status.canonical_reason()) {
+        let status = details.cause.status();
+        let code = http::StatusCode::from_u16(status).ok();
+        if let Some(title) = code.and_then(|code| code.canonical_reason()) {
             body.string("title", title);
         }
-        body.raw("status", itoa::Buffer::new().format(details.status));
+        body.raw("status", itoa::Buffer::new().format(status));
         body.string("detail", &details.detail);
-        if !details.cause.is_empty() {
-            body.string("cause", details.cause);
+        if !details.cause.name().is_empty() {
+            body.string("cause", details.cause.name());
         }
         if !details.invalid_params.is_empty() {
             let params = details.invalid_params.iter().map(|(param, reason)| {
@@ -123,7 +116,7 @@ impl Problem {
             });
             body.raw("invalidParams", &params.collect::<Array>().finish());
         }
-        let mut answer = Answer::bytes(details.status, PROBLEM_JSON, body.finish().into_bytes());
+        let mut answer = Answer::bytes(status, PROBLEM_JSON, body.finish().into_bytes());
         answer.headers = details.headers;
         answer
     }
@@ -139,7 +132,7 @@ impl std::error::Error for Problem {}
 
 impl From<Invalid> for Problem {
     fn from(invalid: Invalid) -> Self {
-        let mut problem = Self::new(400, invalid.cause, invalid.detail);
+        let mut problem = Self::new(invalid.cause, invalid.detail);
         problem.0.invalid_params = invalid.params;
         problem
     }
@@ -147,18 +140,18 @@ impl From<Invalid> for Problem {
 
 impl From<JsonError> for Problem {
     fn from(error: JsonError) -> Self {
-        Self::new(400, "INVALID_MSG_FORMAT", error.to_string())
+        Self::new(Cause::InvalidMsgFormat, error.to_string())
     }
 }
 
 impl From<PatchError> for Problem {
     fn from(error: PatchError) -> Self {
-        let (status, cause) = match error.kind {
-            PatchErrorKind::Malformed => (400, "MANDATORY_IE_INCORRECT"),
-            PatchErrorKind::Unprocessable => (422, "UNPROCESSABLE_REQUEST"),
-            PatchErrorKind::TooLarge => (413, "PAYLOAD_TOO_LARGE"),
+        let cause = match error.kind {
+            PatchErrorKind::Malformed => Cause::MandatoryIeIncorrect,
+            PatchErrorKind::Unprocessable => Cause::UnprocessableRequest,
+            PatchErrorKind::TooLarge => Cause::PayloadTooLarge,
         };
-        Self::new(status, cause, error.to_string()).with_param(error.pointer, error.reason)
+        Self::new(cause, error.to_string()).with_param(error.pointer, error.reason)
     }
 }
 
@@ -182,9 +175,9 @@ impl From<WriteError> for Problem {
             WriteError::Busy | WriteError::Closed | WriteError::Unavailable => {
                 Self::congestion(detail)
             }
-            WriteError::OutcomeUnknown => Self::new(504, "TIMED_OUT_REQUEST", detail),
-            WriteError::DiskFull => Self::new(500, "INSUFFICIENT_RESOURCES", detail),
-            WriteError::KeyTooLong { .. } => Self::new(414, "URI_TOO_LONG", detail),
+            WriteError::OutcomeUnknown => Self::new(Cause::TimedOutRequest, detail),
+            WriteError::DiskFull => Self::new(Cause::InsufficientResources, detail),
+            WriteError::KeyTooLong { .. } => Self::new(Cause::UriTooLong, detail),
             _ => Self::system_failure(detail),
         }
     }

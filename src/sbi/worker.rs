@@ -10,8 +10,9 @@ use smallvec::SmallVec;
 
 use super::overload::{FloodGauge, has_highest_priority};
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
-use super::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
+use super::{Answer, Gate, Incoming, JSON, Origin, PROBLEM_JSON, Problem, Work, dispatch};
 use crate::cluster::WaitingRoom;
+use crate::contract::Cause;
 use crate::contract::Operation;
 use crate::data::Reader;
 use crate::metrics::Latency;
@@ -19,6 +20,7 @@ use crate::node::Node;
 
 pub struct SbiService {
     node: &'static Node,
+    gate: &'static Gate,
     reader: Reader<'static>,
     owned_shards: Vec<ShardOwner>,
     prefetcher: Prefetcher,
@@ -28,16 +30,22 @@ pub struct SbiService {
 }
 
 impl SbiService {
-    pub fn new(node: &'static Node, worker: &Worker, mut owned_shards: Vec<ShardOwner>) -> Self {
+    pub fn new(
+        node: &'static Node,
+        gate: &'static Gate,
+        worker: &Worker,
+        mut owned_shards: Vec<ShardOwner>,
+    ) -> Self {
         for owner in &mut owned_shards {
             let worker = worker.clone();
             owner.set_waker(move || worker.wake());
         }
         Self {
             node,
+            gate,
             reader: node.data.reader(),
             owned_shards,
-            prefetcher: Prefetcher::new(node),
+            prefetcher: Prefetcher::new(node, gate),
             refusals: FloodGauge::new(Instant::now()),
             waiting_room: WaitingRoom::new(node, worker),
         }
@@ -71,11 +79,16 @@ impl SbiService {
                     room.hold(&request, replies.defer(&request));
                     continue;
                 }
-                (None, _) => dispatch(node, &incoming(&request, unread_writes), &reader),
+                (None, _) => dispatch(
+                    node,
+                    Some(self.gate),
+                    &incoming(&request, unread_writes),
+                    &reader,
+                ),
             };
             match work {
                 Work::Done(answer) => {
-                    send(node, replies, &request, &answer);
+                    send(self.gate, replies, &request, &answer);
                     node.metrics.count_request(operation, answer.status);
                     answered += 1;
                     if answer.status == 503 {
@@ -85,7 +98,10 @@ impl SbiService {
                 Work::Pending(pending) => {
                     let target = reports_load(&request).then(|| request.path());
                     let ticket = replies.defer(&request);
-                    pending.start(node, completion(node, operation, arrival, target, ticket));
+                    pending.start(
+                        node,
+                        completion(node, self.gate, operation, arrival, target, ticket),
+                    );
                 }
             }
         }
@@ -103,11 +119,12 @@ impl SbiService {
             for (index, (held, ticket)) in released.requests.into_iter().enumerate() {
                 let request = held.incoming();
                 let (operation, work) = match &released.outcome {
-                    Ok(()) => dispatch(node, &request, &self.reader),
+                    Ok(()) => dispatch(node, Some(self.gate), &request, &self.reader),
                     Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
                 };
                 let target = (index == 0).then_some(request.target);
-                let complete = completion(node, operation, released.arrival, target, ticket);
+                let complete =
+                    completion(node, self.gate, operation, released.arrival, target, ticket);
                 match work {
                     Work::Done(answer) => complete(answer.into_owned()),
                     Work::Pending(pending) => pending.start(node, complete),
@@ -148,7 +165,7 @@ impl Service for SbiService {
     fn holds_back_writers(&self, now: Instant) -> bool {
         let (node, mut shards) = (self.node, self.node.data.store.shards());
         self.refusals.is_flooded(now)
-            && shards.any(|shard| node.gate.overload.is_congested(node, shard))
+            && shards.any(|shard| self.gate.overload.is_congested(node, shard))
     }
 
     fn may_wait(request: &Request<'_>) -> bool {
@@ -164,12 +181,13 @@ impl Service for SbiService {
 /// Answers a deferred request. Given its `target`, the answer reports the load too.
 fn completion(
     node: &'static Node,
+    gate: &Gate,
     operation: Option<&'static Operation>,
     arrival: Instant,
     target: Option<&[u8]>,
     ticket: Ticket,
 ) -> impl FnOnce(Answer<'static>) + Send + use<> {
-    let load = target.map(|target| node.gate.overload.report().headers(target).to_vec());
+    let load = target.map(|target| gate.overload.report().headers(target).to_vec());
     move |mut answer| {
         answer.headers.extend(load.into_iter().flatten());
         node.metrics.count_request(operation, answer.status);
@@ -197,11 +215,11 @@ fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
 }
 
 /// Writes an answer into the send buffer without allocating.
-fn send(node: &Node, replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
+fn send(gate: &Gate, replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
     let validators = answer
         .validators
         .map(|validators| (validators.entity_tag(), validators.last_modified()));
-    let load = (reports_load(request) || answer.status == 503).then(|| node.gate.overload.report());
+    let load = (reports_load(request) || answer.status == 503).then(|| gate.overload.report());
     let mut headers = SmallVec::<[Header<'_>; 8]>::new();
     match &*answer.content_type {
         "" => {}
@@ -226,14 +244,11 @@ fn send(node: &Node, replies: &mut Replies<'_>, request: &Request<'_>, answer: &
 
 impl From<Refusal> for Problem {
     fn from(refusal: Refusal) -> Self {
-        let (status, cause, what, limit_bytes) = match refusal {
-            Refusal::BodyTooLarge { limit_bytes } => {
-                (413, "PAYLOAD_TOO_LARGE", "body", limit_bytes)
-            }
-            Refusal::UriTooLong { limit_bytes } => (414, "URI_TOO_LONG", "URI", limit_bytes),
+        let (cause, what, limit_bytes) = match refusal {
+            Refusal::BodyTooLarge { limit_bytes } => (Cause::PayloadTooLarge, "body", limit_bytes),
+            Refusal::UriTooLong { limit_bytes } => (Cause::UriTooLong, "URI", limit_bytes),
             Refusal::HeadersTooLarge { limit_bytes } => (
-                431,
-                "REQUEST_HEADER_FIELDS_TOO_LARGE",
+                Cause::RequestHeaderFieldsTooLarge,
                 "header list",
                 limit_bytes,
             ),
@@ -242,6 +257,6 @@ impl From<Refusal> for Problem {
             }
         };
         let detail = format!("the {what} is longer than the limit of {limit_bytes} bytes");
-        Self::new(status, cause, detail)
+        Self::new(cause, detail)
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use nudra::data::Data;
 use nudra::node::Node;
 use nudra::nudr::{Author, provision};
-use nudra::sbi::SbiService;
+use nudra::sbi::{Gate, SbiService};
 use nudra::settings::Settings;
 use nudra_net::{Replies, Requests, Server, ServerConfig, Service};
 use nudra_storage::{Options, Store};
@@ -94,7 +94,8 @@ fn a_plain_get_allocates_nothing() {
         pin: false,
         ..ServerConfig::default()
     };
-    let make = move |worker| Counted(SbiService::new(node, &worker, Vec::new()));
+    let gate: &Gate = Box::leak(Box::default());
+    let make = move |worker| Counted(SbiService::new(node, gate, &worker, Vec::new()));
     let _server = Server::start(listener, config, make).unwrap();
     let allocations_for = |query: &str| {
         paths

@@ -2,7 +2,7 @@
 //! the others fill that resource's variables and then its query parameters.
 
 use nudra::contract::{Method, Route, contract};
-use nudra::sbi::{Incoming, Origin, Work, dispatch, uri};
+use nudra::sbi::{Gate, Incoming, Origin, Work, dispatch, uri};
 
 use super::{DEPTH_MAX, assert_normalized, node, split_line};
 
@@ -84,7 +84,14 @@ fn check_answer(target: &[u8]) {
         unread_writes: 0,
     };
     let reader = node().data.reader();
-    let status = match dispatch(node(), &request, &reader).1 {
+    let status = match dispatch(
+        node(),
+        (request.origin == Origin::Sbi).then_some(&Gate::default()),
+        &request,
+        &reader,
+    )
+    .1
+    {
         Work::Done(answer) => answer.status,
         Work::Pending(pending) => {
             let (sender, receiver) = std::sync::mpsc::channel();

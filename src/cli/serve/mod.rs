@@ -20,9 +20,9 @@ use self::signals::Signals;
 use crate::compat::Dialect;
 use crate::data::{Data, Keyring};
 use crate::deadlines::Scheduler;
-use crate::node::{Node, spawn_vital};
+use crate::node::{Node, spawn_vital, task_runtime};
 use crate::provisioning::generated;
-use crate::sbi::{Consumers, Gate, Membership, Nrf, SbiService, Tls, serve_http1};
+use crate::sbi::{Consumers, Gate, Identity, Membership, Nrf, SbiService, Tls, serve_http1};
 use crate::settings::Settings;
 use crate::{admin, backup, cluster, notify};
 
@@ -32,10 +32,9 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     start_logging(&arguments)?;
     raise_descriptor_limit();
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    let entered = runtime.enter();
+    let tasks = task_runtime()?;
+    let runtime = tasks.handle().clone();
+    let _entered = runtime.enter();
     let mut signals = Signals::catch()?;
 
     let settings = &mut arguments.settings;
@@ -46,7 +45,9 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let config = server_config(&arguments, &tls);
     let workers = config.workers;
     let (data, owners) = open(&arguments, workers)?;
-    let gate = Gate::new(settings, &arguments.data, arguments.tuning.write_queue)?;
+    let identity = Identity::load(&settings.nrf, &arguments.data)?;
+    let gate = Gate::new(settings, &identity, arguments.tuning.write_queue)?;
+    let gate: &Gate = Box::leak(Box::new(gate));
     let sbi_listener = bind(&arguments.listen, "--listen")?;
     let admin_listener = bind(&arguments.admin, "--admin")?;
     let (sbi_address, admin_address) = (sbi_listener.local_addr()?, admin_listener.local_addr()?);
@@ -58,20 +59,20 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
         admin::Listener::new(admin_listener, &arguments.admin_settings, admin_tls)?;
     warn_if_open(settings, sbi_address);
     let takes_http1 = arguments.http1 || settings.compat.is_some_and(Dialect::is_free5gc);
-    let node = Node::start_behind(gate, data, arguments.settings)?;
+    let node = Node::start_as(identity, tasks, data, arguments.settings)?;
     if let Some(api_root) = Membership::api_root(&node.settings.nrf, &tls, sbi_address) {
         node.set_api_root(api_root);
     }
     node.callback_policy.protect_admin_listener(admin_address);
 
-    let server = start_workers(node, sbi_listener, config, owners, takes_http1)?;
+    let server = start_workers(node, gate, sbi_listener, config, owners, takes_http1)?;
     let admin = admin_listener.start(node)?;
     let demo_path = prepare_data(node, arguments.demo)?;
     let scheduler = Scheduler::start(node)?;
     let nrf = Nrf::new(node, &tls).map(Arc::new);
     let notifier = notify::Notifier::start(node, Consumers::new(node, &tls, nrf.clone()))?;
-    let membership = Membership::join(node, nrf, tls.scheme(), sbi_address);
-    runtime.spawn(node.gate.overload.watch(node, workers));
+    let membership = Membership::join(node, &gate.overload, nrf, tls.scheme(), sbi_address);
+    runtime.spawn(gate.overload.watch(node, workers));
     admin.set_ready(true);
     let scheme = tls.scheme();
     println!("SBI listening on {scheme}://{sbi_address}");
@@ -80,13 +81,10 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
         println!("Try: curl --http2-prior-knowledge {scheme}://{sbi_address}{path}");
     }
 
-    runtime.block_on(signals.wait_for_stop(node, &tls));
+    runtime.block_on(signals.wait_for_stop(node, gate, &tls));
     tracing::info!("finishing the requests in flight");
     admin.set_ready(false);
     runtime.block_on(membership.leave());
-    // A look-up of the NRF's name that hangs must not hold up the exit.
-    drop(entered);
-    runtime.shutdown_background();
     if let Some(cluster) = node.data.store.cluster() {
         cluster.hand_over();
     }
@@ -194,6 +192,7 @@ fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
 /// Deals the shards out to the workers.
 fn start_workers(
     node: &'static Node,
+    gate: &'static Gate,
     listener: TcpListener,
     config: ServerConfig,
     owners: Vec<ShardOwner>,
@@ -205,11 +204,11 @@ fn start_workers(
         let own = owners.extract_if(.., |owner| {
             owner.shard().index() % workers == worker.index()
         });
-        SbiService::new(node, &worker, own.collect())
+        SbiService::new(node, gate, &worker, own.collect())
     };
     let server = match takes_http1 {
         true => Server::start_with_http1(listener, config, make, move |request| {
-            serve_http1(node, request)
+            serve_http1(node, gate, request)
         }),
         false => Server::start(listener, config, make),
     };

@@ -6,7 +6,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::cluster;
 use crate::node::Node;
-use crate::sbi::Tls;
+use crate::sbi::{Gate, Tls};
 
 pub struct Signals {
     terminate: Signal,
@@ -24,24 +24,24 @@ impl Signals {
         })
     }
 
-    pub async fn wait_for_stop(&mut self, node: &Node, tls: &Tls) {
+    pub async fn wait_for_stop(&mut self, node: &Node, gate: &Gate, tls: &Tls) {
         loop {
             tokio::select! {
                 _ = self.terminate.recv() => return,
                 _ = self.interrupt.recv() => return,
-                _ = self.hangup.recv() => reload(node, tls),
+                _ = self.hangup.recv() => reload(node, gate, tls),
             }
         }
     }
 }
 
-fn reload(node: &Node, tls: &Tls) {
+fn reload(node: &Node, gate: &Gate, tls: &Tls) {
     let outcomes = [
         ("certificates", tls.client.as_ref().map(|_| tls.reload())),
         ("certificates for peers", cluster::reload_tls(node)),
         (
             "OAuth2 keys",
-            node.gate.authorizer.as_ref().map(|it| it.reload()),
+            gate.authorizer.as_ref().map(|it| it.reload()),
         ),
     ];
     if outcomes.iter().all(|(_, outcome)| outcome.is_none()) {

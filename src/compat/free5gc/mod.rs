@@ -9,6 +9,7 @@ use serde_json::Value;
 
 pub use self::documents::routes_as_written;
 use super::{Dialect, after_write, map_body, normalized_body};
+use crate::contract::Cause;
 use crate::contract::Method;
 use crate::data::Reader;
 use crate::json::{Json, normalize};
@@ -182,7 +183,7 @@ fn replace_bdt_data<'s>(call: &Call<'_>, work: Work<'s>) -> Work<'s> {
     let author = Author::of(call.node, call.request);
     let address = Address::new(Kind::BdtData, &[&call.route.variables[0]]).into_owned();
     after_write(work, move |commit, outcome| match outcome {
-        Err(problem) if problem.cause() == "UPDATE_NOT_ALLOWED" => {
+        Err(problem) if problem.cause() == Cause::UpdateNotAllowed => {
             let text = Draft::check_body(author.node, Kind::BdtData, &created.body)?;
             let draft = Draft::new(&author, &commit.reader(), address.clone(), text, "")?;
             Ok(created

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use super::after_write;
 use crate::data::{Commit, Reader};
 use crate::json::Json;
-use crate::nudr::model::{Address, Kind, Stored, resolve_ue};
+use crate::nudr::model::{Address, Kind, StoredDocument, resolve_ue};
 use crate::nudr::{self, Author};
 use crate::sbi::{Call, Problem, Work};
 
@@ -56,13 +56,13 @@ fn remove_superseded(
     new: Json<'_>,
 ) -> Result<(), Problem> {
     let shares =
-        |old: &Stored<'_>, member| old.document.json().str_at(member) == new.str_at(member);
+        |old: &StoredDocument<'_>, member| old.document.json().str_at(member) == new.str_at(member);
     let prefix = Address::new(Kind::SdmSubscription, &[supi]).key();
     let (mut removed, mut of_others): (Vec<_>, Vec<_>) =
-        Stored::under(commit.data, commit.read(), &prefix)?
+        StoredDocument::under(commit.data, commit.read(), &prefix)?
             .into_iter()
             .filter(|old| has_no_callback(old.document.json()) && !shares(old, "subscriptionId"))
-            .map(Stored::into_owned)
+            .map(StoredDocument::into_owned)
             .partition(|old| shares(old, "nfInstanceId"));
     of_others.sort_by_key(|old| Reverse(old.document.version));
     removed.extend(of_others.into_iter().skip(KEPT_MAX - 1));

@@ -34,7 +34,7 @@ fn check(name: &str, value: Value) -> Result<String, Invalid> {
 
 fn blame(invalid: Invalid) -> String {
     let params: Vec<_> = invalid.params.into_iter().map(|(param, _)| param).collect();
-    format!("{} {}", invalid.cause, params.join(" "))
+    format!("{} {}", invalid.cause.name(), params.join(" "))
 }
 
 #[test]

@@ -172,7 +172,7 @@ impl Collections {
             for value in &subscriber.values {
                 let (place, part) = Place::split_off(value);
                 let Some((path, body, kind)) = serde_json::from_slice::<Option<Part>>(part)? else {
-                    sink.mark(place, subscriber.name(), Mark::Withdrawn)?;
+                    sink.mark(place, subscriber.name(), Mark::Excluded)?;
                     continue;
                 };
                 let mut known = match documents.entry(path) {

@@ -73,7 +73,7 @@ impl Subscribers {
             Ok(parts) => parts,
             Err(cause) => {
                 sink.report().fault(place, None, &cause);
-                return sink.mark(place, &supi, Mark::Withdrawn);
+                return sink.mark(place, &supi, Mark::Excluded);
             }
         };
         for dnn in profile.slices.iter().flat_map(|slice| &slice.dnns) {

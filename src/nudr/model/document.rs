@@ -7,12 +7,12 @@ use nudra_storage::Read;
 use serde::{Deserialize, Serialize};
 
 use super::{Address, DEFAULT_PLMN};
-use crate::data::{Data, DataError, Key, Space, Value, Version};
+use crate::data::{Data, DataError, Key, Space, Timestamp, Value};
 use crate::json::Json;
 
 #[derive(Clone, Debug)]
 pub struct Document<'a> {
-    pub version: Version,
+    pub version: Timestamp,
     /// Minified JSON that fits the kind's schema.
     pub text: Cow<'a, str>,
     /// An encoded [`Note`], or empty.
@@ -124,12 +124,12 @@ impl<'a> Document<'a> {
 
 /// A document found by a scan, with its address.
 #[derive(Clone, Debug)]
-pub struct Stored<'a> {
+pub struct StoredDocument<'a> {
     pub address: Address<'static>,
     pub document: Document<'a>,
 }
 
-impl<'a> Stored<'a> {
+impl<'a> StoredDocument<'a> {
     pub fn decode(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Self, DataError> {
         Ok(Self {
             address: Self::address(key, stored)?,
@@ -168,8 +168,8 @@ impl<'a> Stored<'a> {
         Ok(documents)
     }
 
-    pub fn into_owned(self) -> Stored<'static> {
-        Stored {
+    pub fn into_owned(self) -> StoredDocument<'static> {
+        StoredDocument {
             address: self.address,
             document: self.document.into_owned(),
         }

@@ -10,7 +10,7 @@ mod terms;
 mod variables;
 
 pub use address::{Address, DEFAULT_PLMN};
-pub use document::{Document, Note, Stored, USER_SPACES, user_exists};
+pub use document::{Document, Note, StoredDocument, USER_SPACES, user_exists};
 pub use gpsi::{gpsi_entries, gpsis_of, is_gpsi, resolve_ue, supis_of};
 pub use kind::{DataSet, Kind};
 pub use search::Search;

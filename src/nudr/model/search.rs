@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, BinaryHeap};
 
 use nudra_storage::Read;
 
-use super::{Address, Criteria, Kind, Stored, Term};
+use super::{Address, Criteria, Kind, StoredDocument, Term};
 use crate::data::{DataError, IndexEntry, Key, Reader, Space};
 
 #[derive(Clone, Debug)]
@@ -71,7 +71,7 @@ impl Search {
     }
 
     /// For searches whose terms only a few documents can have.
-    pub fn all<'r>(&self, reader: &'r Reader<'_>) -> Result<Vec<Stored<'r>>, DataError> {
+    pub fn all<'r>(&self, reader: &'r Reader<'_>) -> Result<Vec<StoredDocument<'r>>, DataError> {
         Ok(self.within(reader, Budget::UNLIMITED)?.unwrap_or_default())
     }
 
@@ -79,7 +79,7 @@ impl Search {
     pub fn if_quick<'r>(
         &self,
         reader: &'r Reader<'_>,
-    ) -> Result<Option<Vec<Stored<'r>>>, DataError> {
+    ) -> Result<Option<Vec<StoredDocument<'r>>>, DataError> {
         self.within(
             reader,
             Budget {
@@ -94,7 +94,7 @@ impl Search {
         &self,
         reader: &'r Reader<'_>,
         bytes: usize,
-    ) -> Result<Option<Vec<Stored<'r>>>, DataError> {
+    ) -> Result<Option<Vec<StoredDocument<'r>>>, DataError> {
         self.within(
             reader,
             Budget {
@@ -109,7 +109,7 @@ impl Search {
         &self,
         reader: &'r Reader<'_>,
         mut budget: Budget,
-    ) -> Result<Option<Vec<Stored<'r>>>, DataError> {
+    ) -> Result<Option<Vec<StoredDocument<'r>>>, DataError> {
         let mut found = Vec::new();
         match self.collect(reader, &mut budget, &mut found) {
             Ok(()) => {}
@@ -126,17 +126,17 @@ impl Search {
         &self,
         reader: &'r Reader<'_>,
         budget: &mut Budget,
-        found: &mut Vec<Stored<'r>>,
+        found: &mut Vec<StoredDocument<'r>>,
     ) -> Result<(), Stop> {
         let mut take = |key: &[u8], stored: Option<&'r [u8]>, budget: &mut Budget| {
             // A document in hand takes about this much heap besides its text.
             budget.spend(
                 1,
-                stored.map_or(0, |stored| stored.len() + size_of::<Stored>()),
+                stored.map_or(0, |stored| stored.len() + size_of::<StoredDocument>()),
             )?;
             found.extend(
                 stored
-                    .map(|stored| Stored::decode(reader.data, key, stored))
+                    .map(|stored| StoredDocument::decode(reader.data, key, stored))
                     .transpose()?,
             );
             Ok::<_, Stop>(())

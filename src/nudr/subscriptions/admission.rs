@@ -3,12 +3,13 @@
 use super::interest;
 use super::monitored::Monitored;
 use super::subscription::{callback_attribute, expiry_of, monitors_uris};
-use crate::data::{Commit, Reader, Version};
+use crate::contract::Cause;
+use crate::data::{Commit, Reader, Timestamp};
 use crate::json::{Json, quote};
 use crate::node::Node;
 use crate::nudr::change::{self, Author};
 use crate::nudr::features;
-use crate::nudr::model::{Kind, Note, Stored, is_gpsi, resolve_ue, supis_of};
+use crate::nudr::model::{Kind, Note, StoredDocument, is_gpsi, resolve_ue, supis_of};
 use crate::nudr::read::unknown_gpsi;
 use crate::sbi::{Origin, Problem};
 
@@ -36,7 +37,7 @@ pub fn admit(
     }
     if text.len() > SUBSCRIPTION_BYTES_MAX {
         let detail = format!("a subscription may have at most {SUBSCRIPTION_BYTES_MAX} bytes");
-        return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
+        return Err(Problem::new(Cause::PayloadTooLarge, detail));
     }
     let subscription = Json::new(&text);
     let callback = callback_attribute(kind);
@@ -44,7 +45,11 @@ pub fn admit(
     policy
         .check_uri(&subscription.str_at(callback).unwrap_or_default())
         .map_err(|reason| {
-            Problem::invalid("MANDATORY_IE_INCORRECT", &format!("/{callback}"), &reason)
+            Problem::invalid(
+                Cause::MandatoryIeIncorrect,
+                &format!("/{callback}"),
+                &reason,
+            )
         })?;
     let mut filters = subscription
         .items_at("dataFilters")
@@ -52,7 +57,7 @@ pub fn admit(
     if let Some(index) = filters.position(|filter| interest::kind_of(filter).is_none()) {
         let pointer = format!("/dataFilters/{index}/dataInd");
         return Err(Problem::invalid(
-            "MANDATORY_IE_INCORRECT",
+            Cause::MandatoryIeIncorrect,
             &pointer,
             "names no collection",
         ));
@@ -90,7 +95,7 @@ fn check_fragments(subscription: Json<'_>) -> Result<(), Problem> {
         if resources.flat_map(|it| it.items_at("items")).count() > FRAGMENTS_MAX {
             let reason = format!("may list at most {FRAGMENTS_MAX} items");
             return Err(Problem::invalid(
-                "OPTIONAL_IE_INCORRECT",
+                Cause::OptionalIeIncorrect,
                 &format!("/{member}"),
                 &reason,
             ));
@@ -106,7 +111,7 @@ fn check_monitored(kind: Kind, subscription: Json<'_>) -> Result<Vec<Monitored>,
         if index == MONITORED_URIS_MAX {
             let reason = format!("is past the limit of {MONITORED_URIS_MAX} monitored URIs");
             return Err(Problem::invalid(
-                "MANDATORY_IE_INCORRECT",
+                Cause::MandatoryIeIncorrect,
                 &pointer,
                 &reason,
             ));
@@ -116,8 +121,7 @@ fn check_monitored(kind: Kind, subscription: Json<'_>) -> Result<Vec<Monitored>,
             monitored.filter(|it| it.data_set() == kind.data_set() && it.scopes().next().is_some());
         supported.ok_or_else(|| {
             let reason = "names no resource of this data set that can be monitored";
-            Problem::invalid("UNSUPPORTED_MONITORED_URI", &pointer, reason)
-                .recast(501, "UNSUPPORTED_MONITORED_URI")
+            Problem::invalid(Cause::UnsupportedMonitoredUri, &pointer, reason)
         })
     })
     .collect()
@@ -157,7 +161,7 @@ pub fn allocate_id(
 /// no later than asked, and spread so that they do not come together (TS 29.504 §5.2.2.6.2).
 pub fn grant_expiry(
     author: &Author,
-    now: Version,
+    now: Timestamp,
     new: Json<'_>,
     old: Option<Json<'_>>,
 ) -> Result<Option<String>, Problem> {
@@ -167,18 +171,18 @@ pub fn grant_expiry(
     }
     if asked.is_some_and(|asked| asked <= now) {
         return Err(Problem::invalid(
-            "OPTIONAL_IE_INCORRECT",
+            Cause::OptionalIeIncorrect,
             "/expiry",
             "is in the past",
         ));
     }
     let longest = author.node.settings.nudr.subscription_max_lifetime;
-    let longest = longest.map(|seconds| Version(now.0 + seconds as u64 * 1_000_000));
+    let longest = longest.map(|seconds| Timestamp(now.0 + seconds as u64 * 1_000_000));
     let Some(latest) = asked.into_iter().chain(longest).min() else {
         return Ok(None);
     };
     let spread = ((latest.0 - now.0) / SPREAD_DIVISOR).min(SPREAD_MICROS_MAX);
-    let granted = Version((latest.0 - fastrand::u64(..=spread)) / 1000 * 1000);
+    let granted = Timestamp((latest.0 - fastrand::u64(..=spread)) / 1000 * 1000);
     Ok(Some(new.with("expiry", &quote(&granted.to_rfc3339()))))
 }
 
@@ -191,7 +195,7 @@ pub fn expire_subscription(
     let Some(stored) = commit.read().get(key)? else {
         return Ok(());
     };
-    let stored = Stored::decode(commit.data, key, stored)?.into_owned();
+    let stored = StoredDocument::decode(commit.data, key, stored)?.into_owned();
     change::remove(
         commit,
         &Author::operator(node),

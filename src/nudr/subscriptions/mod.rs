@@ -13,7 +13,7 @@ mod subscription;
 mod watch;
 
 pub use admission::{admit, allocate_id, expire_subscription, grant_expiry};
-pub(super) use messages::{notify, notify_withdrawal};
+pub(super) use messages::{notify, notify_subscriber_deleted};
 pub use queries::{
     delete_by_query, of_ue, only_for, remove_distant_rivals, remove_rivals, search_by_query,
 };

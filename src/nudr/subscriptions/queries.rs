@@ -3,13 +3,16 @@
 use super::interest;
 use super::monitored::Monitored;
 use super::subscription::{Subscription, own_ue};
+use crate::contract::Cause;
 use crate::contract::Query;
 use crate::data::{Commit, DataError, Reader};
 use crate::json::Json;
 use crate::nudr::change::{self, Author};
 use crate::nudr::draft::Draft;
 use crate::nudr::model::slice::Snssai;
-use crate::nudr::model::{Address, Attribute, Kind, Note, Search, Stored, Term, resolve_ue};
+use crate::nudr::model::{
+    Address, Attribute, Kind, Note, Search, StoredDocument, Term, resolve_ue,
+};
 use crate::nudr::provision::{by_shard, removals};
 use crate::nudr::views::collections::attribute_of;
 use crate::sbi::{Answer, Call, Problem, Work, Write};
@@ -18,7 +21,7 @@ pub fn of_ue<'r>(
     reader: &'r Reader<'_>,
     kind: Kind,
     supi: &str,
-) -> Result<Vec<Stored<'r>>, DataError> {
+) -> Result<Vec<StoredDocument<'r>>, DataError> {
     Search::having(kind, [Term::new(Attribute::Supi, supi)]).all(reader)
 }
 
@@ -80,12 +83,12 @@ pub fn delete_by_query<'s>(call: &Call<'_>, reader: &Reader<'_>) -> Result<Work<
     if consumer.is_none() && !query.flag("delete-all-nfs") {
         let reason = "or delete-all-nfs=true must be given";
         return Err(Problem::invalid(
-            "MANDATORY_QUERY_PARAM_MISSING",
+            Cause::MandatoryQueryParamMissing,
             "query nf-instance-id",
             reason,
         ));
     }
-    let is_selected = |stored: &Stored<'_>| {
+    let is_selected = |stored: &StoredDocument<'_>| {
         let sdm = stored
             .document
             .json()
@@ -172,7 +175,7 @@ fn rivals(reader: &Reader<'_>, draft: &Draft) -> Result<Vec<Address<'static>>, D
     let candidates = match (kind, own_ue(kind, new, &Note::default())) {
         (Kind::SdmSubscription, _) => {
             let ue = draft.address.owner();
-            Stored::under(
+            StoredDocument::under(
                 reader.data,
                 reader.shard_of(ue)?,
                 &Address::new(kind, &[ue]).key(),

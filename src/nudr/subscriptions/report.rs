@@ -12,7 +12,7 @@ use crate::node::Node;
 use crate::nudr::change::Change;
 use crate::nudr::draft::Draft;
 use crate::nudr::filters::Narrowing;
-use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Search, Stored};
+use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Search, StoredDocument};
 use crate::nudr::views::collections::{answer_too_large, search_in_full};
 use crate::nudr::views::data_sets::{Assembly, PROVISIONED};
 use crate::sbi::{Answer, Problem, Work, Write};
@@ -76,7 +76,7 @@ impl ImmediateReport {
             return Ok(report.map(|report| subscription.body.with("report", &report)));
         }
         let (mut reports, mut am_influence) = (Array::new(), Array::new());
-        for Stored { address, document } in covered(node, &reader, &subscription)? {
+        for StoredDocument { address, document } in covered(node, &reader, &subscription)? {
             let change = Change {
                 address: &address,
                 old: None,
@@ -105,10 +105,10 @@ fn covered<'r>(
     node: &Node,
     reader: &'r Reader<'_>,
     subscription: &Subscription<'_>,
-) -> Result<Vec<Stored<'r>>, Problem> {
+) -> Result<Vec<StoredDocument<'r>>, Problem> {
     let limit = node.settings.limits.max_answer_bytes;
     let (mut documents, mut bytes) = (BTreeMap::new(), 0);
-    let mut take = |found: Vec<Stored<'r>>| {
+    let mut take = |found: Vec<StoredDocument<'r>>| {
         for stored in found {
             bytes += stored.document.text.len();
             documents.insert(stored.address.key(), stored);
@@ -123,7 +123,7 @@ fn covered<'r>(
         for scope in monitored.scopes().filter(|it| scanned.insert(it.key())) {
             if !scope.variables.is_empty() {
                 let shard = reader.shard_of(scope.owner())?;
-                take(Stored::under(reader.data, shard, &scope.key())?)?;
+                take(StoredDocument::under(reader.data, shard, &scope.key())?)?;
             } else if !scope.kind.belongs_to_ue() {
                 take(search_in_full(node, reader, &Search::of(scope.kind))?)?;
             }
@@ -158,7 +158,7 @@ fn subscription_data(
             let Some(scope) = scopes.find(|scope| scope.owner() == supi) else {
                 continue;
             };
-            let stored = Stored::under(reader.data, reader.shard_of(supi)?, &scope.key())?;
+            let stored = StoredDocument::under(reader.data, reader.shard_of(supi)?, &scope.key())?;
             let any_stored = stored.last().map(|stored| stored.address.id());
             let plmn = scope
                 .variables

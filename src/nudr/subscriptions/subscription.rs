@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::interest;
 use super::monitored::Monitored;
-use crate::data::{DataError, Version};
+use crate::data::{DataError, Timestamp};
 use crate::json::Json;
 use crate::nudr::features::SUPPORTED;
 use crate::nudr::model::{Address, Attribute, Document, Kind, Note, Term};
@@ -55,8 +55,8 @@ pub fn callback_attribute(kind: Kind) -> &'static str {
     }
 }
 
-pub fn expiry_of(subscription: Json<'_>) -> Option<Version> {
-    Version::from_rfc3339(&subscription.str_at("expiry")?)
+pub fn expiry_of(subscription: Json<'_>) -> Option<Timestamp> {
+    Timestamp::from_rfc3339(&subscription.str_at("expiry")?)
 }
 
 /// Only these families say what they monitor by URI; the others have filters.
@@ -86,8 +86,8 @@ impl<'s> Subscription<'s> {
         (self.members.callback.and_then(Json::as_str)).unwrap_or_default()
     }
 
-    pub fn expiry(&self) -> Option<Version> {
-        Version::from_rfc3339(&self.members.expiry?.as_str()?)
+    pub fn expiry(&self) -> Option<Timestamp> {
+        Timestamp::from_rfc3339(&self.members.expiry?.as_str()?)
     }
 
     /// Notifications use only the features negotiated here (TS 29.504 §5.2.2.6.2).

@@ -13,7 +13,7 @@ use super::interest::interests;
 use super::subscription::Subscription;
 use crate::data::{Commit, Data, DataError, IndexEntry, Key, Placement, Space};
 use crate::nudr::change::{Change, value_of};
-use crate::nudr::model::{DataSet, Kind, Stored, Term, terms_of};
+use crate::nudr::model::{DataSet, Kind, StoredDocument, Term, terms_of};
 
 fn copy_key(subscription: &[u8]) -> Key {
     Key::new(Space::WATCH).byte(0).bytes(subscription)
@@ -103,7 +103,7 @@ impl Subscription<'_> {
 pub fn watchers(
     commit: &Commit<'_, '_>,
     change: Change<'_>,
-) -> Result<Vec<(Key, Stored<'static>)>, DataError> {
+) -> Result<Vec<(Key, StoredDocument<'static>)>, DataError> {
     let (address, shard) = (change.address, commit.read());
     let mut keys = SmallVec::<[&[u8]; 4]>::new();
     let mut look_under = |topic: Key| {
@@ -138,7 +138,7 @@ pub fn watchers(
         if let Some(stored) = stored {
             found.push((
                 key.into(),
-                Stored::decode(commit.data, key, stored)?.into_owned(),
+                StoredDocument::decode(commit.data, key, stored)?.into_owned(),
             ));
         }
     }

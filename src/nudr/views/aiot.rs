@@ -1,6 +1,7 @@
 //! Several Ambient IoT device profiles at once (TS 29.506).
 
 use super::collections::{Shape, answer_search};
+use crate::contract::Cause;
 use crate::contract::Method;
 use crate::data::Reader;
 use crate::json::{Array, Json, quote};
@@ -37,7 +38,7 @@ pub fn profiles<'s>(
     let operations_max = call.node.settings.limits.max_patch_operations;
     if operations.items().count() > operations_max {
         let detail = format!("the patch has more than {operations_max} operations");
-        return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
+        return Err(Problem::new(Cause::PayloadTooLarge, detail));
     }
     let patches = by_device(operations)?;
     let context = Context::of(call.node, call.request);
@@ -58,7 +59,7 @@ fn by_device(operations: Json<'_>) -> Result<Vec<(Address<'static>, Patch)>, Pro
     for (index, operation) in operations.items().enumerate() {
         let invalid = |member, reason| {
             Problem::invalid(
-                "MANDATORY_IE_INCORRECT",
+                Cause::MandatoryIeIncorrect,
                 &format!("/{index}/{member}"),
                 reason,
             )

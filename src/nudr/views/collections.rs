@@ -4,11 +4,12 @@ use std::borrow::Cow;
 
 use nudra_storage::Read;
 
+use crate::contract::Cause;
 use crate::contract::Query;
 use crate::data::{DataError, Reader};
 use crate::json::{Array, Json, Object, quote};
 use crate::node::Node;
-use crate::nudr::model::{Address, Attribute, Criteria, Document, Kind, Search, Stored};
+use crate::nudr::model::{Address, Attribute, Criteria, Document, Kind, Search, StoredDocument};
 use crate::nudr::read::require_user;
 use crate::nudr::{features, subscriptions};
 use crate::sbi::{Answer, Call, Features, Problem, Validators, Work};
@@ -103,7 +104,7 @@ pub fn list<'s>(
     if kind == Kind::Influence && search.ids.is_none() && search.criteria.0.is_empty() {
         let reason = "or influence-Ids, snssais, internal-Group-Ids or supis must be given";
         return Err(Problem::invalid(
-            "MANDATORY_QUERY_PARAM_MISSING",
+            Cause::MandatoryQueryParamMissing,
             "query dnns",
             reason,
         ));
@@ -138,7 +139,7 @@ impl Listing {
         }
     }
 
-    fn item<'d>(&self, stored: &'d Stored<'_>) -> Cow<'d, str> {
+    fn item<'d>(&self, stored: &'d StoredDocument<'_>) -> Cow<'d, str> {
         let (kind, json) = (stored.address.kind, stored.document.json());
         // A subscription shows the features that were negotiated for it.
         let features = self.features.filter(|_| !kind.is_subscription());
@@ -153,7 +154,7 @@ impl Listing {
         }
     }
 
-    fn answer(&self, documents: &[Stored<'_>]) -> Result<Answer<'static>, Problem> {
+    fn answer(&self, documents: &[StoredDocument<'_>]) -> Result<Answer<'static>, Problem> {
         let array = || {
             documents
                 .iter()
@@ -164,8 +165,8 @@ impl Listing {
         let mut object = Object::new();
         let text = match self.shape {
             Shape::NonEmptyList | Shape::NonEmptyListIn(_) if documents.is_empty() => {
-                return Err(Problem::not_found(
-                    "DATA_NOT_FOUND",
+                return Err(Problem::new(
+                    Cause::DataNotFound,
                     "no data matches the query",
                 ));
             }
@@ -215,7 +216,7 @@ pub fn search_in_full<'r>(
     node: &Node,
     reader: &'r Reader<'_>,
     search: &Search,
-) -> Result<Vec<Stored<'r>>, Problem> {
+) -> Result<Vec<StoredDocument<'r>>, Problem> {
     let limit = node.settings.limits.max_answer_bytes;
     search
         .up_to_bytes(reader, limit)?
@@ -224,7 +225,7 @@ pub fn search_in_full<'r>(
 
 pub fn answer_too_large(limit: usize) -> Problem {
     let detail = format!("the answer would be over {limit} bytes; narrow the query");
-    Problem::new(400, "INVALID_QUERY_PARAM", detail)
+    Problem::new(Cause::InvalidQueryParam, detail)
 }
 
 /// The children of one UE or group, which lie side by side on its shard.
@@ -234,7 +235,7 @@ fn list_owned(
     reader: &Reader<'_>,
 ) -> Result<Answer<'static>, Problem> {
     let shard = reader.shard_of(parent.owner())?;
-    let mut documents = Stored::under(reader.data, shard, &parent.key())?;
+    let mut documents = StoredDocument::under(reader.data, shard, &parent.key())?;
     if documents.is_empty() {
         require_user(shard, parent)?;
     }
@@ -266,9 +267,9 @@ fn ee_subscription<'r>(
     call: &Call<'_>,
     reader: &Reader<'_>,
     shard: &dyn Read,
-    mut stored: Stored<'r>,
+    mut stored: StoredDocument<'r>,
     children: &mut Validators,
-) -> Result<Option<Stored<'r>>, DataError> {
+) -> Result<Option<StoredDocument<'r>>, DataError> {
     /// Each child's member in the answer, its NF type, its list, and the id in that list's items.
     const CHILDREN: [(Kind, &str, &str, &str, &str); 3] = [
         (

@@ -7,7 +7,7 @@ use nudra_storage::Read;
 use crate::data::{DataError, Reader};
 use crate::json::{Array, Object, quote};
 use crate::nudr::filters::Narrowing;
-use crate::nudr::model::{Address, Document, Kind, Stored, Variables};
+use crate::nudr::model::{Address, Document, Kind, StoredDocument, Variables};
 use crate::nudr::read::{missing, require_user};
 use crate::nudr::{features, subscriptions};
 use crate::sbi::{Answer, Call, Problem, Validators, Work};
@@ -151,7 +151,11 @@ impl<'a> Assembly<'a> {
         let found = if kind.is_subscription() {
             list(subscriptions::of_ue(self.reader, kind, self.supi)?)
         } else if address.variables.len() < kind.variable_count() {
-            list(Stored::under(self.reader.data, self.shard, &address.key())?)
+            list(StoredDocument::under(
+                self.reader.data,
+                self.shard,
+                &address.key(),
+            )?)
         } else {
             self.document(&address, member)?
         };
@@ -224,7 +228,7 @@ impl<'a> Assembly<'a> {
     }
 }
 
-fn list(documents: Vec<Stored<'_>>) -> Option<(Cow<'static, str>, Validators)> {
+fn list(documents: Vec<StoredDocument<'_>>) -> Option<(Cow<'static, str>, Validators)> {
     let mut validators = Validators::COMPOSITE;
     documents
         .iter()

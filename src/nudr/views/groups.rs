@@ -1,11 +1,14 @@
 //! Groups of UEs: 5G VN groups, MBS groups and their identifiers (TS 29.505 §5.2.33, §5.2.34).
 
 use super::collections::{Shape, answer_search};
+use crate::contract::Cause;
 use crate::contract::{Method, Query};
 use crate::data::Reader;
 use crate::json::{Array, Json, Object, quote};
 use crate::nudr::draft::{Draft, INTERNAL_GROUP_ID};
-use crate::nudr::model::{Address, Attribute, Kind, Search, Stored, Term, Variables, supis_of};
+use crate::nudr::model::{
+    Address, Attribute, Kind, Search, StoredDocument, Term, Variables, supis_of,
+};
 use crate::nudr::write;
 use crate::sbi::{Answer, Call, JSON, Origin, Problem, Validators, Work};
 
@@ -42,7 +45,7 @@ pub fn address_of(identifiers: Json<'_>) -> Result<Address<'static>, Problem> {
         .or_else(|| identifiers.str_at("intGroupId"));
     let id = id.ok_or_else(|| {
         Problem::invalid(
-            "MANDATORY_IE_MISSING",
+            Cause::MandatoryIeMissing,
             "/extGroupId",
             "or intGroupId must name the group",
         )
@@ -66,19 +69,19 @@ pub fn identifiers<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'
 }
 
 fn no_such_group() -> Problem {
-    Problem::not_found("GROUP_IDENTIFIER_NOT_FOUND", "there is no such group")
+    Problem::new(Cause::GroupIdentifierNotFound, "there is no such group")
 }
 
 fn find<'s>(
     reader: &'s Reader<'_>,
     query: &Query,
     kind: Kind,
-) -> Result<Option<Stored<'s>>, Problem> {
+) -> Result<Option<StoredDocument<'s>>, Problem> {
     let (external, internal) = (query.text("ext-group-id"), query.text("int-group-id"));
     if external.is_none() && internal.is_none() {
         let reason = "or int-group-id must name the group";
         return Err(Problem::invalid(
-            "MANDATORY_QUERY_PARAM_MISSING",
+            Cause::MandatoryQueryParamMissing,
             "query ext-group-id",
             reason,
         ));
@@ -104,7 +107,9 @@ fn get_identifiers(call: &Call<'_>, reader: &Reader<'_>) -> Result<Answer<'stati
     // The operator reads back the whole document unless asking otherwise.
     let asked = call.query.get("ue-id-ind").and_then(Json::as_bool);
     let lists_ues = asked.unwrap_or(call.origin() == Origin::Admin);
-    if let Some(Stored { document, .. }) = find(reader, &call.query, Kind::GroupIdentifiers)? {
+    if let Some(StoredDocument { document, .. }) =
+        find(reader, &call.query, Kind::GroupIdentifiers)?
+    {
         let text = match lists_ues {
             true => document.text.to_string(),
             false => document.json().without("ueIdList"),
@@ -115,7 +120,7 @@ fn get_identifiers(call: &Call<'_>, reader: &Reader<'_>) -> Result<Answer<'stati
         (Kind::VnGroup, "members"),
         (Kind::MbsGroup, "multicastGroupMemb"),
     ] {
-        let Some(Stored { address, document }) = find(reader, &call.query, kind)? else {
+        let Some(StoredDocument { address, document }) = find(reader, &call.query, kind)? else {
             continue;
         };
         let mut identifiers = Object::new();

@@ -7,7 +7,9 @@ use nudra_storage::Read;
 use crate::data::{Commit, Data, DataError, Reader};
 use crate::json::{Array, Json, Object, normalize, quote};
 use crate::nudr::features;
-use crate::nudr::model::{Address, Document, Kind, Stored, Variables, gpsis_of, is_gpsi, supis_of};
+use crate::nudr::model::{
+    Address, Document, Kind, StoredDocument, Variables, gpsis_of, is_gpsi, supis_of,
+};
 use crate::nudr::read::missing;
 use crate::sbi::{Answer, Call, Origin, Problem, Validators, Work};
 
@@ -23,7 +25,7 @@ impl Identity {
         let (mut stored, mut gpsis, mut validators) = (None, Vec::new(), Validators::COMPOSITE);
         let mut seen = BTreeSet::new();
         for kind in [Kind::IdentityData, Kind::AmData] {
-            for source in Stored::under(data, shard, &Address::new(kind, &[supi]).key())? {
+            for source in StoredDocument::under(data, shard, &Address::new(kind, &[supi]).key())? {
                 validators.cover(source.document.version);
                 for gpsi in gpsis_of(kind, source.document.json()) {
                     if seen.insert(gpsi.to_string()) {

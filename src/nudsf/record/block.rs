@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::body::{Block, DEFAULT_MEDIA_TYPE, Record};
 use super::{KIND, answer_read, entry_of};
+use crate::contract::Cause;
 use crate::nudsf::layout::Entry;
 use crate::nudsf::multipart;
 use crate::nudsf::request::{Request, Served, owned};
@@ -16,7 +17,7 @@ fn block_id<'c>(request: &Request<'c, '_, '_>) -> &'c str {
 }
 
 fn position(record: &Record, id: &str) -> Result<usize, Problem> {
-    let missing = || Problem::not_found("BLOCK_NOT_FOUND", "the record has no such block");
+    let missing = || Problem::new(Cause::BlockNotFound, "the record has no such block");
     record.position(id).ok_or_else(missing)
 }
 

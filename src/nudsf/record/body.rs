@@ -6,6 +6,7 @@ use std::borrow::Cow;
 
 use ahash::AHashSet;
 
+use crate::contract::Cause;
 use crate::data::DataError;
 use crate::nudsf::UdsfSettings;
 use crate::nudsf::document::past_limit;
@@ -146,7 +147,7 @@ pub fn read_request<'a>(
             "the {what} is missing: it is the first part, of type {}",
             media_types[0]
         );
-        Problem::new(400, "MANDATORY_IE_MISSING", detail)
+        Problem::new(Cause::MandatoryIeMissing, detail)
     })?;
     let blocks = parts.zip(2..).map(|(part, number)| {
         Block::from_part(part).ok_or_else(|| malformed(format!("part {number} has no Content-Id")))
@@ -159,5 +160,5 @@ fn too_many_blocks(settings: &UdsfSettings) -> Problem {
 }
 
 pub fn malformed(detail: String) -> Problem {
-    Problem::new(400, "INVALID_MSG_FORMAT", detail)
+    Problem::new(Cause::InvalidMsgFormat, detail)
 }

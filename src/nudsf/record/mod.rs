@@ -16,7 +16,8 @@ use super::layout::{Address, Entry, Kind};
 use super::multipart::mixed_type;
 use super::request::{Request, Served};
 use super::write::{Decision, call_back, extended};
-use crate::data::{Commit, DataError, Version};
+use crate::contract::Cause;
+use crate::data::{Commit, DataError, Timestamp};
 use crate::json::{Json, quote};
 use crate::node::Node;
 use crate::sbi::{Answer, JSON, Problem};
@@ -82,7 +83,7 @@ pub fn put<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
         &*meta
     };
     let mut meta = document::read(request.node, KIND, meta)?;
-    let shortened = exceeded_ttl(request.node, Json::new(&meta), Version::now());
+    let shortened = exceeded_ttl(request.node, Json::new(&meta), Timestamp::now());
     if let Some(latest) = shortened {
         meta = Json::new(&meta).with("ttl", &quote(&latest.to_rfc3339()));
     }
@@ -130,7 +131,7 @@ pub fn entry_of(
 }
 
 /// The latest ttl that is allowed, if that of `meta` is later.
-fn exceeded_ttl(node: &Node, meta: Json, now: Version) -> Option<Version> {
+fn exceeded_ttl(node: &Node, meta: Json, now: Timestamp) -> Option<Timestamp> {
     let latest = seconds_after(now, node.settings.udsf.udsf_max_ttl? as u64);
     (time(meta, "ttl")? > latest).then_some(latest)
 }
@@ -138,7 +139,7 @@ fn exceeded_ttl(node: &Node, meta: Json, now: Version) -> Option<Version> {
 fn ttl_not_allowed(node: &Node) -> Problem {
     let seconds = node.settings.udsf.udsf_max_ttl.unwrap_or_default();
     let detail = format!("the ttl lies more than {seconds} seconds ahead (--udsf-max-ttl)");
-    Problem::new(403, "TTL_VALUE_NOT_ALLOWED", detail)
+    Problem::new(Cause::TtlValueNotAllowed, detail)
 }
 
 /// Notifies of a record whose ttl has come (§6.1.5.2). Nothing remains of it.

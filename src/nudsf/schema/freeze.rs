@@ -3,7 +3,7 @@
 
 use nudra_storage::Read;
 
-use crate::data::{Commit, DataError, Key, KeyParts, Version};
+use crate::data::{Commit, DataError, Key, KeyParts, Timestamp};
 use crate::node::Node;
 use crate::nudsf::document::seconds_after;
 use crate::nudsf::layout::{Address, FREEZES, scan_prefix};
@@ -18,17 +18,17 @@ fn prefix(schema: &Address) -> Key {
 }
 
 /// The last version that a freeze applies to, and its end.
-fn terms(prefix: &Key, key: &[u8]) -> (Version, Version) {
+fn terms(prefix: &Key, key: &[u8]) -> (Timestamp, Timestamp) {
     let mut parts = KeyParts(&key[prefix.len()..]);
-    let mut number = || Version(parts.number().unwrap_or_default());
+    let mut number = || Timestamp(parts.number().unwrap_or_default());
     (number(), number())
 }
 
 pub fn is_frozen(
     shard: &dyn Read,
     schema: &Address,
-    version: Version,
-    now: Version,
+    version: Timestamp,
+    now: Timestamp,
 ) -> Result<bool, DataError> {
     let prefix = prefix(schema);
     let mut is_frozen = false;
@@ -44,10 +44,10 @@ pub fn is_frozen(
 pub fn during<T>(
     node: &'static Node,
     schema: &Address,
-    version: Version,
-    change: impl FnOnce(Version) -> Result<T, Problem>,
+    version: Timestamp,
+    change: impl FnOnce(Timestamp) -> Result<T, Problem>,
 ) -> Result<T, Problem> {
-    let (start, prefix) = (Version::now(), prefix(schema));
+    let (start, prefix) = (Timestamp::now(), prefix(schema));
     let end = seconds_after(start, FREEZE_SECONDS);
     let key = prefix
         .clone()

@@ -10,13 +10,14 @@ use std::sync::Arc;
 use ahash::AHashSet;
 
 pub use rules::{copies, enforce, tag_rules};
-pub use unique::{Claim, Verdict};
+pub use unique::{Claim, Uniqueness};
 
 use super::layout::{Address, Entry, Kind};
 use super::request::{Request, Served, Terms};
 use super::search::{Expression, Search};
 use super::write::{Decision, Edit, carry_out};
-use crate::data::Version;
+use crate::contract::Cause;
+use crate::data::Timestamp;
 use crate::json::Json;
 use crate::node::Node;
 use crate::sbi::{Answer, JSON, Problem, Work};
@@ -41,8 +42,9 @@ fn change_slowly(request: &Request, new: Option<String>) -> Work<'static> {
 }
 
 pub fn check(schema: Json, id: &str) -> Result<(), Problem> {
-    let incorrect =
-        |pointer: &str, reason: &str| Problem::invalid("MANDATORY_IE_INCORRECT", pointer, reason);
+    let incorrect = |pointer: &str, reason: &str| {
+        Problem::invalid(Cause::MandatoryIeIncorrect, pointer, reason)
+    };
     if schema.str_at("schemaId").as_deref() != Some(id) {
         return Err(incorrect("/schemaId", "must be the id in the URI"));
     }
@@ -69,7 +71,7 @@ pub fn change(
     new: Option<String>,
     terms: Terms,
 ) -> Result<Answer<'static>, Problem> {
-    let change = Arc::new(Change {
+    let change = Arc::new(SchemaChange {
         node,
         address,
         new,
@@ -83,7 +85,7 @@ pub fn change(
     Err(Problem::congestion("the meta schema is being changed"))
 }
 
-struct Change {
+struct SchemaChange {
     node: &'static Node,
     address: Address<'static>,
     new: Option<String>,
@@ -97,7 +99,7 @@ enum Demand {
     Unique(String),
 }
 
-impl Change {
+impl SchemaChange {
     /// `None` if the schema changed meanwhile.
     fn attempt(self: &Arc<Self>) -> Result<Option<Answer<'static>>, Problem> {
         let data = &self.node.data;
@@ -108,15 +110,15 @@ impl Change {
                 .read(data, reader.shard_of(&self.address.id)?)?;
             old.map(Entry::into_owned)
         };
-        if let Decision::Refuse(answer) = self.decide(&self.edit(old.as_ref(), Version::now()))? {
+        if let Decision::Refuse(answer) = self.decide(&self.edit(old.as_ref(), Timestamp::now()))? {
             return Ok(Some(answer));
         }
         let Some(old) = old else {
-            return self.commit(None, Version(u64::MAX));
+            return self.commit(None, Timestamp(u64::MAX));
         };
         let demands = self.demands(old.document(Kind::Schema)?);
         if demands.is_empty() {
-            return self.commit(Some(old.version), Version(u64::MAX));
+            return self.commit(Some(old.version), Timestamp(u64::MAX));
         }
         // A change that is bound to fail should hold up no writes.
         self.verify(&demands)?;
@@ -126,7 +128,7 @@ impl Change {
         })
     }
 
-    fn edit<'e>(&'e self, old: Option<&'e Entry<'e>>, now: Version) -> Edit<'e> {
+    fn edit<'e>(&'e self, old: Option<&'e Entry<'e>>, now: Timestamp) -> Edit<'e> {
         let (node, address) = (self.node, &self.address);
         Edit {
             node,
@@ -199,7 +201,7 @@ impl Change {
                     _ => continue,
                 };
                 let detail = format!("stored {} {breach}", kind.collection());
-                return Err(Problem::new(403, "SCHEMA_IN_USE", detail));
+                return Err(Problem::new(Cause::SchemaInUse, detail));
             }
         }
         Ok(())
@@ -207,8 +209,8 @@ impl Change {
 
     fn commit(
         self: &Arc<Self>,
-        expected: Option<Version>,
-        commit_by: Version,
+        expected: Option<Timestamp>,
+        commit_by: Timestamp,
     ) -> Result<Option<Answer<'static>>, Problem> {
         let (change, data) = (Arc::clone(self), &self.node.data);
         data.write(self.address.shard(data), move |commit| {

@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use ahash::{AHashMap, AHashSet};
 
 use super::freeze::is_frozen;
-use super::unique::{self, Claim, Verdict};
+use super::unique::{self, Claim, Uniqueness};
+use crate::contract::Cause;
 use crate::data::{Commit, Data, IndexEntry, Key, Placement, Value};
 use crate::json::Json;
 use crate::nudsf::document::tags;
@@ -69,11 +70,11 @@ pub fn enforce(
     edit: &Edit,
     new: &Entry,
     held: Option<&Claim>,
-) -> Result<Verdict, Problem> {
+) -> Result<Uniqueness, Problem> {
     let kind = edit.address.kind;
     let document = new.document(kind)?;
     let (Kind::Record | Kind::Timer, Some(schema_id)) = (kind, document.str_at("schemaId")) else {
-        return Ok(Verdict::Allowed);
+        return Ok(Uniqueness::Allowed);
     };
     let address = edit.address.storage.address(Kind::Schema, &*schema_id);
     let key = copy_key(&address);
@@ -94,7 +95,7 @@ pub fn enforce(
     for rule in tag_rules(schema.document(Kind::Schema)?) {
         if rule.is_mandatory && !new_tags.contains_key(&rule.name) {
             let detail = format!("the meta schema requires the tag {:?}", rule.name);
-            return Err(Problem::new(400, "MANDATORY_IE_MISSING", detail));
+            return Err(Problem::new(Cause::MandatoryIeMissing, detail));
         }
         if rule.is_unique() {
             let [kept, values] = [&old_tags, &new_tags].map(|tags| {
@@ -107,7 +108,7 @@ pub fn enforce(
         }
     }
     if gained.is_empty() {
-        return Ok(Verdict::Allowed);
+        return Ok(Uniqueness::Allowed);
     }
     Ok(unique::judge(
         commit,

@@ -10,16 +10,16 @@ use std::time::Duration;
 
 use nudra_storage::{Read, ShardId};
 
-use crate::data::{Commit, DataError, Key, KeyParts, Version};
+use crate::contract::Cause;
+use crate::data::{Commit, DataError, Key, KeyParts, Timestamp};
 use crate::node::Node;
 use crate::nudsf::index::{Section, section_prefix};
 use crate::nudsf::layout::{Address, Kind, RESERVATIONS, Storage, scan_prefix};
 use crate::nudsf::search::Field;
-use crate::nudsf::steps;
 use crate::sbi::Problem;
 
 /// An older rival is left this long to finish, so that rivals do not undo each other for ever.
-const PATIENCE: Duration = Duration::from_millis(500);
+const RESERVATION_LIFETIME: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_millis(2);
 /// Ends the wait even if the clock has stepped back.
 const PAUSES_MAX: usize = 250;
@@ -40,7 +40,7 @@ pub struct Claim {
     taken: Option<String>,
 }
 
-pub enum Verdict {
+pub enum Uniqueness {
     Allowed,
     Taken(Problem),
     Reserved(Claim),
@@ -59,7 +59,7 @@ pub fn judge(
     schema_id: &str,
     keys: Vec<UniqueKey>,
     held: Option<&Claim>,
-) -> Result<Verdict, DataError> {
+) -> Result<Uniqueness, DataError> {
     let claim = Claim {
         kind: address.kind,
         storage: address.storage.clone(),
@@ -76,17 +76,17 @@ pub fn judge(
     if let Some(tag) = taken {
         let detail =
             format!("a value of the unique tag {tag:?} is in use under the same meta schema");
-        let problem = Problem::new(409, "DATABASE_INCONSISTENCY_PUT_REQUEST", detail);
-        return Ok(Verdict::Taken(problem));
+        let problem = Problem::new(Cause::DatabaseInconsistencyPutRequest, detail);
+        return Ok(Uniqueness::Taken(problem));
     }
     if commit.data.store.shard_count() == 1 || asked.is_some() && claim.stands(commit.read())? {
-        return Ok(Verdict::Allowed);
+        return Ok(Uniqueness::Allowed);
     }
     if let Some(held) = held {
         held.release(commit);
     }
     claim.reservations().for_each(|key| commit.put(&key, &[]));
-    Ok(Verdict::Reserved(claim))
+    Ok(Uniqueness::Reserved(claim))
 }
 
 impl Claim {
@@ -147,7 +147,7 @@ impl Claim {
             let ask = |shard| {
                 let claim = self.clone();
                 let job = move |commit: &mut Commit<'_, '_>| claim.ask(commit, pauses < PAUSES_MAX);
-                (shard, steps::commit(node, shard, job))
+                (shard, node.data.write_async(shard, job))
             };
             let replies: Vec<_> = open.drain(..).map(ask).collect();
             for (shard, reply) in replies {
@@ -160,7 +160,7 @@ impl Claim {
             if open.is_empty() || self.taken.is_some() {
                 break;
             }
-            steps::pause(node, PAUSE).await?;
+            tokio::time::sleep(PAUSE).await;
         }
         Ok(())
     }
@@ -175,8 +175,8 @@ impl Claim {
             scan_prefix::<DataError>(commit.read(), &prefix, |key, _| {
                 let mut parts = KeyParts(&key[prefix.len()..]);
                 let ticket = parts.number().zip(parts.number()).unwrap_or_default();
-                must_wait |=
-                    ticket < self.ticket && commit.now().since(Version(ticket.0)) < PATIENCE;
+                must_wait |= ticket < self.ticket
+                    && commit.now().since(Timestamp(ticket.0)) < RESERVATION_LIFETIME;
                 rivals.push(Key::from(key));
                 Ok(true)
             })?;

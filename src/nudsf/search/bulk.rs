@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nudra_storage::ShardId;
 
-use super::candidate::Stored;
+use super::candidate::StoredCandidate;
 use super::expression::Expression;
 use super::scan::Search;
 use crate::data::Commit;
@@ -113,7 +113,10 @@ impl BulkDelete {
         else {
             return Ok(None);
         };
-        if !self.filter.matches(&Stored::new(self.kind, id, &entry)?) {
+        if !self
+            .filter
+            .matches(&StoredCandidate::new(self.kind, id, &entry)?)
+        {
             return Ok(None);
         }
         write::replace(node, commit, &address, Some(&entry), None)?;

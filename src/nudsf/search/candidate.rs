@@ -58,9 +58,9 @@ impl<'c> Candidate<'c> {
         self.stored.get_or_init(load).as_ref()
     }
 
-    fn subject(&self) -> Option<Stored<'_>> {
+    fn subject(&self) -> Option<StoredCandidate<'_>> {
         let (entry, _) = self.stored()?;
-        let subject = Stored::new(self.scan.search.kind, "", entry);
+        let subject = StoredCandidate::new(self.scan.search.kind, "", entry);
         subject
             .map_err(|error| self.failure.set(Some(error.into())))
             .ok()
@@ -106,14 +106,14 @@ impl Subject for Candidate<'_> {
 }
 
 /// A record or timer that has been read.
-pub struct Stored<'e> {
+pub struct StoredCandidate<'e> {
     kind: Kind,
     id: &'e str,
     document: Json<'e>,
     fired: bool,
 }
 
-impl<'e> Stored<'e> {
+impl<'e> StoredCandidate<'e> {
     pub fn new(kind: Kind, id: &'e str, entry: &'e Entry) -> Result<Self, DataError> {
         Ok(Self {
             kind,
@@ -124,7 +124,7 @@ impl<'e> Stored<'e> {
     }
 }
 
-impl Subject for Stored<'_> {
+impl Subject for StoredCandidate<'_> {
     fn id(&self) -> &str {
         self.id
     }

@@ -20,6 +20,7 @@ use super::FEATURES;
 use super::layout::Kind;
 use super::request::{Request, Served};
 use super::schema::tag_rules;
+use crate::contract::Cause;
 use crate::json::{Array, Json, Object};
 use crate::node::Node;
 use crate::sbi::{Answer, Problem, Work};
@@ -38,7 +39,7 @@ pub fn records<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
         if is_given(one) && is_given(other) {
             let reason = format!("cannot be combined with {other}");
             return Err(Problem::invalid(
-                "INVALID_QUERY_PARAM",
+                Cause::InvalidQueryParam,
                 &format!("query {one}"),
                 &reason,
             ));
@@ -158,8 +159,8 @@ fn incorrect(request: &Request, name: &str, reason: &str) -> Problem {
         .iter()
         .flat_map(|operation| &operation.query);
     let cause = match parameters.any(|parameter| parameter.name == name && parameter.required) {
-        true => "MANDATORY_QUERY_PARAM_INCORRECT",
-        false => "OPTIONAL_QUERY_PARAM_INCORRECT",
+        true => Cause::MandatoryQueryParamIncorrect,
+        false => Cause::OptionalQueryParamIncorrect,
     };
     Problem::invalid(cause, &format!("query {name}"), reason)
 }
@@ -185,7 +186,7 @@ fn selection(request: &Request) -> Result<Expression, Problem> {
     if filter.is_none() && expired.is_none() {
         let reason = "is needed unless expired-filter is given";
         return Err(Problem::invalid(
-            "MANDATORY_QUERY_PARAM_MISSING",
+            Cause::MandatoryQueryParamMissing,
             "query filter",
             reason,
         ));
@@ -226,7 +227,7 @@ fn consult_schema(
             "the meta schema bars the tag {:?} from searching and counting",
             rule.name
         );
-        return Err(Problem::new(400, "INVALID_QUERY_PARAM", detail));
+        return Err(Problem::new(Cause::InvalidQueryParam, detail));
     }
     Ok(tag_rules(schema)
         .find(|rule| rule.sorts)
@@ -238,7 +239,7 @@ pub fn answer_too_large(node: &Node) -> Problem {
     let detail = format!(
         "the answer would pass the limit of {limit} bytes (--max-answer-bytes); ask for less"
     );
-    Problem::new(400, "INVALID_QUERY_PARAM", detail)
+    Problem::new(Cause::InvalidQueryParam, detail)
 }
 
 impl Search<'_> {

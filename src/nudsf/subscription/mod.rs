@@ -12,7 +12,8 @@ use super::layout::{Address, Entry, Kind, scan_prefix};
 use super::request::{Request, Served};
 use super::search::answer_too_large;
 use super::write::{Decision, Edit, call_back};
-use crate::data::{Commit, DataError, Version};
+use crate::contract::Cause;
+use crate::data::{Commit, DataError, Timestamp};
 use crate::json::{Array, Json, quote};
 use crate::sbi::{Answer, JSON, Problem, Work};
 
@@ -128,7 +129,8 @@ fn client_id(subscription: Json<'_>) -> Json<'_> {
 
 /// The conditions of §6.1.6.2.10 and §6.1.6.2.14, which the OpenAPI file leaves out.
 pub fn check(subscription: Json) -> Result<(), Problem> {
-    let missing = |pointer, reason| Err(Problem::invalid("MANDATORY_IE_MISSING", pointer, reason));
+    let missing =
+        |pointer, reason| Err(Problem::invalid(Cause::MandatoryIeMissing, pointer, reason));
     let client = client_id(subscription);
     if client.get("nfId").or(client.get("nfSetId")).is_none() {
         return missing("/clientId", "needs nfId or nfSetId");
@@ -155,8 +157,7 @@ fn check_owner(stored: &Entry, client: Json) -> Result<(), Problem> {
         return Ok(());
     }
     Err(Problem::new(
-        403,
-        "SUBSCRIPTION_EXISTS",
+        Cause::SubscriptionExists,
         "the subscription belongs to another client",
     ))
 }
@@ -174,7 +175,7 @@ fn check_monitored(
         if watch::is_crowded(shard, &address, record_id, most)? {
             let detail =
                 format!("{most} subscriptions watch the same data already (--udsf-max-watchers)");
-            return Err(Problem::new(403, "INSUFFICIENT_RESOURCES", detail));
+            return Err(Problem::new(Cause::TooManyWatchers, detail));
         }
         Ok(())
     };
@@ -207,7 +208,7 @@ fn granted(edit: &Edit, asked: Json, api_root: &str) -> Result<Entry<'static>, P
         Some(old) if schedule(old.document(KIND)?) == schedule(asked) => fired = old.fired,
         _ if time(asked, "expiry").is_some_and(|expiry| expiry <= edit.now) => {
             return Err(Problem::invalid(
-                "OPTIONAL_IE_INCORRECT",
+                Cause::OptionalIeIncorrect,
                 "/expiry",
                 "lies in the past",
             ));
@@ -233,13 +234,13 @@ fn notice_seconds(subscription: Json) -> u64 {
 }
 
 /// The notice of expiry, and after it the expiry itself.
-pub fn deadline(subscription: Json, fired: bool) -> Option<Version> {
+pub fn deadline(subscription: Json, fired: bool) -> Option<Timestamp> {
     let ahead = if fired {
         0
     } else {
         microseconds(notice_seconds(subscription))
     };
-    Some(Version(
+    Some(Timestamp(
         time(subscription, "expiry")?.0.saturating_sub(ahead),
     ))
 }

@@ -89,7 +89,7 @@ impl Address {
 
     /// What a profile can hold: an IP address or an FQDN. A wildcard becomes the address from
     /// which `next_hop` is reached, and a bare name, such as a container's, is resolved.
-    pub async fn settle(&self, next_hop: &str) -> io::Result<Self> {
+    pub async fn resolve_for_profile(&self, next_hop: &str) -> io::Result<Self> {
         let ip = if self.is_wildcard() {
             let hop = next_hop.parse::<Uri>().map_err(io::Error::other)?;
             source_address(resolve(host_of(&hop), port_of(&hop)).await?)?

@@ -154,7 +154,7 @@ impl Nrf {
         if Instant::now() < *lock(&self.paused_until) {
             return Err(NrfError::Paused);
         }
-        let id = self.node.gate.identity.instance_id(call.caller);
+        let id = self.node.identity.instance_id(call.caller);
         let mut uri = format!("{}{}", self.api_root, call.path);
         for _ in 0..=REDIRECTS_MAX {
             let mut request = Request::builder()

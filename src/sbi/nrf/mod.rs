@@ -22,6 +22,7 @@ pub use self::client::{Nrf, NrfError};
 pub use self::consumers::{CallbackError, Consumers};
 pub(super) use self::discovery::default_callback;
 use super::identity::NfType;
+use super::overload::Overload;
 use super::{Tls, restoration, uri};
 use crate::compat::Dialect;
 use crate::node::Node;
@@ -76,6 +77,7 @@ impl Membership {
     /// Runs on the current tokio runtime. The SBI must be serving at `bound`.
     pub fn join(
         node: &'static Node,
+        overload: &'static Overload,
         nrf: Option<Arc<Nrf>>,
         scheme: &str,
         bound: SocketAddr,
@@ -87,6 +89,7 @@ impl Membership {
             for nf_type in NfType::ALL {
                 tasks.spawn(registration::run(
                     node,
+                    overload,
                     nrf.clone(),
                     nf_type,
                     address.clone(),

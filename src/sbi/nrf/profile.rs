@@ -23,8 +23,14 @@ pub(super) fn status(node: &Node) -> &'static str {
     }
 }
 
-pub(super) fn profile(node: &Node, nf_type: NfType, status: &str, address: &Address) -> Value {
-    let identity = &node.gate.identity;
+pub(super) fn profile(
+    node: &Node,
+    load_percent: u8,
+    nf_type: NfType,
+    status: &str,
+    address: &Address,
+) -> Value {
+    let identity = &node.identity;
     let mut profile = json!({
         "nfInstanceId": identity.instance_id(nf_type),
         "nfType": nf_type.as_str(),
@@ -32,7 +38,7 @@ pub(super) fn profile(node: &Node, nf_type: NfType, status: &str, address: &Addr
         "heartBeatTimer": HEARTBEAT_SECONDS,
         "priority": 0,
         "capacity": 100,
-        "load": node.gate.overload.report().load_percent,
+        "load": load_percent,
     });
     match address.ip() {
         Some(IpAddr::V4(ip)) => profile["ipv4Addresses"] = json!([ip]),
@@ -99,7 +105,7 @@ fn service(node: &Node, api: Api, address: &Address) -> Value {
         "scheme": address.scheme,
         "nfServiceStatus": "REGISTERED",
         "ipEndPoints": [{"transport": "TCP", "port": address.port}],
-        "oauth2Required": node.gate.authorizer.is_some(),
+        "oauth2Required": !node.settings.oauth.oauth_key.is_empty(),
     });
     match address.ip() {
         Some(IpAddr::V4(ip)) => service["ipEndPoints"][0]["ipv4Address"] = json!(ip),

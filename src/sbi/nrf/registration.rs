@@ -12,6 +12,7 @@ use super::client::{Guarded, Nrf, NrfError, instance_path, unreachable};
 use super::profile::{HEARTBEAT_SECONDS, REGISTERED, profile, status};
 use crate::node::Node;
 use crate::sbi::identity::NfType;
+use crate::sbi::overload::Overload;
 
 const RETRY_MIN: Duration = Duration::from_millis(250);
 const RETRY_MAX: Duration = Duration::from_secs(4);
@@ -25,6 +26,7 @@ const UNREADY_GRACE: Duration = Duration::from_secs(3);
 
 struct Registration {
     node: &'static Node,
+    overload: &'static Overload,
     nrf: Arc<Nrf>,
     nf_type: NfType,
     path: String,
@@ -43,12 +45,19 @@ enum Event {
     HeartbeatFailed(Option<u16>),
 }
 
-pub(super) async fn run(node: &'static Node, nrf: Arc<Nrf>, nf_type: NfType, address: Address) {
+pub(super) async fn run(
+    node: &'static Node,
+    overload: &'static Overload,
+    nrf: Arc<Nrf>,
+    nf_type: NfType,
+    address: Address,
+) {
     let mut registration = Registration {
         node,
+        overload,
         nrf,
         nf_type,
-        path: instance_path(node.gate.identity.instance_id(nf_type)),
+        path: instance_path(node.identity.instance_id(nf_type)),
         adds_load: false,
         logged: Vec::new(),
     };
@@ -83,7 +92,7 @@ impl Registration {
             match self.put_profile(status, address).await {
                 Ok(answer) => {
                     if self.is_news(Event::Registered) {
-                        let id = self.node.gate.identity.instance_id(self.nf_type);
+                        let id = self.node.identity.instance_id(self.nf_type);
                         tracing::info!("registered the {name} at the NRF as {id}");
                         self.warn_if_unguarded(&answer);
                     }
@@ -104,11 +113,14 @@ impl Registration {
 
     async fn put_profile(&self, status: &str, address: &Address) -> Result<Value, NrfError> {
         let scp = self.node.settings.nrf.scp.as_deref();
-        let address = address.settle(scp.unwrap_or(self.nrf.api_root)).await;
+        let address = address
+            .resolve_for_profile(scp.unwrap_or(self.nrf.api_root))
+            .await;
         let address =
             address.map_err(|error| unreachable(format!("no address to advertise: {error}")))?;
         self.node.set_api_root(address.api_root());
-        let profile = profile(self.node, self.nf_type, status, &address);
+        let load = self.overload.report().load_percent;
+        let profile = profile(self.node, load, self.nf_type, status, &address);
         self.nrf
             .call(self.nf_type, Method::PUT, &self.path, Some(&profile))
             .await
@@ -181,7 +193,7 @@ impl Registration {
     }
 
     async fn patch_profile(&self, status: &str) -> Result<Value, NrfError> {
-        let load = self.node.gate.overload.report().load_percent;
+        let load = self.overload.report().load_percent;
         let patch = json!([
             {"op": "replace", "path": "/nfStatus", "value": status},
             {"op": if self.adds_load { "add" } else { "replace" }, "path": "/load", "value": load},
@@ -224,7 +236,7 @@ async fn next_status(node: &Node, reported: &str, ready_at: &mut Instant) -> &'s
 }
 
 pub(super) async fn deregister(node: &Node, nrf: &Nrf, nf_type: NfType) {
-    let path = instance_path(node.gate.identity.instance_id(nf_type));
+    let path = instance_path(node.identity.instance_id(nf_type));
     if let Err(error) = nrf.call(nf_type, Method::DELETE, &path, None).await
         && !error.is_not_registered()
     {

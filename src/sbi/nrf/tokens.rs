@@ -127,7 +127,7 @@ impl Nrf {
     async fn request_token(&self, scope: &Scope) -> Result<Token, NrfError> {
         let form = format!(
             "grant_type=client_credentials&nfInstanceId={}&nfType={}&targetNfType={}&scope={}",
-            self.node.gate.identity.instance_id(scope.caller),
+            self.node.identity.instance_id(scope.caller),
             scope.caller.as_str(),
             uri::encode_segment(&scope.target_nf_type),
             uri::encode_segment(&scope.services),

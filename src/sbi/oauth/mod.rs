@@ -18,6 +18,7 @@ use super::identity::{Identity, NfType};
 use super::nf_types::NfRule;
 use super::{Call, Problem};
 use crate::compat::Dialect;
+use crate::contract::Cause;
 use crate::contract::Operation;
 
 #[derive(Args, Clone, Debug)]
@@ -81,7 +82,7 @@ impl Authorizer {
     ) -> Result<Option<Uuid>, Problem> {
         let api = call.route.resource.api;
         let Some(token) = authorization.and_then(bearer_token) else {
-            let problem = Problem::new(401, "TOKEN_MISSING", "the request has no access token");
+            let problem = Problem::new(Cause::TokenMissing, "the request has no access token");
             return Err(challenge(problem, call, ""));
         };
         let verify = || Grant::verify(token, &self.keys.load(), &self.rules);
@@ -96,13 +97,13 @@ impl Authorizer {
                 let scopes = required_scopes(api, operation, self.rules.is_strict).join(" ");
                 let detail = format!("the access token needs the scope {scopes}");
                 let error = format!(r#", error="insufficient_scope", scope="{scopes}""#);
-                let problem = Problem::new(403, "INSUFFICIENT_SCOPE", detail);
+                let problem = Problem::new(Cause::InsufficientScope, detail);
                 Err(challenge(problem, call, &error))
             }
             Err(reason) => {
                 let detail = format!("the access token {reason}");
                 let error = format!(r#", error="invalid_token", error_description="{detail}""#);
-                let problem = Problem::new(401, "TOKEN_INVALID", detail);
+                let problem = Problem::new(Cause::TokenInvalid, detail);
                 Err(challenge(problem, call, &error))
             }
         }

@@ -1,4 +1,4 @@
-//! A refusal costs a fifth of a write, so refusing a flood would take the time in which writes
+//! A refusal is far cheaper than a write but not free, so refusing a flood would take the time in which writes
 //! could be done. Past a steady rate of refusals, a worker rather leaves writers' input unread.
 
 use std::time::{Duration, Instant};
@@ -10,20 +10,20 @@ const BURST: Duration = Duration::from_millis(200);
 
 pub struct FloodGauge {
     /// When the refusals so far will have been made up for.
-    settled_at: Instant,
+    paid_off_at: Instant,
 }
 
 impl FloodGauge {
     pub fn new(now: Instant) -> Self {
-        Self { settled_at: now }
+        Self { paid_off_at: now }
     }
 
     pub fn count_refusal(&mut self, now: Instant) {
-        self.settled_at = (self.settled_at.max(now) + TIME_PER_REFUSAL).min(now + 4 * BURST);
+        self.paid_off_at = (self.paid_off_at.max(now) + TIME_PER_REFUSAL).min(now + 4 * BURST);
     }
 
     pub fn is_flooded(&self, now: Instant) -> bool {
-        self.settled_at > now + BURST
+        self.paid_off_at > now + BURST
     }
 }
 

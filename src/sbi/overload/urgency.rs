@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::OverloadSettings;
+use crate::contract::Cause;
 use crate::sbi::gate::GateHeaders;
 use crate::sbi::{Pending, Problem, Work};
 
@@ -100,7 +101,7 @@ fn deadline(
 
 fn late(when: &str) -> Problem {
     let detail = format!("the request's 3gpp-Sbi-Max-Rsp-Time passed while {when}");
-    Problem::new(504, "TIMED_OUT_REQUEST", detail)
+    Problem::new(Cause::TimedOutRequest, detail)
 }
 
 /// One to five digits.

@@ -20,6 +20,7 @@ use self::notice::Notice;
 use super::nrf::{Nrf, NrfError, default_callback};
 use super::{Answer, Incoming, JSON, Problem, Work};
 use crate::backup::RESTORED_FILE;
+use crate::contract::Cause;
 use crate::data::{Commit, DataError, Key, Space, Value};
 use crate::node::Node;
 use crate::notify::{Callback, Notification};
@@ -50,7 +51,7 @@ pub(super) fn announce(node: &'static Node, call: &Incoming<'_>) -> Result<Work<
     }
     if !can_notify(node) {
         let detail = "nobody can be told without --nrf or --restoration-callback";
-        return Err(Problem::new(409, "", detail));
+        return Err(Problem::new(Cause::Conflict, detail));
     }
     let event = Event::new(node, Notice::parse(call.body)?, false);
     Ok(Work::write(facts_shard(node), move |commit| {
@@ -116,7 +117,9 @@ async fn store_restore(node: &'static Node) -> anyhow::Result<()> {
         return Ok(());
     }
     let event = Event::new(node, Notice::default(), true);
-    write(node, move |commit| event.store(node, commit)).await?;
+    node.data
+        .write_async(facts_shard(node), move |commit| event.store(node, commit))
+        .await?;
     if let Err(error) = std::fs::remove_file(&path) {
         let path = path.display();
         tracing::warn!("the next start will announce the restoration again: {path}: {error}");
@@ -155,23 +158,24 @@ async fn notify_first_event(
     }
     *searching_since = None;
     let (count, body) = (uris.len(), event.notification.to_string());
-    write(node, move |commit| {
-        let mut events = stored_events(node, commit.read())?;
-        events.retain(|stored| *stored != event);
-        write_fact(commit, FACT, &events);
-        for uri in &uris {
-            commit.notify(&Notification {
-                callback: Callback::DataRestoration,
-                uri,
-                subscription: uri.as_bytes(),
-                owner: OWNER,
-                headers: &[("content-type", JSON)],
-                body: body.as_bytes(),
-            });
-        }
-        Ok(())
-    })
-    .await?;
+    node.data
+        .write_async(shard, move |commit| {
+            let mut events = stored_events(node, commit.read())?;
+            events.retain(|stored| *stored != event);
+            write_fact(commit, FACT, &events);
+            for uri in &uris {
+                commit.notify(&Notification {
+                    callback: Callback::DataRestoration,
+                    uri,
+                    subscription: uri.as_bytes(),
+                    owner: OWNER,
+                    headers: &[("content-type", JSON)],
+                    body: body.as_bytes(),
+                });
+            }
+            Ok::<_, Problem>(())
+        })
+        .await?;
     match count {
         0 => tracing::warn!(
             "announced the data restoration to 0 consumers: the NRF has no URI for it"
@@ -211,15 +215,6 @@ async fn callbacks(
         uris.append(&mut of_others);
     }
     Ok(uris)
-}
-
-async fn write(
-    node: &'static Node,
-    job: impl FnMut(&mut Commit<'_, '_>) -> Result<(), Problem> + Send + 'static,
-) -> anyhow::Result<()> {
-    let (done, outcome) = tokio::sync::oneshot::channel();
-    (node.data).submit(facts_shard(node), job, |result| drop(done.send(result)));
-    Ok(outcome.await??)
 }
 
 fn stored_events(node: &Node, shard: &dyn Read) -> Result<Vec<Event>, DataError> {

@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value};
 
+use crate::contract::Cause;
 use crate::contract::contract;
-use crate::data::Version;
+use crate::data::Timestamp;
 use crate::sbi::{PartitionSettings, Problem};
 
 const BYTES_MAX: usize = 64 << 10;
@@ -29,13 +30,13 @@ impl Notice {
         }
         if body.len() > BYTES_MAX {
             let detail = format!("the body is longer than the limit of {BYTES_MAX} bytes");
-            return Err(Problem::new(413, "PAYLOAD_TOO_LARGE", detail));
+            return Err(Problem::new(Cause::PayloadTooLarge, detail));
         }
         let members: Map<String, Value> = serde_json::from_slice(body)
-            .map_err(|_| Problem::new(400, "INVALID_MSG_FORMAT", "the body is no JSON object"))?;
+            .map_err(|_| Problem::new(Cause::InvalidMsgFormat, "the body is no JSON object"))?;
         for (name, value) in &members {
             check_member(name, value).map_err(|reason| {
-                Problem::invalid("OPTIONAL_IE_INCORRECT", &format!("/{name}"), reason)
+                Problem::invalid(Cause::OptionalIeIncorrect, &format!("/{name}"), reason)
             })?;
         }
         Ok(Self(members))
@@ -51,7 +52,7 @@ impl Notice {
             }
             members.extend(own);
         }
-        let now = Version::now().to_rfc3339();
+        let now = Timestamp::now().to_rfc3339();
         members.entry("recoveryTime").or_insert(now.into());
         members.into()
     }
@@ -73,7 +74,7 @@ fn check_member(name: &str, value: &Value) -> Result<(), &'static str> {
             (value.is_boolean(), "must be true or false")
         }
         "lastReplicationTime" | "recoveryTime" => {
-            let time = value.as_str().and_then(Version::from_rfc3339);
+            let time = value.as_str().and_then(Timestamp::from_rfc3339);
             (time.is_some(), "must be an RFC 3339 time")
         }
         _ => (false, "is no member of DataRestorationNotification"),

@@ -73,7 +73,7 @@ pub fn read(
                 };
                 match row.card(op) {
                     Some((supi, card)) if row.sound => sink.card(place, &supi, card)?,
-                    Some((supi, _)) => sink.mark(place, &supi, Mark::Withdrawn)?,
+                    Some((supi, _)) => sink.mark(place, &supi, Mark::Excluded)?,
                     None => {}
                 }
             }

@@ -5,7 +5,7 @@ mod group_id_map;
 mod policy;
 mod subscription_data;
 
-pub use subscription_data::{notify_withdrawal, serving_plmn};
+pub use subscription_data::{notify_subscriber_deleted, serving_plmn};
 
 use std::cell::LazyCell;
 

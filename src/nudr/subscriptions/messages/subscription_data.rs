@@ -8,7 +8,7 @@ use crate::data::{Commit, DataError};
 use crate::json::{Array, Json, Object, diff};
 use crate::node::Node;
 use crate::nudr::change::{Author, Change};
-use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Stored};
+use crate::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, StoredDocument};
 use crate::nudr::patch::differ;
 use crate::nudr::read::representation;
 use crate::nudr::subscriptions::Subscription;
@@ -26,7 +26,7 @@ fn notify_item(resource: &str, old: Option<Json<'_>>, new: Option<Json<'_>>) -> 
     let changes = match old.zip(new) {
         Some((old, new)) => diff(old, new),
         None if old.or(new).is_none() => return None,
-        None => vec![crate::json::Change {
+        None => vec![crate::json::Difference {
             pointer: String::new(),
             old,
             new,
@@ -257,7 +257,7 @@ pub(super) fn notify_implicit_udm(
 ) -> Result<(), Problem> {
     let address = change.address;
     if author.origin != Origin::Admin
-        || author.is_withdrawal
+        || author.deletes_subscriber
         || author.node.implicit_udm.load().is_none()
         || !PROVISIONED.iter().any(|(.., kind)| *kind == address.kind)
     {
@@ -273,8 +273,8 @@ pub(super) fn notify_implicit_udm(
     post_to_implicit_udm(commit, author, address.owner(), item.into_iter().collect())
 }
 
-/// A withdrawal is told as the removal of the AMF registrations (TS 29.505 §5.3.3).
-pub fn notify_withdrawal(
+/// A subscriber's deletion is told as the removal of the AMF registrations (TS 29.505 §5.3.3).
+pub fn notify_subscriber_deleted(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     supi: &str,
@@ -291,10 +291,13 @@ pub fn notify_withdrawal(
     post_to_implicit_udm(commit, author, supi, items)
 }
 
-fn registrations<'c>(commit: &'c Commit<'_, '_>, supi: &str) -> Result<Vec<Stored<'c>>, DataError> {
+fn registrations<'c>(
+    commit: &'c Commit<'_, '_>,
+    supi: &str,
+) -> Result<Vec<StoredDocument<'c>>, DataError> {
     let mut registrations = Vec::new();
     for kind in AMF_REGISTRATIONS {
-        registrations.extend(Stored::under(
+        registrations.extend(StoredDocument::under(
             commit.data,
             commit.read(),
             &Address::new(kind, &[supi]).key(),
@@ -322,7 +325,7 @@ fn post_to_implicit_udm(
     body.string("ueId", supi)
         .raw("notifyItems", &items.finish());
     let prefix = Address::new(Kind::SdmSubscription, &[supi]).key();
-    if let [first, others @ ..] = &Stored::under(commit.data, commit.read(), &prefix)?[..] {
+    if let [first, others @ ..] = &StoredDocument::under(commit.data, commit.read(), &prefix)?[..] {
         body.raw("sdmSubscription", &first.document.text);
         let others: Array = others.iter().map(|stored| &stored.document.text).collect();
         if !others.is_empty() {

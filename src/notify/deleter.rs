@@ -1,4 +1,4 @@
-//! Deletes settled entries from the outbox, those of all a shard's queues in one job.
+//! Deletes finished entries from the outbox, those of all a shard's queues in one job.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -6,18 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nudra_storage::ShardId;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use super::outbox::{DELETIONS_PER_JOB_MAX, deletion};
 use crate::data::Key;
 use crate::node::Node;
-use crate::sbi::Problem;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub(super) struct Eraser {
+pub(super) struct Deleter {
     next: RefCell<Round>,
     has_keys: Notify,
 }
@@ -29,9 +28,9 @@ struct Round {
     ended: Rc<Notify>,
 }
 
-impl Eraser {
+impl Deleter {
     /// Returns once the entries are gone, or this node no longer leads the shard.
-    pub async fn erase(&self, keys: impl Iterator<Item = Key>) {
+    pub async fn delete(&self, keys: impl Iterator<Item = Key>) {
         let ended = {
             let mut round = self.next.borrow_mut();
             let before = round.keys.len();
@@ -50,7 +49,7 @@ impl Eraser {
             self.has_keys.notified().await;
             let round = self.next.take();
             for keys in round.keys.chunks(DELETIONS_PER_JOB_MAX) {
-                delete(node, shard, keys.into()).await;
+                delete_entries(node, shard, keys.into()).await;
             }
             round.ended.notify_waiters();
         }
@@ -58,15 +57,10 @@ impl Eraser {
 }
 
 /// Tries until the entries are gone: left in the outbox, they would be sent again and again.
-async fn delete(node: &'static Node, shard: ShardId, keys: Arc<[Key]>) {
+async fn delete_entries(node: &'static Node, shard: ShardId, keys: Arc<[Key]>) {
     while node.data.store.is_leader(shard) {
-        let (done, outcome) = oneshot::channel();
-        node.data.submit(
-            shard,
-            deletion(Arc::clone(&keys)),
-            move |result: Result<(), Problem>| drop(done.send(result)),
-        );
-        if let Ok(Ok(())) = outcome.await {
+        let job = deletion(Arc::clone(&keys));
+        if node.data.write_async(shard, job).await.is_ok() {
             return;
         }
         sleep(RETRY_PAUSE).await;

@@ -5,8 +5,10 @@ use std::time::Duration;
 use ahash::AHashMap;
 use nudra_storage::{Read, ShardId};
 
-use super::outbox::{DELETIONS_PER_JOB_MAX, Position, Stored, consumer_prefix, deletion};
-use crate::data::{Key, Space, Version};
+use super::outbox::{
+    DELETIONS_PER_JOB_MAX, Position, StoredNotification, consumer_prefix, deletion,
+};
+use crate::data::{Key, Space, Timestamp};
 use crate::metrics::NotificationFate;
 use crate::node::Node;
 use crate::sbi::Problem;
@@ -28,10 +30,10 @@ struct Backlog {
 }
 
 /// Returns the consumers that have notifications waiting.
-pub(super) fn tidy(node: &'static Node) -> Result<Vec<u64>, Problem> {
+pub(super) fn enforce(node: &'static Node) -> Result<Vec<u64>, Problem> {
     let bounds = &node.settings.notify;
     let max_age_micros = bounds.notify_max_age as u64 * 1_000_000;
-    let expired_before = Version(Version::now().0.saturating_sub(max_age_micros));
+    let expired_before = Timestamp(Timestamp::now().0.saturating_sub(max_age_micros));
     let mut backlogs = AHashMap::<u64, Backlog>::new();
     walk(node, &Key::new(Space::OUTBOX), |position, bytes| {
         let backlog = backlogs.entry(position.queue.consumer).or_default();
@@ -69,7 +71,7 @@ fn walk(node: &Node, prefix: &[u8], mut visit: impl FnMut(Position, usize)) -> R
 }
 
 /// The time from which on a consumer's notifications are within both bounds.
-fn oldest_that_fits(node: &Node, consumer: u64) -> Result<Version, Problem> {
+fn oldest_that_fits(node: &Node, consumer: u64) -> Result<Timestamp, Problem> {
     let bounds = &node.settings.notify;
     let mut entries = Vec::new();
     walk(node, &consumer_prefix(consumer), |position, bytes| {
@@ -81,13 +83,15 @@ fn oldest_that_fits(node: &Node, consumer: u64) -> Result<Version, Problem> {
         bytes += size;
         *newer >= bounds.notify_backlog || bytes > bounds.notify_backlog_bytes
     });
-    Ok(first_over.map_or(Version(0), |(_, (stored_at, _))| Version(stored_at.0 + 1)))
+    Ok(first_over.map_or(Timestamp(0), |(_, (stored_at, _))| {
+        Timestamp(stored_at.0 + 1)
+    }))
 }
 
 fn drop_before(
     node: &'static Node,
     consumer: u64,
-    oldest_kept: Version,
+    oldest_kept: Timestamp,
     fate: NotificationFate,
 ) -> Result<(), Problem> {
     let (mut dropped, mut origin) = (0, None);
@@ -100,7 +104,7 @@ fn drop_before(
                 let (key, stored) = entry?;
                 if Position::of(shard, key)?.stored_at < oldest_kept {
                     origin = origin.or_else(|| {
-                        let stored = Stored::decode(&node.data, key, stored).ok()?;
+                        let stored = StoredNotification::decode(&node.data, key, stored).ok()?;
                         Some(origin_of(stored.uri()).to_owned())
                     });
                     keys.push(key.into());

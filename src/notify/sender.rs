@@ -1,4 +1,4 @@
-//! Empties one queue: reads its front, sends that, and has what is settled erased.
+//! Empties one queue: reads its front, sends that, and has what is finished deleted.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -7,16 +7,16 @@ use futures_util::future::join_all;
 use nudra_storage::Read;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::deleter::Deleter;
 use super::delivery::{Failure, deliver};
-use super::eraser::Eraser;
-use super::outbox::{Position, QueueId, Stored};
+use super::outbox::{Position, QueueId, StoredNotification};
 use crate::data::{DataError, Key};
 use crate::metrics::NotificationFate;
 use crate::node::Node;
 use crate::sbi::Consumers;
 use crate::sbi::uri::origin_of;
 
-/// How much of one queue is sent before it is erased.
+/// How much of one queue is sent before it is deleted.
 pub(super) const BATCH_ENTRIES_FIRST: usize = 16;
 const BATCH_ENTRIES_MAX: usize = 512;
 const BATCH_BYTES_MAX: usize = 1 << 20;
@@ -30,21 +30,21 @@ const REQUEST_OVERHEAD_BYTES: usize = 2048;
 /// A consumer's failures are logged at most this often; all are counted.
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) struct Courier {
+pub(super) struct Sender {
     node: &'static Node,
     consumers: Consumers,
     memory: Semaphore,
     /// By shard.
-    pub erasers: Vec<Eraser>,
+    pub deleters: Vec<Deleter>,
 }
 
 /// What the queues of one consumer share.
-pub(super) struct Allowance {
+pub(super) struct ConsumerBudget {
     memory: Semaphore,
     last_logged: Cell<Option<Instant>>,
 }
 
-impl Default for Allowance {
+impl Default for ConsumerBudget {
     fn default() -> Self {
         Self {
             memory: Semaphore::new(CONSUMER_KIB_MAX),
@@ -55,7 +55,7 @@ impl Default for Allowance {
 
 /// How one batch went.
 pub(super) enum Progress {
-    /// All that the queue held when the batch was read is settled.
+    /// All that the queue held when the batch was read is finished.
     Emptied,
     /// The queue has more. Batches grow while the consumer keeps up.
     Advanced {
@@ -67,46 +67,46 @@ pub(super) enum Progress {
 /// The front of a queue.
 #[derive(Default)]
 struct Batch {
-    entries: Vec<Entry>,
+    entries: Vec<Queued>,
     bytes: usize,
     is_whole_queue: bool,
 }
 
-struct Entry {
+struct Queued {
     key: Key,
     owner: u64,
-    notification: Result<Stored, DataError>,
+    notification: Result<StoredNotification, DataError>,
     /// Delivered or given up.
-    is_settled: Cell<bool>,
+    is_finished: Cell<bool>,
 }
 
-impl Courier {
+impl Sender {
     pub fn new(node: &'static Node, consumers: Consumers) -> Self {
         Self {
             node,
             consumers,
             memory: Semaphore::new(KIB_MAX),
-            erasers: (node.data.store.shards().map(|_| Eraser::default())).collect(),
+            deleters: (node.data.store.shards().map(|_| Deleter::default())).collect(),
         }
     }
 
-    pub async fn carry(
+    pub async fn send_batch(
         &self,
-        allowance: &Allowance,
+        budget: &ConsumerBudget,
         queue: QueueId,
         entries_max: usize,
     ) -> Progress {
-        let (mut batch, memory) = self.load(allowance, queue, entries_max).await;
-        let has_failed = !self.send(allowance, &mut batch.entries).await;
+        let (mut batch, memory) = self.load(budget, queue, entries_max).await;
+        let has_failed = !self.send(budget, &mut batch.entries).await;
         drop(memory);
         let loaded = batch.entries.len();
-        batch.entries.retain(|entry| entry.is_settled.get());
-        let settled = batch.entries.len();
+        batch.entries.retain(|entry| entry.is_finished.get());
+        let finished = batch.entries.len();
         let keys = batch.entries.into_iter().map(|entry| entry.key);
-        self.erasers[queue.shard.index()].erase(keys).await;
+        self.deleters[queue.shard.index()].delete(keys).await;
         let next_entries_max = match has_failed {
             true => return Progress::Failed,
-            false if settled < loaded => settled.max(1),
+            false if finished < loaded => finished.max(1),
             false if batch.is_whole_queue => return Progress::Emptied,
             false => (entries_max * 4).min(BATCH_ENTRIES_MAX),
         };
@@ -116,13 +116,13 @@ impl Courier {
     /// Reads a batch once there is memory for it.
     async fn load<'c>(
         &'c self,
-        allowance: &'c Allowance,
+        budget: &'c ConsumerBudget,
         queue: QueueId,
         entries_max: usize,
     ) -> (Batch, [Option<SemaphorePermit<'c>>; 2]) {
         let batch = self.read_front(queue, entries_max);
         let kib = batch.bytes.div_ceil(1024).min(CONSUMER_KIB_MAX) as u32;
-        let limits = [&allowance.memory, &self.memory];
+        let limits = [&budget.memory, &self.memory];
         if let memory @ [Some(_), Some(_)] = limits.map(|it| it.try_acquire_many(kib).ok()) {
             return (batch, memory);
         }
@@ -135,7 +135,7 @@ impl Courier {
         (self.read_front(queue, count), memory)
     }
 
-    /// What cannot be read now is left for the janitor to find.
+    /// What cannot be read now is left for the next walk over the outbox.
     fn read_front(&self, queue: QueueId, entries_max: usize) -> Batch {
         let mut batch = Batch {
             entries: Vec::with_capacity(1),
@@ -152,27 +152,27 @@ impl Courier {
                 break;
             }
             batch.bytes += stored.len() + REQUEST_OVERHEAD_BYTES;
-            batch.entries.push(Entry {
+            batch.entries.push(Queued {
                 key: key.into(),
                 owner: Position::of(queue.shard, key).map_or(0, |position| position.owner),
-                notification: Stored::decode(&self.node.data, key, stored),
-                is_settled: Cell::new(false),
+                notification: StoredNotification::decode(&self.node.data, key, stored),
+                is_finished: Cell::new(false),
             });
         }
         batch
     }
 
     /// Sends each owner's entries in order, and different owners' side by side. False if any failed.
-    async fn send(&self, allowance: &Allowance, entries: &mut [Entry]) -> bool {
+    async fn send(&self, budget: &ConsumerBudget, entries: &mut [Queued]) -> bool {
         if let [entry] = entries {
-            return self.settle(allowance, entry).await;
+            return self.attempt(budget, entry).await;
         }
         entries.sort_by_key(|entry| entry.owner);
         let started = Instant::now();
         let lanes = entries.chunk_by(|a, b| a.owner == b.owner);
         let lanes = lanes.map(async |lane| {
             for entry in (lane.iter()).take_while(|_| started.elapsed() < BATCH_TIME_MAX) {
-                if !self.settle(allowance, entry).await {
+                if !self.attempt(budget, entry).await {
                     return false;
                 }
             }
@@ -182,7 +182,7 @@ impl Courier {
     }
 
     /// False if the entry must be tried again.
-    async fn settle(&self, allowance: &Allowance, entry: &Entry) -> bool {
+    async fn attempt(&self, budget: &ConsumerBudget, entry: &Queued) -> bool {
         let outcome = match &entry.notification {
             Ok(stored) => deliver(&self.consumers, stored).await,
             Err(error) => Err(Failure::Refused(error.to_string())),
@@ -190,19 +190,19 @@ impl Courier {
         let fate = match &outcome {
             Ok(()) => NotificationFate::Delivered,
             Err(Failure::Refused(_)) => NotificationFate::Refused,
-            Err(Failure::Passing(_)) => NotificationFate::Retried,
+            Err(Failure::Transient(_)) => NotificationFate::Retried,
         };
         self.node.metrics.count_notifications(fate, 1);
         if let Err(failure) = outcome {
-            allowance.log(entry, failure);
+            budget.log(entry, failure);
         }
-        entry.is_settled.set(fate != NotificationFate::Retried);
-        entry.is_settled.get()
+        entry.is_finished.set(fate != NotificationFate::Retried);
+        entry.is_finished.get()
     }
 }
 
-impl Allowance {
-    fn log(&self, entry: &Entry, failure: Failure) {
+impl ConsumerBudget {
+    fn log(&self, entry: &Queued, failure: Failure) {
         if (self.last_logged.get()).is_some_and(|at| at.elapsed() < LOG_INTERVAL) {
             return;
         }
@@ -212,7 +212,7 @@ impl Allowance {
             Failure::Refused(reason) => {
                 tracing::warn!(consumer, reason, "a notification is dropped");
             }
-            Failure::Passing(reason) => {
+            Failure::Transient(reason) => {
                 tracing::warn!(consumer, reason, "a notification will be sent again");
             }
         }
