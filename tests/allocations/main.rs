@@ -6,11 +6,12 @@ use std::cell::Cell;
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use nudra::data::Data;
-use nudra::node::Node;
-use nudra::nudr::{Author, provision};
-use nudra::sbi::{Gate, SbiService};
-use nudra::settings::Settings;
+use nudra::base::data::Data;
+use nudra::base::node::Node;
+use nudra::base::settings::Settings;
+use nudra::functions::nudr::{Author, provision};
+use nudra::interfaces::admission::Gate;
+use nudra::interfaces::sbi::SbiService;
 use nudra_net::{Replies, Requests, Server, ServerConfig, Service};
 use nudra_storage::{Options, Store};
 use nudra_testkit::{Client, temp_dir};

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use nudra::backup::{Purpose, open};
-use nudra::data::Keyring;
+use nudra::base::data::Keyring;
+use nudra::operator::backup::{Purpose, open};
 use nudra_storage::{ClusterOptions, Options};
 use nudra_testkit::{Listener, json};
 

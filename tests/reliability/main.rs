@@ -8,6 +8,7 @@ mod disk;
 mod floods;
 mod format;
 mod kills;
+mod layers;
 mod limits;
 mod parsers;
 mod process;

@@ -4,8 +4,8 @@ use super::*;
 const ALLOWED: [&str; 8] = [
     "net/src/server/socket.rs",
     "net/tests/net/allocations.rs",
-    "src/json/block.rs",
-    "src/json/scan.rs",
+    "src/base/json/block.rs",
+    "src/base/json/scan.rs",
     "storage/src/table/map.rs",
     "storage/src/table/writer.rs",
     "tests/allocations/main.rs",

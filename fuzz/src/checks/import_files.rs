@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use nudra::import::{Error, Import, Options, Report};
+use nudra::operator::import::{Error, Import, Options, Report};
 
 use super::{node, split_line};
 

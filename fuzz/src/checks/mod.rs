@@ -9,10 +9,10 @@ mod uris;
 
 use std::sync::LazyLock;
 
-use nudra::backup::{self, Purpose};
-use nudra::node::Node;
-use nudra::provisioning::generated;
-use nudra::settings::Settings;
+use nudra::base::node::Node;
+use nudra::base::settings::Settings;
+use nudra::operator::backup::{self, Purpose};
+use nudra::operator::provisioning::generated;
 use nudra_storage::{Options, ShardOwner};
 
 pub use frames::frames;
@@ -56,6 +56,6 @@ fn split_line(input: &[u8]) -> (&[u8], &[u8]) {
 
 #[track_caller]
 fn assert_normalized(text: &str, depth_max: usize) {
-    let again = nudra::json::normalize(text.as_bytes(), depth_max);
+    let again = nudra::base::json::normalize(text.as_bytes(), depth_max);
     assert_eq!(again.as_deref(), Ok(text));
 }

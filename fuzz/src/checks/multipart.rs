@@ -1,6 +1,6 @@
 //! The input is a Content-Type on one line, and then a body.
 
-use nudra::nudsf::multipart::parse;
+use nudra::functions::nudsf::multipart::parse;
 
 use super::split_line;
 

@@ -1,6 +1,6 @@
 //! The input is a JSON document on one line, and then a patch for it.
 
-use nudra::json::{Json, PatchRules, apply_patch, diff, merge_patch, normalize};
+use nudra::base::json::{Json, PatchRules, apply_patch, diff, merge_patch, normalize};
 use serde_json::Value;
 
 use super::{assert_normalized, split_line};
@@ -54,7 +54,7 @@ fn one_by_one(document: Json<'_>, patch: Json<'_>, rules: PatchRules) -> String 
     // The limits are on the end result; a step between may pass them.
     let rules = PatchRules {
         max_bytes: 4 * BYTES_MAX,
-        max_depth: nudra::json::DEPTH_CEILING,
+        max_depth: nudra::base::json::DEPTH_CEILING,
         ..rules
     };
     patch

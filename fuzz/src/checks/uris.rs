@@ -1,8 +1,11 @@
 //! The input is a request target. Unless it starts with `/`, its first line picks a resource, and
 //! the others fill that resource's variables and then its query parameters.
 
-use nudra::contract::{Method, Route, contract};
-use nudra::sbi::{Gate, Incoming, Origin, Work, dispatch, uri};
+use nudra::base::contract::{Method, Route, contract};
+use nudra::base::message::{Incoming, Origin, uri};
+use nudra::base::node::Work;
+use nudra::interfaces::admission::Gate;
+use nudra::interfaces::sbi::dispatch;
 
 use super::{DEPTH_MAX, assert_normalized, node, split_line};
 

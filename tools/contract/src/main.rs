@@ -1,7 +1,7 @@
 //! Turns 3GPP's OpenAPI files into the table that nudra routes and validates by.
 //!
 //! ```text
-//! cargo run -p nudra-contract-gen -- OPENAPI_DIRECTORY src/contract/table.txt
+//! cargo run -p nudra-contract-gen -- OPENAPI_DIRECTORY src/base/contract/table.txt
 //! ```
 
 mod files;
@@ -45,7 +45,7 @@ mod tests {
     #[ignore = "needs 3GPP's OpenAPI files"]
     fn the_committed_table_is_current() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-        let committed = std::fs::read_to_string(root.join("src/contract/table.txt")).unwrap();
+        let committed = std::fs::read_to_string(root.join("src/base/contract/table.txt")).unwrap();
         let files = std::env::var_os("NUDRA_OPENAPI_DIR").unwrap_or("../shared/openapi".into());
         let generated = generate(&root.join(files)).unwrap();
         assert!(

@@ -1,0 +1,122 @@
+//! How the UDR's and the UDSF's data lie in the store: keys, value headers, index entries, and
+//! the reader and the commit through which every handler reaches them.
+//!
+//! It may use `contract`.
+
+mod commit;
+pub mod facts;
+mod index;
+mod key;
+pub mod outbox;
+mod reader;
+mod seal;
+mod value;
+
+use nudra_storage::{ReadError, ShardId, Store, WriteError};
+
+pub use commit::Commit;
+pub use index::{IndexEntry, Placement, deadline_of};
+pub use key::{Key, KeyParts, Space};
+pub use reader::{Preloaded, Reader};
+pub use seal::{KeyFileError, Keyring};
+pub use value::{Timestamp, Value};
+
+use self::outbox::ReadyQueues;
+
+/// The store, with what is needed to read and write its values.
+pub struct Data {
+    pub store: Store,
+    /// Present when permanent keys are sealed at rest.
+    pub keyring: Option<Keyring>,
+    /// Tells the notification worker of notifications that have become durable.
+    pub ready_queues: ReadyQueues,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DataError {
+    #[error("the store cannot be read: {0}")]
+    Read(#[from] ReadError),
+    #[error("a stored {0} is damaged")]
+    Damaged(&'static str),
+    #[error("a stored value is sealed with a key that was not given (--key-file)")]
+    UnknownSealingKey,
+}
+
+impl Data {
+    pub fn new(store: Store, keyring: Option<Keyring>) -> Self {
+        Self {
+            store,
+            keyring,
+            ready_queues: ReadyQueues::default(),
+        }
+    }
+
+    /// The shard of everything that `owner` (a SUPI, or another id) owns.
+    pub fn shard_of(&self, owner: &str) -> ShardId {
+        self.store.shard_of(owner.as_bytes())
+    }
+
+    pub fn reader(&'static self) -> Reader<'static> {
+        Reader::new(self, None)
+    }
+
+    /// Queues `job` for the shard's owner, and calls `done` once its result is durable.
+    ///
+    /// A job that returns an error changes nothing. In a cluster it may run more than once, so
+    /// it must have no effect outside its [`Commit`].
+    pub fn submit<T, E>(
+        &'static self,
+        shard: ShardId,
+        mut job: impl FnMut(&mut Commit<'_, '_>) -> Result<T, E> + Send + 'static,
+        done: impl FnOnce(Result<T, E>) + Send + 'static,
+    ) where
+        T: Send + 'static,
+        E: From<WriteError> + Send + 'static,
+    {
+        self.store.submit(
+            shard,
+            move |transaction| Commit::run(self, transaction, &mut job),
+            move |outcome| done(self.announce_queues(outcome)),
+        );
+    }
+
+    /// [`Self::submit`] for a tokio task. The job is queued at once, before the future is polled.
+    pub fn write_async<T, E, Job>(
+        &'static self,
+        shard: ShardId,
+        job: Job,
+    ) -> impl Future<Output = Result<T, E>> + use<T, E, Job>
+    where
+        T: Send + 'static,
+        E: From<WriteError> + Send + 'static,
+        Job: FnMut(&mut Commit<'_, '_>) -> Result<T, E> + Send + 'static,
+    {
+        let (sender, result) = tokio::sync::oneshot::channel();
+        self.submit(shard, job, |outcome| drop(sender.send(outcome)));
+        async { result.await.map_err(|_| WriteError::OutcomeUnknown)? }
+    }
+
+    /// The blocking form of [`Self::submit`], for threads that own no shard.
+    pub fn write<T, E>(
+        &'static self,
+        shard: ShardId,
+        mut job: impl FnMut(&mut Commit<'_, '_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<WriteError> + Send + 'static,
+    {
+        self.announce_queues(self.store.write(shard, move |transaction| {
+            Commit::run(self, transaction, &mut job)
+        }))
+    }
+
+    fn announce_queues<T, E: From<WriteError>>(
+        &self,
+        outcome: Result<Result<commit::Committed<T>, E>, WriteError>,
+    ) -> Result<T, E> {
+        let committed = outcome??;
+        self.ready_queues.push(committed.queues);
+        Ok(committed.result)
+    }
+}

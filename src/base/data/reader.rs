@@ -1,0 +1,114 @@
+//! Reads across shards, with one snapshot of each shard that is touched.
+
+use std::cell::OnceCell;
+
+use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot};
+
+use super::{Data, DataError, Key};
+
+/// Made on first use, since most commits never read another shard.
+type Snapshots = OnceCell<Box<[OnceCell<Snapshot<'static>>]>>;
+
+pub struct Reader<'d> {
+    pub data: &'static Data,
+    own: Snapshots,
+    /// Those of the reader that this one was made from, which it uses instead.
+    shared: Option<&'d Snapshots>,
+    /// What stands in for the snapshot of one shard, such as a commit's view of it.
+    stand_in: Option<(ShardId, &'d dyn Read)>,
+}
+
+/// A snapshot in which one key has been looked up already.
+#[derive(Clone, Copy)]
+pub struct Preloaded<'p> {
+    shard: ShardId,
+    snapshot: &'p Snapshot<'static>,
+    key: &'p Key,
+    value: Option<&'p [u8]>,
+}
+
+impl Read for Preloaded<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        if *key == **self.key {
+            return Ok(self.value);
+        }
+        self.snapshot.get(key)
+    }
+
+    fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
+        self.snapshot.range(from, to)
+    }
+}
+
+impl<'d> Reader<'d> {
+    pub(super) fn new(data: &'static Data, stand_in: Option<(ShardId, &'d dyn Read)>) -> Self {
+        Self {
+            data,
+            own: OnceCell::new(),
+            shared: None,
+            stand_in,
+        }
+    }
+
+    pub fn shard(&self, shard: ShardId) -> Result<&dyn Read, DataError> {
+        match self.stand_in {
+            Some((own, read)) if own == shard => Ok(read),
+            _ => Ok(self.snapshot(shard)?),
+        }
+    }
+
+    /// The shard of everything that `owner` owns.
+    pub fn shard_of(&self, owner: &str) -> Result<&dyn Read, DataError> {
+        self.shard(self.data.shard_of(owner))
+    }
+
+    /// Looks up `keys` all at once, and gives `found` each in turn; `None` if it cannot be read.
+    pub fn preload<'p>(
+        &'p self,
+        shard: ShardId,
+        keys: &'p [Key],
+        mut found: impl FnMut(Option<Preloaded<'p>>),
+    ) {
+        let Some(Ok(snapshot)) = (!keys.is_empty()).then(|| self.snapshot(shard)) else {
+            return;
+        };
+        let mut remaining = keys.iter();
+        snapshot.get_many(keys, |value| {
+            let entry = remaining.next().zip(value.ok());
+            found(entry.map(|(key, value)| Preloaded {
+                shard,
+                snapshot,
+                key,
+                value,
+            }));
+        });
+    }
+
+    /// A reader of the same snapshots, which does not look that key up again.
+    pub fn knowing<'k>(&'k self, preloaded: Option<&'k Preloaded<'k>>) -> Reader<'k> {
+        Reader {
+            shared: Some(self.shared.unwrap_or(&self.own)),
+            ..Reader::new(
+                self.data,
+                preloaded.map(|entry| (entry.shard, entry as &dyn Read)),
+            )
+        }
+    }
+
+    fn snapshot(&self, shard: ShardId) -> Result<&Snapshot<'static>, DataError> {
+        let slots = || self.data.store.shards().map(|_| OnceCell::new()).collect();
+        let slot = &self.shared.unwrap_or(&self.own).get_or_init(slots)[shard.index()];
+        if let Some(snapshot) = slot.get() {
+            return Ok(snapshot);
+        }
+        let snapshot = self.data.store.snapshot(shard)?;
+        Ok(slot.get_or_init(|| snapshot))
+    }
+
+    /// Lets go of the snapshots, which pin pages; the next read takes new ones.
+    pub fn release(&mut self) {
+        for slot in self.own.get_mut().into_iter().flatten() {
+            slot.take();
+        }
+    }
+}

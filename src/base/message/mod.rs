@@ -1,0 +1,16 @@
+//! Requests and answers as every API has them (TS 29.500), whichever listener they came to.
+//!
+//! It may use `json`, `contract` and `data`.
+
+mod answer;
+mod conditional;
+mod features;
+mod incoming;
+mod problem;
+pub mod uri;
+
+pub use answer::{Answer, JSON, JSON_PATCH, MERGE_PATCH, PROBLEM_JSON};
+pub use conditional::{Preconditions, Validators};
+pub use features::Features;
+pub use incoming::{Headers, Incoming, Origin};
+pub use problem::Problem;

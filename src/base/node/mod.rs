@@ -1,0 +1,105 @@
+//! What every thread of one nudra process shares, and how a handler is called and answers.
+//!
+//! It may use `contract`, `data`, `message` and `settings`.
+
+mod call;
+mod callback_policy;
+mod identity;
+pub mod metrics;
+mod pool;
+mod work;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::thread::JoinHandle;
+
+use arc_swap::ArcSwapOption;
+use tokio::runtime::Runtime;
+
+pub use self::call::Call;
+pub use self::callback_policy::CallbackPolicy;
+pub use self::identity::Identity;
+use self::metrics::Metrics;
+pub use self::pool::{Pool, contain_panic};
+pub use self::work::{Finish, Pending, Work, Write};
+use crate::base::data::Data;
+use crate::base::settings::Settings;
+
+pub struct Node {
+    pub data: Data,
+    pub settings: Settings,
+    pub identity: Identity,
+    /// The thread for what waits on timers or on other NFs.
+    pub tasks: Runtime,
+    pub metrics: Metrics,
+    pub pool: Pool,
+    pub callback_policy: CallbackPolicy,
+    /// The Cache-Control header of Nudr's cacheable resources.
+    pub cache_control: String,
+    /// Where the implicitly subscribed UDM hears of provisioning (TS 29.504 §5.2.2.6.1).
+    pub implicit_udm: ArcSwapOption<String>,
+    /// Set while a node of a cluster catches up after its start.
+    pub is_preparing: AtomicBool,
+    api_root: OnceLock<String>,
+}
+
+impl Node {
+    /// A node without an SBI, for the commands that work on a data directory.
+    pub fn start(data: Data, settings: Settings) -> std::io::Result<&'static Self> {
+        Self::start_as(Identity::default(), task_runtime()?, data, settings)
+    }
+
+    /// The node lives as long as the process, so that requests share no reference count.
+    pub fn start_as(
+        identity: Identity,
+        tasks: Runtime,
+        data: Data,
+        settings: Settings,
+    ) -> std::io::Result<&'static Self> {
+        Ok(Box::leak(Box::new(Self {
+            data,
+            identity,
+            tasks,
+            metrics: Metrics::new(!settings.no_metrics),
+            pool: Pool::start()?,
+            callback_policy: CallbackPolicy::new(&settings.notify),
+            cache_control: format!("max-age={}", settings.nudr.cache_max_age),
+            implicit_udm: ArcSwapOption::from_pointee(settings.nudr.implicit_udm.clone()),
+            is_preparing: AtomicBool::new(false),
+            api_root: OnceLock::new(),
+            settings,
+        })))
+    }
+
+    /// The `{apiRoot}` for URIs that are made outside a request; empty while nothing is served.
+    pub fn api_root(&self) -> &str {
+        self.api_root.get().map_or("", |root| root)
+    }
+
+    pub fn set_api_root(&self, api_root: String) {
+        self.api_root.get_or_init(|| api_root);
+    }
+}
+
+/// The runtime for [`Node::tasks`].
+pub fn task_runtime() -> std::io::Result<Runtime> {
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("tasks")
+        .enable_all()
+        .build()
+}
+
+/// Starts a thread without which the process must not live on: half alive, it would pass its
+/// health checks.
+pub fn spawn_vital(
+    name: &str,
+    run: impl FnOnce() + Send + 'static,
+) -> std::io::Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name.into()).spawn(|| {
+        if catch_unwind(AssertUnwindSafe(run)).is_err() {
+            std::process::abort();
+        }
+    })
+}

@@ -1,0 +1,246 @@
+//! Calls to the NRF, with access tokens once it demands them (TS 29.500 §6.7.3).
+
+use std::sync::Mutex;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, LOCATION, RETRY_AFTER, USER_AGENT};
+use http::{HeaderValue, Method, Request, Response};
+use serde_json::Value;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use super::Tls;
+use super::tokens::{Demands, Scope, Tokens, challenge_of, lock};
+use super::transport::Transport;
+use crate::base::contract::NfType;
+use crate::base::message::{JSON, JSON_PATCH, uri};
+use crate::base::node::Node;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const REDIRECTS_MAX: usize = 3;
+/// A longer Retry-After is cut to this, so that one wrong answer cannot silence nudra for good.
+const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum NrfError {
+    #[error("it answered {status}{detail}")]
+    Answered { status: u16, detail: String },
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("its Retry-After has not passed")]
+    Paused,
+    #[error("no access token for {scope}: {cause}")]
+    NoToken { scope: String, cause: Box<Self> },
+}
+
+impl NrfError {
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Answered { status, .. } => Some(*status),
+            _ => None,
+        }
+    }
+
+    /// Whether the NRF has no profile of the caller. One that demands tokens never gets to say
+    /// 404: it refuses the token instead (RFC 6749 §5.2).
+    pub fn is_not_registered(&self) -> bool {
+        match self {
+            Self::NoToken { cause, .. } => cause.to_string().contains("invalid_client"),
+            _ => self.status() == Some(404),
+        }
+    }
+
+    /// Whether the same call would get the same answer again.
+    pub fn is_final(&self) -> bool {
+        match self {
+            Self::Answered { status, .. } => !matches!(status, 408 | 429 | 500 | 502..),
+            Self::NoToken { cause, .. } => cause.is_final() && !self.is_not_registered(),
+            Self::Unreachable(_) | Self::Paused => false,
+        }
+    }
+}
+
+pub fn unreachable(cause: impl ToString) -> NrfError {
+    NrfError::Unreachable(cause.to_string())
+}
+
+/// What the NRF has demanded a token for. It may let a stranger register and demand one for all
+/// else, since only a registered NF gets a token.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Guarded {
+    Registration(NfType),
+    OtherCalls,
+}
+
+pub struct Nrf {
+    pub node: &'static Node,
+    pub api_root: &'static str,
+    transport: Transport,
+    pub tokens: Tokens,
+    pub demands: Demands<Guarded, ()>,
+    /// The end of the last Retry-After. It binds all callers, as it is about the NRF as a whole.
+    paused_until: Mutex<Instant>,
+    /// Whether the NRF holds the UDR's profile, as far as is known.
+    pub knows_udr: watch::Sender<bool>,
+}
+
+/// One request, before it has a token.
+pub struct NrfRequest<'r> {
+    pub caller: NfType,
+    pub method: Method,
+    pub path: &'r str,
+    /// The media type and the bytes.
+    pub content: Option<(&'static str, Bytes)>,
+}
+
+impl Nrf {
+    /// `None` without `--nrf`.
+    pub fn new(node: &'static Node, tls: &Tls) -> Option<Self> {
+        Some(Self {
+            node,
+            api_root: node.settings.nrf.nrf.as_ref()?,
+            transport: Transport::new(node, tls, TIMEOUT, None),
+            tokens: Tokens::default(),
+            demands: Demands::default(),
+            paused_until: Mutex::new(Instant::now()),
+            knows_udr: watch::Sender::new(false),
+        })
+    }
+
+    /// Returns the body of a 2xx answer, which is null if there is none.
+    pub async fn call(
+        &self,
+        caller: NfType,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Value, NrfError> {
+        let media_type = if method == Method::PATCH {
+            JSON_PATCH
+        } else {
+            JSON
+        };
+        let guarded = match method {
+            Method::PUT => Guarded::Registration(caller),
+            _ => Guarded::OtherCalls,
+        };
+        let request = NrfRequest {
+            caller,
+            method,
+            path,
+            content: body.map(|body| (media_type, body.to_string().into())),
+        };
+        let scope = Scope::of_nrf(caller, path);
+        let mut token = None;
+        if self.demands.get(&guarded).is_some() {
+            let obtained = self.token(&scope, None).await;
+            self.demands.note_outcome(&guarded, obtained.is_ok());
+            token = Some(obtained?);
+        }
+        let mut response = self.send(&request, token.as_ref()).await?;
+        if challenge_of(&response).is_some() {
+            self.demands.insert(guarded, ());
+            let token = self.token(&scope, token.as_ref()).await?;
+            response = self.send(&request, Some(&token)).await?;
+        }
+        outcome_of(&response)
+    }
+
+    /// Follows redirections, and takes note of a Retry-After.
+    pub async fn send(
+        &self,
+        call: &NrfRequest<'_>,
+        token: Option<&HeaderValue>,
+    ) -> Result<Response<Bytes>, NrfError> {
+        if Instant::now() < *lock(&self.paused_until) {
+            return Err(NrfError::Paused);
+        }
+        let id = self.node.identity.instance_id(call.caller);
+        let mut uri = format!("{}{}", self.api_root, call.path);
+        for _ in 0..=REDIRECTS_MAX {
+            let mut request = Request::builder()
+                .method(&call.method)
+                .uri(&uri)
+                .header(USER_AGENT, format!("{}-{id}", call.caller.as_str()))
+                .header(ACCEPT, "application/json,application/problem+json");
+            if let Some(token) = token {
+                request = request.header(AUTHORIZATION, token);
+            }
+            let request = match &call.content {
+                Some((media_type, bytes)) => request
+                    .header(CONTENT_TYPE, *media_type)
+                    .body(bytes.clone()),
+                None => request.body(Bytes::new()),
+            };
+            let request = request.map_err(unreachable)?;
+            let response = self.transport.send(request).await.map_err(unreachable)?;
+            let location = response.headers().get(LOCATION);
+            let (307 | 308, Some(location)) = (response.status().as_u16(), location) else {
+                self.heed_retry_after(&response);
+                return Ok(response);
+            };
+            let resolved = location
+                .to_str()
+                .ok()
+                .and_then(|location| uri::resolve(&uri, location));
+            uri = resolved.ok_or_else(|| unreachable("it redirects to no valid URI"))?;
+        }
+        Err(unreachable("it redirects without end"))
+    }
+
+    fn heed_retry_after(&self, response: &Response<Bytes>) {
+        if let Some(pause) = retry_after(response).filter(|_| !response.status().is_success()) {
+            let mut paused_until = lock(&self.paused_until);
+            *paused_until = (Instant::now() + pause.min(RETRY_AFTER_MAX)).max(*paused_until);
+        }
+    }
+
+    /// Waits until no Retry-After forbids a call.
+    pub async fn await_end_of_pause(&self) {
+        loop {
+            let paused_until = *lock(&self.paused_until);
+            if paused_until <= Instant::now() {
+                return;
+            }
+            sleep_until(paused_until).await;
+        }
+    }
+
+    /// A deregistration cannot wait, and spares the NRF a profile that is dead.
+    pub fn end_pause(&self) {
+        *lock(&self.paused_until) = Instant::now();
+    }
+}
+
+/// Seconds, or a date (RFC 9110 §10.2.3).
+fn retry_after(response: &Response<Bytes>) -> Option<Duration> {
+    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?.trim();
+    match value.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => httpdate::parse_http_date(value)
+            .ok()?
+            .duration_since(SystemTime::now())
+            .ok(),
+    }
+}
+
+pub fn outcome_of(response: &Response<Bytes>) -> Result<Value, NrfError> {
+    let answer: Value = serde_json::from_slice(response.body()).unwrap_or_default();
+    if response.status().is_success() {
+        return Ok(answer);
+    }
+    let text = ["error", "detail", "title"]
+        .iter()
+        .find_map(|name| answer[name].as_str());
+    Err(NrfError::Answered {
+        status: response.status().as_u16(),
+        detail: text.map_or(String::new(), |text| {
+            format!(" {:?}", &text[..text.floor_char_boundary(200)])
+        }),
+    })
+}
+
+pub fn instance_path(id: uuid::Uuid) -> String {
+    format!("/nnrf-nfm/v1/nf-instances/{id}")
+}

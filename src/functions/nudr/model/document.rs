@@ -1,0 +1,194 @@
+//! Reading stored documents.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use nudra_storage::Read;
+use serde::{Deserialize, Serialize};
+
+use super::{Address, DEFAULT_PLMN};
+use crate::base::data::{Data, DataError, Key, Space, Timestamp, Value};
+use crate::base::json::Json;
+
+#[derive(Clone, Debug)]
+pub struct Document<'a> {
+    pub version: Timestamp,
+    /// Minified JSON that fits the kind's schema.
+    pub text: Cow<'a, str>,
+    /// An encoded [`Note`], or empty.
+    pub note: Cow<'a, [u8]>,
+}
+
+/// What is kept about a document besides its body.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Note {
+    /// The address's variables, where the key abridges one.
+    #[serde(rename = "v", default, skip_serializing_if = "Vec::is_empty")]
+    pub variables: Vec<String>,
+    /// For a subscription: the SUPI that each GPSI in it stood for when it was written.
+    #[serde(rename = "s", default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub supis: BTreeMap<String, String>,
+    /// For a subscription that monitors no URI: the `{apiRoot}` that its consumer used.
+    #[serde(rename = "r", default, skip_serializing_if = "String::is_empty")]
+    pub api_root: String,
+}
+
+impl Note {
+    fn decode(bytes: &[u8]) -> Result<Self, DataError> {
+        if bytes.is_empty() {
+            return Ok(Self::default());
+        }
+        serde_json::from_slice(bytes).map_err(|_| DataError::Damaged("document's note"))
+    }
+
+    pub fn encode(mut self, address: &Address<'_>) -> Vec<u8> {
+        if !address
+            .variables
+            .iter()
+            .all(|variable| Key::holds_whole(variable))
+        {
+            self.variables = address
+                .variables
+                .iter()
+                .map(|text| text.to_string())
+                .collect();
+        }
+        if self == Self::default() {
+            return Vec::new();
+        }
+        serde_json::to_vec(&self).expect("a note holds only strings")
+    }
+
+    /// The SUPI that a subscription means by `ue_id`.
+    pub fn supi<'n>(&'n self, ue_id: &'n str) -> &'n str {
+        self.supis.get(ue_id).map_or(ue_id, |supi| supi)
+    }
+}
+
+impl<'a> Document<'a> {
+    pub fn decode(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Self, DataError> {
+        let value = Value::decode(data, key, stored)?;
+        let text = match value.body {
+            Cow::Borrowed(bytes) => simdutf8::basic::from_utf8(bytes).ok().map(Cow::Borrowed),
+            Cow::Owned(bytes) => String::from_utf8(bytes).ok().map(Cow::Owned),
+        };
+        Ok(Self {
+            version: value.version,
+            text: text.ok_or(DataError::Damaged("document"))?,
+            note: value.note.into(),
+        })
+    }
+
+    pub fn json(&self) -> Json<'_> {
+        Json::new(&self.text)
+    }
+
+    pub fn note(&self) -> Result<Note, DataError> {
+        Note::decode(&self.note)
+    }
+
+    pub fn into_owned(self) -> Document<'static> {
+        Document {
+            version: self.version,
+            text: self.text.into_owned().into(),
+            note: self.note.into_owned().into(),
+        }
+    }
+
+    pub fn get(
+        data: &Data,
+        shard: &'a dyn Read,
+        address: &Address<'_>,
+    ) -> Result<Option<Self>, DataError> {
+        let key = address.key();
+        let stored = shard.get(&key)?;
+        stored
+            .map(|stored| Self::decode(data, &key, stored))
+            .transpose()
+    }
+
+    /// Like [`Self::get`], but a serving PLMN without the document gets the default PLMN's.
+    pub fn get_served(
+        data: &Data,
+        shard: &'a dyn Read,
+        address: &Address<'_>,
+    ) -> Result<Option<Self>, DataError> {
+        match Self::get(data, shard, address)? {
+            None if address.kind.is_per_plmn() => {
+                Self::get(data, shard, &address.with_plmn(DEFAULT_PLMN))
+            }
+            found => Ok(found),
+        }
+    }
+}
+
+/// A document found by a scan, with its address.
+#[derive(Clone, Debug)]
+pub struct StoredDocument<'a> {
+    pub address: Address<'static>,
+    pub document: Document<'a>,
+}
+
+impl<'a> StoredDocument<'a> {
+    pub fn decode(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Self, DataError> {
+        Ok(Self {
+            address: Self::address(key, stored)?,
+            document: Document::decode(data, key, stored)?,
+        })
+    }
+
+    /// Needs no sealing key.
+    pub fn address(key: &[u8], stored: &[u8]) -> Result<Address<'static>, DataError> {
+        let (kind, variables) = Address::parse_key(key).ok_or(DataError::Damaged("key"))?;
+        let variables = match variables {
+            Some(variables) => variables,
+            None => Note::decode(Value::note_of(stored)?)?
+                .variables
+                .into_iter()
+                .map(Cow::Owned)
+                .collect(),
+        };
+        Ok(Address { kind, variables })
+    }
+
+    /// The documents whose keys start with `prefix`, in key order.
+    pub fn under(data: &Data, shard: &'a dyn Read, prefix: &[u8]) -> Result<Vec<Self>, DataError> {
+        let entries = shard.prefix(prefix);
+        entries
+            .map(|entry| entry.map(|(key, stored)| Self::decode(data, key, stored))?)
+            .collect()
+    }
+
+    /// All the documents of one UE, from its shard.
+    pub fn of_ue(data: &Data, shard: &'a dyn Read, supi: &str) -> Result<Vec<Self>, DataError> {
+        let mut documents = Vec::new();
+        for space in USER_SPACES.into_iter().chain([Space::EXPOSURE]) {
+            documents.extend(Self::under(data, shard, &Key::new(space).identity(supi))?);
+        }
+        Ok(documents)
+    }
+
+    pub fn into_owned(self) -> StoredDocument<'static> {
+        StoredDocument {
+            address: self.address,
+            document: self.document.into_owned(),
+        }
+    }
+}
+
+/// Exposure data is written for any UE, and does not make it a user.
+pub const USER_SPACES: [Space; 3] = [Space::AUTHENTICATION, Space::PROVISIONED, Space::CONTEXT];
+
+/// A user exists once anything is provisioned for it.
+pub fn user_exists(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
+    let [authentication, others @ ..] = USER_SPACES.map(|space| Key::new(space).identity(supi));
+    if shard.get(&authentication)?.is_some() {
+        return Ok(true);
+    }
+    for prefix in others {
+        if shard.prefix(&prefix).next().transpose()?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

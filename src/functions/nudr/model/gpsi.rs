@@ -1,0 +1,71 @@
+//! The index from GPSI to SUPI.
+//!
+//! An entry is `GPSI | gpsi | the key of the document that names it`, on the GPSI's shard. Its
+//! value is the SUPI where that key abridges it, and otherwise empty.
+
+use std::borrow::Cow;
+
+use super::{Address, Kind};
+use crate::base::data::{Data, DataError, IndexEntry, Key, KeyParts, Placement, Reader, Space};
+use crate::base::json::Json;
+
+/// The patterns of TS 29.571 admit any string, so only the prefix tells a GPSI from a SUPI.
+pub fn is_gpsi(ue_id: &str) -> bool {
+    ue_id.starts_with("msisdn-") || ue_id.starts_with("extid-")
+}
+
+/// The GPSIs that a document gives its UE.
+pub fn gpsis_of(kind: Kind, document: Json<'_>) -> impl Iterator<Item = Cow<'_, str>> {
+    let list = match kind {
+        Kind::AmData => document.get("gpsis"),
+        Kind::IdentityData => document.get("gpsiList"),
+        _ => None,
+    };
+    list.into_iter()
+        .flat_map(Json::items)
+        .filter_map(Json::as_str)
+}
+
+pub fn gpsi_entries(
+    data: &Data,
+    address: &Address<'_>,
+    document: Json<'_>,
+) -> impl Iterator<Item = IndexEntry> {
+    let supi = address.owner();
+    gpsis_of(address.kind, document).map(move |gpsi| IndexEntry {
+        placement: Placement::On(data.shard_of(&gpsi)),
+        key: Key::new(Space::GPSI).identity(&gpsi).bytes(&address.key()),
+        value: if Key::holds_whole(supi) {
+            Vec::new()
+        } else {
+            supi.into()
+        },
+    })
+}
+
+/// The SUPIs that have this GPSI, lowest first.
+pub fn supis_of(reader: &Reader<'_>, gpsi: &str) -> Result<Vec<String>, DataError> {
+    let prefix = Key::new(Space::GPSI).identity(gpsi);
+    let mut supis = Vec::new();
+    for entry in reader.shard_of(gpsi)?.prefix(&prefix) {
+        let (key, value) = entry?;
+        let after_space = key.get(prefix.len() + 1..).unwrap_or_default();
+        let supi = KeyParts(after_space).identity();
+        supis.push(supi.unwrap_or_else(|| String::from_utf8_lossy(value).into_owned()));
+    }
+    supis.sort_unstable();
+    supis.dedup();
+    Ok(supis)
+}
+
+/// Puts the lowest SUPI in a GPSI's place. False if `ue_id` is a GPSI that nobody has.
+pub fn resolve_ue(reader: &Reader<'_>, ue_id: &mut Cow<'_, str>) -> Result<bool, DataError> {
+    if !is_gpsi(ue_id) {
+        return Ok(true);
+    }
+    let Some(supi) = supis_of(reader, ue_id)?.into_iter().next() else {
+        return Ok(false);
+    };
+    *ue_id = supi.into();
+    Ok(true)
+}

@@ -1,0 +1,142 @@
+//! The UDR as the operator's tools use it: documents by path, whole subscribers, and everything.
+
+use std::collections::BTreeMap;
+
+use nudra_storage::ShardId;
+
+use super::change::{self, Author};
+use super::draft::Draft;
+use super::model::{Address, Kind, StoredDocument, user_exists};
+use super::routes::{check_variables, kind_of, resolve_owner};
+use super::views::groups;
+use super::{nf_groups, subscriptions};
+use crate::base::contract::{Cause, contract};
+use crate::base::data::{Key, Reader, Space};
+use crate::base::json::Json;
+use crate::base::message::{Answer, Origin, Problem, uri};
+use crate::base::node::{Node, Write};
+
+/// Checks a document as a PUT of it on the admin listener would. Store it with [`Draft::write`]
+/// in a commit on `draft.address.shard(..)`.
+///
+/// A GPSI in the path that `reader` does not know gives 404 USER_NOT_FOUND.
+pub fn draft(
+    node: &'static Node,
+    reader: &Reader<'_>,
+    path: &str,
+    body: &[u8],
+) -> Result<Draft, Problem> {
+    let address = locate(path)?;
+    let text = Draft::check_body(node, address.kind, body)?;
+    draft_checked(node, reader, address, text)
+}
+
+/// The address of the stored document that a path names. A GPSI in it is not yet resolved.
+pub fn locate(path: &str) -> Result<Address<'static>, Problem> {
+    let (path, _) = uri::split_query(path);
+    if nf_groups::is_nf_group_path(path) {
+        return nf_groups::address_of(path);
+    }
+    let route = contract().route(path)?;
+    let kind = kind_of(route.resource).ok_or_else(|| {
+        let detail = "the path names a view or a collection, not a stored document";
+        Problem::new(Cause::InvalidApi, detail)
+    })?;
+    check_variables(&route, Origin::Admin)?;
+    Ok(Address::canonical(kind, route.variables.into_iter().collect()).into_owned())
+}
+
+/// The rest of [`draft`], for a `text` that [`Draft::check_body`] has passed.
+pub fn draft_checked(
+    node: &'static Node,
+    reader: &Reader<'_>,
+    mut address: Address<'static>,
+    text: String,
+) -> Result<Draft, Problem> {
+    if address.kind == Kind::GroupIdentifiers {
+        address = groups::address_of(Json::new(&text))?;
+    } else if address.kind.belongs_to_ue() {
+        resolve_owner(reader, address.kind.template(), &mut address.variables[0])?;
+    }
+    Draft::new(&Author::operator(node), reader, address, text, "")
+}
+
+/// Shows every document to `visit`, from one snapshot of each shard. A UE's documents come
+/// before the subscriptions, which may name it by a GPSI.
+pub fn for_each_document<E: From<Problem>>(
+    reader: &Reader<'_>,
+    mut visit: impl FnMut(StoredDocument<'_>) -> Result<(), E>,
+) -> Result<(), E> {
+    for space in Space::AUTHENTICATION.0..=Space::SUBSCRIPTION.0 {
+        for shard in reader.data.store.shards() {
+            let shard = reader.shard(shard).map_err(Problem::from)?;
+            for entry in shard.prefix(&Key::new(Space(space))) {
+                let (key, stored) = entry.map_err(Problem::from)?;
+                visit(StoredDocument::decode(reader.data, key, stored).map_err(Problem::from)?)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Removes a subscriber with its policy and exposure data and its subscriptions. It blocks.
+///
+/// The documents go in one commit, of which the subscriptions still hear.
+pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem> {
+    let mut author = Author::operator(node);
+    author.deletes_subscriber = true;
+    let home = node.data.shard_of(supi);
+    let mut subscriptions = by_shard(node, subscriptions::only_for(&node.data.reader(), supi)?);
+    let local = subscriptions.remove(&home).unwrap_or_default();
+    let has_subscriptions = !local.is_empty() || !subscriptions.is_empty();
+    let supi = supi.to_owned();
+    let operator = author.clone();
+    node.data.write(home, move |commit| {
+        let documents = StoredDocument::of_ue(commit.data, commit.read(), &supi)?;
+        let addresses: Vec<_> = documents.into_iter().map(|stored| stored.address).collect();
+        if addresses.is_empty() && !has_subscriptions {
+            return Err(Problem::new(Cause::UserNotFound, "there is no such user"));
+        }
+        if user_exists(commit.read(), &supi)? {
+            subscriptions::notify_subscriber_deleted(commit, &operator, &supi)?;
+        }
+        commit.delete(&Key::new(Space::SUBSCRIBER_PROFILE).identity(&supi));
+        // Backwards, so that a PLMN's own document does not first fall back to the default one.
+        let mut in_order = addresses.iter().rev().chain(&local);
+        in_order.try_for_each(|address| change::remove_if_stored(commit, &operator, address))
+    })?;
+    removals(&author, subscriptions)
+        .into_iter()
+        .try_for_each(|write| write.wait(node).map(drop))
+}
+
+pub(super) fn by_shard(
+    node: &Node,
+    addresses: impl IntoIterator<Item = Address<'static>>,
+) -> BTreeMap<ShardId, Vec<Address<'static>>> {
+    let mut shards = BTreeMap::<_, Vec<_>>::new();
+    for address in addresses {
+        shards
+            .entry(address.shard(&node.data))
+            .or_default()
+            .push(address);
+    }
+    shards
+}
+
+/// One write for each shard, which removes those of its documents that are still there.
+pub(super) fn removals(
+    author: &Author,
+    shards: BTreeMap<ShardId, Vec<Address<'static>>>,
+) -> Vec<Write> {
+    let write = |(shard, addresses): (ShardId, Vec<Address<'static>>)| {
+        let author = author.clone();
+        Write::new(shard, move |commit| {
+            for address in &addresses {
+                change::remove_if_stored(commit, &author, address)?;
+            }
+            Ok(Answer::empty(204))
+        })
+    };
+    shards.into_iter().map(write).collect()
+}

@@ -1,0 +1,147 @@
+//! GET of one stored document, and what to say when it is not there.
+
+use nudra_storage::Read;
+
+use super::filters::Narrowing;
+use super::model::{Address, DEFAULT_PLMN, Document, Kind, user_exists};
+use super::{features, routes};
+use crate::base::contract::{Cause, Method, contract};
+use crate::base::data::{DataError, Key, Reader, Space};
+use crate::base::json::{Json, select_fields};
+use crate::base::message::{Answer, Headers, Incoming, Origin, Problem, uri};
+use crate::base::node::{Call, Node, Work};
+
+/// Without a query, the answer borrows the stored bytes and nothing is allocated.
+pub(super) fn get<'s>(
+    call: &Call<'_>,
+    address: &Address<'_>,
+    reader: &'s Reader<'_>,
+) -> Result<Answer<'s>, Problem> {
+    let shard = reader.shard_of(address.owner())?;
+    let Some(document) = Document::get_served(reader.data, shard, address)? else {
+        return Err(missing(shard, address));
+    };
+    let mut validators = document.version.into();
+    let narrowing = Narrowing::of(call, reader);
+    let mut text = narrowing
+        .apply(address, document.text, &mut validators)?
+        .ok_or_else(|| Problem::new(Cause::DataNotFound, "no data matches the query"))?;
+    if !call.query.is_empty() {
+        let negotiated = features::of_query(&call.query);
+        let reported =
+            negotiated.and_then(|ours| features::report(address.kind, Json::new(&text), ours));
+        text = reported.map_or(text, Into::into);
+        let fields = call.query.texts("fields");
+        if !fields.is_empty() {
+            text = select_fields(Json::new(&text), &fields).into();
+        }
+    }
+    Ok(Answer::json(200, text).with_validators(validators))
+}
+
+/// The last step of every GET: caching and the conditional headers.
+pub(super) fn finish<'s>(call: &Call<'_>, mut answer: Answer<'s>) -> Result<Answer<'s>, Problem> {
+    if call.operation.is_some_and(|operation| operation.cacheable) {
+        answer.cache_control = Some(&call.node.cache_control);
+    }
+    call.preconditions().apply_to_read(answer)
+}
+
+/// What a GET of `target` on the SBI would answer with a 200, if that is quick to find out.
+pub(super) fn representation(
+    node: &'static Node,
+    target: &str,
+    reader: &Reader<'_>,
+) -> Option<String> {
+    let (path, query) = uri::split_query(target);
+    let route = contract().route(path).ok()?;
+    let operation = route.resource.operation(Method::Get)?;
+    route.check_variables().ok()?;
+    let request = Incoming {
+        origin: Origin::Sbi,
+        method: Method::Get.as_str(),
+        target: target.as_bytes(),
+        authority: &[],
+        is_tls: false,
+        headers: Headers::default(),
+        body: &[],
+        unread_writes: 0,
+    };
+    let call = Call {
+        node,
+        request: &request,
+        method: Method::Get,
+        route,
+        operation: Some(operation),
+        query: operation
+            .parse_query(query, node.settings.limits.max_json_depth)
+            .ok()?,
+        body: &[],
+    };
+    match routes::serve(&call, reader).ok()? {
+        Work::Done(answer) if answer.status == 200 => String::from_utf8(answer.body.into()).ok(),
+        _ => None,
+    }
+}
+
+/// The 404 for a document that is not stored, with the cause that TS 29.504 §6.1.6 puts first.
+pub fn missing(shard: &dyn Read, address: &Address<'_>) -> Problem {
+    if let Err(problem) = require_user(shard, address) {
+        return problem;
+    }
+    let (cause, detail) = match address.kind {
+        kind if kind.is_subscription() => {
+            (Cause::SubscriptionNotFound, "there is no such subscription")
+        }
+        Kind::VnGroup | Kind::MbsGroup | Kind::GroupIdentifiers => {
+            (Cause::GroupIdentifierNotFound, "there is no such group")
+        }
+        kind if kind.is_per_plmn() => match serves_plmn(shard, address.owner(), address.id()) {
+            Ok(true) => (Cause::DataNotFound, "no such data is stored"),
+            Ok(false) => (
+                Cause::PlmnNotFound,
+                "the user has no data for this serving PLMN",
+            ),
+            Err(error) => return error.into(),
+        },
+        _ => (Cause::DataNotFound, "no such data is stored"),
+    };
+    Problem::new(cause, detail)
+}
+
+/// USER_NOT_FOUND if the address is that of a UE about which nothing is stored.
+pub(super) fn require_user(shard: &dyn Read, address: &Address<'_>) -> Result<(), Problem> {
+    let owner = address.owner();
+    let may_be_a_groups = matches!(
+        address.kind,
+        Kind::PpDataEntry | Kind::NiddAuthorizationData | Kind::ServiceAuthorizationData
+    );
+    let is_a_groups = may_be_a_groups && (owner.starts_with("extgroupid-") || owner == "anyUE");
+    if !address.kind.belongs_to_ue() || is_a_groups || user_exists(shard, owner)? {
+        return Ok(());
+    }
+    let exposure = Key::new(Space::EXPOSURE).identity(owner);
+    if address.kind.space() == Space::EXPOSURE && shard.prefix(&exposure).next().is_some() {
+        return Ok(());
+    }
+    Err(Problem::new(Cause::UserNotFound, "there is no such user"))
+}
+
+pub(super) fn unknown_gpsi() -> Problem {
+    let detail = "no user has this GPSI in am-data's gpsis or identity-data's gpsiList";
+    Problem::new(Cause::UserNotFound, detail)
+}
+
+fn serves_plmn(shard: &dyn Read, supi: &str, plmn: &str) -> Result<bool, DataError> {
+    for kind in Kind::ALL.iter().filter(|kind| kind.is_per_plmn()) {
+        for plmn in [plmn, DEFAULT_PLMN] {
+            if shard
+                .get(&Address::new(*kind, &[supi, plmn]).key())?
+                .is_some()
+            {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,85 @@
+//! The address at which others reach the SBI.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+
+use http::Uri;
+use tokio::net::lookup_host;
+
+use crate::base::message::uri::{host_of, port_of};
+use crate::base::settings::{Advertised, NrfSettings};
+
+#[derive(Clone, Debug)]
+pub(super) struct Address {
+    pub scheme: String,
+    /// A name, or an IP address without brackets.
+    pub host: String,
+    pub port: u16,
+}
+
+impl Address {
+    pub fn new(settings: &NrfSettings, scheme: &str, bound: SocketAddr) -> Self {
+        let advertised = settings.advertise.clone().unwrap_or(Advertised {
+            scheme: None,
+            host: bound.ip().to_string(),
+            port: None,
+        });
+        Self {
+            scheme: advertised.scheme.unwrap_or(scheme.into()),
+            host: advertised.host,
+            port: advertised.port.unwrap_or(bound.port()),
+        }
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.host.parse().ok()
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        self.ip().is_some_and(|ip| ip.is_unspecified())
+    }
+
+    pub fn api_root(&self) -> String {
+        let Self { scheme, host, port } = self;
+        match self.ip() {
+            Some(ip) => format!("{scheme}://{}", SocketAddr::new(ip, *port)),
+            None => format!("{scheme}://{host}:{port}"),
+        }
+    }
+
+    /// What a profile can hold: an IP address or an FQDN. A wildcard becomes the address from
+    /// which `next_hop` is reached, and a bare name, such as a container's, is resolved.
+    pub async fn resolve_for_profile(&self, next_hop: &str) -> io::Result<Self> {
+        let ip = if self.is_wildcard() {
+            let hop = next_hop.parse::<Uri>().map_err(io::Error::other)?;
+            source_address(resolve(host_of(&hop), port_of(&hop)).await?)?
+        } else if self.ip().is_none() && !self.host.contains('.') {
+            resolve(&self.host, self.port).await?.ip()
+        } else {
+            return Ok(self.clone());
+        };
+        Ok(Self {
+            host: ip.to_string(),
+            ..self.clone()
+        })
+    }
+}
+
+/// Prefers IPv4, which a listener on either wildcard serves.
+async fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
+    let found = lookup_host((host, port)).await?;
+    found
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or_else(|| io::Error::other(format!("{host} has no address")))
+}
+
+/// Connecting a UDP socket picks the route and sends nothing.
+fn source_address(destination: SocketAddr) -> io::Result<IpAddr> {
+    let any: IpAddr = match destination {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect(destination)?;
+    Ok(socket.local_addr()?.ip())
+}

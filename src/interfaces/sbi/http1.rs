@@ -1,0 +1,59 @@
+//! A request that reaches the SBI over HTTP/1.1. It takes the same way as any other, but on the
+//! thread that hyper runs on.
+
+use std::time::Instant;
+
+use http::Method;
+use nudra_net::{Http1Request, Response};
+use tokio::sync::oneshot;
+
+use super::dispatch;
+use crate::base::contract::Operation;
+use crate::base::message::{Answer, Incoming, Origin, Problem};
+use crate::base::node::metrics::Latency;
+use crate::base::node::{Node, Work};
+use crate::interfaces::admission::Gate;
+use crate::interfaces::cluster;
+
+pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request) -> Response {
+    let arrival = Instant::now();
+    let head = &request.head;
+    let admitted = async {
+        let body = request.body.as_ref().map_err(|refusal| *refusal)?;
+        cluster::catch_up(node, head.method == Method::GET).await?;
+        Ok::<_, Problem>(body)
+    };
+    let (operation, mut answer) = match admitted.await {
+        Ok(body) => {
+            let incoming = Incoming::of_parts(Origin::Sbi, head, request.is_tls, body);
+            dispatch_and_wait(node, Some(gate), &incoming).await
+        }
+        Err(problem) => (None, problem.into_answer()),
+    };
+    let load = gate.overload.report();
+    let target = head.uri.path().as_bytes();
+    answer.headers.extend_from_slice(load.headers(target));
+    node.metrics.count_request(operation, answer.status);
+    node.metrics.observe(Latency::Deferred, arrival, 1);
+    answer.into_response()
+}
+
+/// [`dispatch`] for a tokio task.
+pub async fn dispatch_and_wait(
+    node: &'static Node,
+    gate: Option<&Gate>,
+    request: &Incoming<'_>,
+) -> (Option<&'static Operation>, Answer<'static>) {
+    let (done, finished) = oneshot::channel();
+    let operation = {
+        let reader = node.data.reader();
+        let (operation, work) = dispatch(node, gate, request, &reader);
+        match work {
+            Work::Done(answer) => return (operation, answer.into_owned()),
+            Work::Pending(pending) => pending.start(node, |answer| drop(done.send(answer))),
+        }
+        operation
+    };
+    let lost = |_| Problem::panicked().into_answer();
+    (operation, finished.await.unwrap_or_else(lost))
+}

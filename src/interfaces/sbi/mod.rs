@@ -1,0 +1,13 @@
+//! The listener of the service-based interface: it takes each request from its connection to its
+//! handler, and the answer back.
+//!
+//! It may use `base`, `nudr`, `nudsf`, `cluster`, `compat`, `admission` and `nrf`.
+
+mod dispatch;
+mod http1;
+mod prefetch;
+mod worker;
+
+pub use dispatch::dispatch;
+pub use http1::{dispatch_and_wait, serve_http1};
+pub use worker::SbiService;

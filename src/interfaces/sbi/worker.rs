@@ -1,0 +1,250 @@
+//! What runs on each HTTP/2 worker: it answers reads from snapshots, sends writes to their
+//! shards' owners, and is the owner of some shards itself.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use nudra_net::{Header, Replies, Request, Requests, Service, Ticket, Worker};
+use nudra_storage::ShardOwner;
+use smallvec::SmallVec;
+
+use super::dispatch;
+use super::prefetch::{GROUP_REQUESTS, Prefetcher};
+use crate::base::contract::Operation;
+use crate::base::data::Reader;
+use crate::base::message::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem};
+use crate::base::node::metrics::Latency;
+use crate::base::node::{Node, Work};
+use crate::interfaces::admission::Gate;
+use crate::interfaces::admission::overload::{FloodGauge, has_highest_priority};
+use crate::interfaces::cluster::WaitingRoom;
+
+pub struct SbiService {
+    node: &'static Node,
+    gate: &'static Gate,
+    reader: Reader<'static>,
+    owned_shards: Vec<ShardOwner>,
+    prefetcher: Prefetcher,
+    refusals: FloodGauge,
+    /// In a cluster only.
+    waiting_room: Option<WaitingRoom>,
+}
+
+impl SbiService {
+    pub fn new(
+        node: &'static Node,
+        gate: &'static Gate,
+        worker: &Worker,
+        mut owned_shards: Vec<ShardOwner>,
+    ) -> Self {
+        for owner in &mut owned_shards {
+            let worker = worker.clone();
+            owner.set_waker(move || worker.wake());
+        }
+        Self {
+            node,
+            gate,
+            reader: node.data.reader(),
+            owned_shards,
+            prefetcher: Prefetcher::new(node, gate),
+            refusals: FloodGauge::new(Instant::now()),
+            waiting_room: WaitingRoom::new(node, worker),
+        }
+    }
+
+    /// Returns how many requests are answered at once.
+    fn serve_group(
+        &mut self,
+        requests: &Requests,
+        group: Range<usize>,
+        replies: &mut Replies<'_>,
+        arrival: Instant,
+    ) -> usize {
+        let node = self.node;
+        let mut preloaded = [None; GROUP_REQUESTS];
+        if group.len() > 1 && self.waiting_room.is_none() {
+            self.prefetcher
+                .load(&self.reader, requests, group.clone(), &mut preloaded);
+        }
+        // In a flood, working these off is quicker than refusing them.
+        let unread_writes = match self.refusals.is_flooded(arrival) {
+            true => 0,
+            false => requests.unread_writes(),
+        };
+        let mut answered = 0;
+        for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
+            let reader = self.reader.knowing(preloaded.as_ref());
+            let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
+                (Some(refusal), _) => (None, Problem::from(refusal).into_answer().into()),
+                (None, Some(room)) if room.must_wait(&request) => {
+                    room.hold(&request, replies.defer(&request));
+                    continue;
+                }
+                (None, _) => dispatch(
+                    node,
+                    Some(self.gate),
+                    &incoming(&request, unread_writes),
+                    &reader,
+                ),
+            };
+            match work {
+                Work::Done(answer) => {
+                    send(self.gate, replies, &request, &answer);
+                    node.metrics.count_request(operation, answer.status);
+                    answered += 1;
+                    if answer.status == 503 {
+                        self.refusals.count_refusal(arrival);
+                    }
+                }
+                Work::Pending(pending) => {
+                    let target = reports_load(&request).then(|| request.path());
+                    let ticket = replies.defer(&request);
+                    pending.start(
+                        node,
+                        completion(node, self.gate, operation, arrival, target, ticket),
+                    );
+                }
+            }
+        }
+        answered
+    }
+
+    /// Serves the requests whose barrier has passed, from snapshots taken after it.
+    fn serve_released(&mut self) {
+        let node = self.node;
+        while let Some(released) = self
+            .waiting_room
+            .as_ref()
+            .and_then(WaitingRoom::next_released)
+        {
+            for (index, (held, ticket)) in released.requests.into_iter().enumerate() {
+                let request = held.incoming();
+                let (operation, work) = match &released.outcome {
+                    Ok(()) => dispatch(node, Some(self.gate), &request, &self.reader),
+                    Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
+                };
+                let target = (index == 0).then_some(request.target);
+                let complete =
+                    completion(node, self.gate, operation, released.arrival, target, ticket);
+                match work {
+                    Work::Done(answer) => complete(answer.into_owned()),
+                    Work::Pending(pending) => pending.start(node, complete),
+                }
+            }
+            self.reader.release();
+        }
+    }
+}
+
+impl Service for SbiService {
+    const NO_ROOM_PROBLEM: &'static str = r#"{"title":"Service Unavailable","status":503,"detail":"too many answers are waiting to be sent","cause":"NF_CONGESTION"}"#;
+
+    fn serve(&mut self, requests: &Requests, replies: &mut Replies<'_>) {
+        let node = self.node;
+        let arrival = Instant::now();
+        let mut answered = 0;
+        for start in (0..requests.len()).step_by(GROUP_REQUESTS) {
+            let group = start..requests.len().min(start + GROUP_REQUESTS);
+            answered += self.serve_group(requests, group, replies, arrival);
+        }
+        self.reader.release();
+        if let Some(room) = &mut self.waiting_room {
+            room.start_barrier(arrival);
+        }
+        // The batch leaves in one write, so all its answers take as long as the last.
+        node.metrics
+            .observe(Latency::Immediate, arrival, answered as u64);
+        let reads = requests
+            .iter()
+            .filter(|request| request.method() == "GET")
+            .count();
+        self.owned_shards
+            .iter()
+            .for_each(|owner| owner.count_reads(reads));
+        // Writes start now, while their keys are in the cache, and their sync overlaps the next
+        // connection's batch.
+        if answered < requests.len() {
+            self.woken();
+        }
+    }
+
+    fn holds_back_writers(&self, now: Instant) -> bool {
+        let node = self.node;
+        let mut shards = self.node.data.store.shards();
+        self.refusals.is_flooded(now)
+            && shards.any(|shard| self.gate.overload.is_congested(node, shard))
+    }
+
+    fn may_wait(request: &Request<'_>) -> bool {
+        request.method() != "GET" && !has_highest_priority(request.headers())
+    }
+
+    fn woken(&mut self) {
+        self.serve_released();
+        self.owned_shards.iter_mut().for_each(ShardOwner::poll);
+    }
+}
+
+/// Answers a deferred request. Given its `target`, the answer reports the load too.
+fn completion(
+    node: &'static Node,
+    gate: &Gate,
+    operation: Option<&'static Operation>,
+    arrival: Instant,
+    target: Option<&[u8]>,
+    ticket: Ticket,
+) -> impl FnOnce(Answer<'static>) + Send + use<> {
+    let load = target.map(|target| gate.overload.report().headers(target).to_vec());
+    move |mut answer| {
+        answer.headers.extend(load.into_iter().flatten());
+        node.metrics.count_request(operation, answer.status);
+        node.metrics.observe(Latency::Deferred, arrival, 1);
+        ticket.complete(answer.into_response());
+    }
+}
+
+/// Once in a batch is enough for a consumer to know the load.
+fn reports_load(request: &Request<'_>) -> bool {
+    request.index() == 0
+}
+
+fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
+    Incoming {
+        origin: Origin::Sbi,
+        method: request.method(),
+        target: request.path(),
+        authority: request.authority(),
+        is_tls: request.is_tls(),
+        headers: request.headers().collect(),
+        body: request.body(),
+        unread_writes,
+    }
+}
+
+/// Writes an answer into the send buffer without allocating.
+fn send(gate: &Gate, replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
+    let validators = answer
+        .validators
+        .map(|validators| (validators.entity_tag(), validators.last_modified()));
+    let load = (reports_load(request) || answer.status == 503).then(|| gate.overload.report());
+    let mut headers = SmallVec::<[Header<'_>; 8]>::new();
+    match &*answer.content_type {
+        "" => {}
+        ours if ours == JSON || ours == PROBLEM_JSON || ours.starts_with("multipart/") => {
+            headers.push(Header::stable("content-type", ours.as_bytes()));
+        }
+        other => headers.push(Header::new("content-type", other.as_bytes())),
+    }
+    if let Some(cache_control) = answer.cache_control {
+        headers.push(Header::stable("cache-control", cache_control.as_bytes()));
+    }
+    if let Some((entity_tag, last_modified)) = &validators {
+        headers.push(Header::new("etag", entity_tag.as_bytes()));
+        headers.push(Header::new("last-modified", last_modified.as_bytes()));
+    }
+    let load = load.iter().flat_map(|load| load.headers(request.path()));
+    for (name, value) in answer.headers.iter().chain(load) {
+        headers.push(Header::new(name, value.as_bytes()));
+    }
+    replies.send(request, answer.status, &headers, &answer.body);
+}

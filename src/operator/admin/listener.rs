@@ -1,0 +1,208 @@
+//! Accepts the admin listener's connections, and ends them in good order.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use nudra_net::tls::ServerTls;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::AdminSettings;
+use super::guard::{Guard, Token};
+use super::routes::Routes;
+use crate::base::node::Node;
+
+const CONNECTIONS_MAX: usize = 1024;
+const STREAMS_MAX: u32 = 256;
+/// Threads for the handlers that wait on the store.
+const BLOCKING_THREADS_MAX: usize = 32;
+/// For a TLS handshake, and for a connection's first request.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+/// Accepting fails while the process is out of descriptors.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Tls {
+    pub server: Arc<ServerTls>,
+    /// Whether `server` demands client certificates.
+    pub verifies_clients: bool,
+}
+
+/// Bound, but not yet answering.
+pub struct Listener {
+    socket: std::net::TcpListener,
+    guard: Guard,
+    tls: Option<Arc<ServerTls>>,
+}
+
+pub struct Running {
+    routes: Arc<Routes>,
+    stop: watch::Sender<bool>,
+    thread: JoinHandle<()>,
+}
+
+impl Listener {
+    pub fn new(
+        socket: std::net::TcpListener,
+        settings: &AdminSettings,
+        tls: Option<Tls>,
+    ) -> Result<Self> {
+        let guard = Guard {
+            token: settings
+                .admin_token_file
+                .as_deref()
+                .map(Token::load)
+                .transpose()?,
+            verifies_clients: tls.as_ref().is_some_and(|tls| tls.verifies_clients),
+        };
+        let address = socket.local_addr()?;
+        let is_loopback = address.ip().to_canonical().is_loopback();
+        ensure!(
+            is_loopback || guard.authenticates(),
+            "the admin listener gives out every permanent key, so on {address}, which is not a \
+             loopback address, it needs --admin-token-file or client certificates (--tls-client-ca)"
+        );
+        if !is_loopback && tls.is_none() {
+            tracing::warn!(
+                "the admin listener has no TLS: its token and the permanent keys cross the network in the clear"
+            );
+        }
+        socket.set_nonblocking(true)?;
+        Ok(Self {
+            socket,
+            guard,
+            tls: tls.map(|tls| tls.server),
+        })
+    }
+
+    /// `/readyz` answers 503 until [`Running::set_ready`].
+    pub fn start(self, node: &'static Node) -> Result<Running> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(BLOCKING_THREADS_MAX)
+            .thread_name("admin-handler")
+            .build()?;
+        let socket = runtime.block_on(async { TcpListener::from_std(self.socket) })?;
+        let routes = Arc::new(Routes::new(node, self.guard, self.tls.is_some()));
+        let (stop, stopping) = watch::channel(false);
+        let shared = Shared {
+            routes: routes.clone(),
+            tls: self.tls,
+            stopping,
+        };
+        let thread = thread::Builder::new().name("admin".into()).spawn(move || {
+            runtime.block_on(shared.accept(socket));
+            // An import that is still running ends when the store closes.
+            runtime.shutdown_background();
+        })?;
+        Ok(Running {
+            routes,
+            stop,
+            thread,
+        })
+    }
+}
+
+impl Running {
+    pub fn set_ready(&self, is_ready: bool) {
+        self.routes.is_ready.store(is_ready, Ordering::Relaxed);
+    }
+
+    /// Finishes the requests in flight. The shards' owners must still be running.
+    pub fn stop(self) {
+        self.stop.send_replace(true);
+        if self.thread.join().is_err() {
+            tracing::error!("the admin listener had panicked");
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Shared {
+    routes: Arc<Routes>,
+    tls: Option<Arc<ServerTls>>,
+    stopping: watch::Receiver<bool>,
+}
+
+impl Shared {
+    async fn accept(mut self, socket: TcpListener) {
+        let mut connections = JoinSet::new();
+        loop {
+            let accepted = tokio::select! {
+                _ = self.stopping.changed() => break,
+                Some(_) = connections.join_next() => continue,
+                accepted = socket.accept(), if connections.len() < CONNECTIONS_MAX => accepted,
+            };
+            match accepted {
+                Ok((stream, peer)) => drop(connections.spawn(self.clone().connect(stream, peer))),
+                Err(_) => sleep(ACCEPT_RETRY_DELAY).await,
+            }
+        }
+        drop(socket);
+        if timeout(DRAIN_TIMEOUT, connections.join_all())
+            .await
+            .is_err()
+        {
+            tracing::warn!("admin requests that were still running are broken off");
+        }
+    }
+
+    async fn connect(mut self, stream: TcpStream, peer: SocketAddr) {
+        let _ = stream.set_nodelay(true);
+        let Some(tls) = &self.tls else {
+            return self.serve(stream, peer).await;
+        };
+        let handshake = TlsAcceptor::from(tls.config_with_http1()).accept(stream);
+        tokio::select! {
+            _ = self.stopping.changed() => {}
+            shaken = timeout(HANDSHAKE_TIMEOUT, handshake) => match shaken {
+                Ok(Ok(stream)) => self.serve(stream, peer).await,
+                Ok(Err(error)) => tracing::debug!(%peer, %error, "an admin TLS handshake failed"),
+                Err(_) => {}
+            },
+        }
+    }
+
+    async fn serve(
+        mut self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        peer: SocketAddr,
+    ) {
+        let routes = self.routes.clone();
+        let (used, mut is_used) = watch::channel(false);
+        let service = service_fn(move |request| {
+            used.send_replace(true);
+            let routes = routes.clone();
+            async move { Ok::<_, Infallible>(routes.handle(request, peer).await) }
+        });
+        let mut builder = auto::Builder::new(TokioExecutor::new());
+        builder.http1().timer(TokioTimer::new());
+        let limits = &self.routes.node.settings.limits;
+        builder
+            .http2()
+            .max_concurrent_streams(STREAMS_MAX)
+            .max_header_list_size(limits.max_header_list_bytes as u32);
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        // A connection's errors are its client's: it has gone, or does not speak HTTP.
+        tokio::select! {
+            _ = connection.as_mut() => return,
+            Err(_) = timeout(HANDSHAKE_TIMEOUT, is_used.changed()) => return,
+            _ = self.stopping.changed() => connection.as_mut().graceful_shutdown(),
+        }
+        let _ = connection.await;
+    }
+}

@@ -1,0 +1,40 @@
+//! The admin listener: provisioning, bulk transfers, health and metrics, over HTTP/1.1 and HTTP/2.
+//!
+//! It is off the hot path, on a thread of its own. [`listener`] accepts, [`guard`] admits, and
+//! [`routes`] hands each request to its handler.
+//!
+//! It may use `base`, `functions`, `interfaces`, `provisioning`, `import` and `backup`.
+
+mod guard;
+mod listener;
+mod metrics;
+pub mod provisioning;
+mod query;
+mod routes;
+pub mod stream;
+mod transfer;
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+pub use guard::Token;
+pub use listener::{Listener, Running, Tls};
+pub use transfer::OP_HEADER;
+
+use crate::base::contract::Cause;
+use crate::base::message::Problem;
+
+#[derive(Args, Clone, Debug)]
+pub struct AdminSettings {
+    /// File with the bearer token that the admin listener demands
+    #[arg(long, value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
+}
+
+fn no_such_path() -> Problem {
+    Problem::new(
+        Cause::ResourceUriStructureNotFound,
+        "there is no such path; /openapi.json lists them",
+    )
+}

@@ -1,0 +1,267 @@
+//! Hands each admin request to its handler, and writes the audit line.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, LOCATION};
+use http::request::Parts;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
+use hyper::body::Incoming;
+use tokio::runtime::Handle;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::spawn_blocking;
+
+use super::guard::Guard;
+use super::stream::{self, BodyReader, StreamedBody};
+use super::transfer::{self, Download};
+use super::{metrics, provisioning};
+use crate::base::contract::Cause;
+use crate::base::message::{self, Answer, Origin, Problem};
+use crate::base::node::Node;
+use crate::interfaces::nrf::restoration;
+use crate::interfaces::{cluster, sbi};
+use crate::operator::provisioning::credentials::hide_secrets;
+
+const OPENAPI: &str = include_str!("openapi.json");
+/// Imports, exports and backups at one time. Each holds a thread and some tens of megabytes.
+const TRANSFERS_MAX: usize = 4;
+
+type Body = Either<Full<Bytes>, StreamedBody>;
+type Outcome = Result<Answer<'static>, Problem>;
+
+pub struct Routes {
+    pub node: &'static Node,
+    pub is_ready: AtomicBool,
+    guard: Guard,
+    is_tls: bool,
+    transfers: Arc<Semaphore>,
+}
+
+impl Routes {
+    pub fn new(node: &'static Node, guard: Guard, is_tls: bool) -> Self {
+        let transfers = Arc::new(Semaphore::new(TRANSFERS_MAX));
+        Self {
+            node,
+            is_ready: AtomicBool::new(false),
+            guard,
+            is_tls,
+            transfers,
+        }
+    }
+
+    pub async fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        peer: SocketAddr,
+    ) -> Response<Body> {
+        // A task of its own outlives a client that hangs up, so its change is still audited.
+        let answered = tokio::spawn(async move {
+            let (request, body) = request.into_parts();
+            let response = self
+                .route(&request, body)
+                .await
+                .unwrap_or_else(|problem| respond(problem.into_answer()));
+            audit(&request, &response, peer);
+            response
+        });
+        answered
+            .await
+            .unwrap_or_else(|_| respond(Problem::panicked().into_answer()))
+    }
+
+    async fn route(&self, request: &Parts, body: Incoming) -> Result<Response<Body>, Problem> {
+        self.guard.admit(request)?;
+        let node = self.node;
+        let path = request.uri.path();
+        let only = |method| match request.method.as_str() {
+            "HEAD" if method == "GET" => Ok(()),
+            given if given == method => Ok(()),
+            _ => Err(Problem::method_not_allowed([method])),
+        };
+        let is_cluster_path = path.split('/').nth(1) == cluster::PATH.strip_prefix('/');
+        let is_about_this_node =
+            matches!(path, "/healthz" | "/readyz" | "/openapi.json" | "/metrics");
+        if !is_cluster_path && !is_about_this_node {
+            cluster::catch_up(node, request.method.is_safe()).await?;
+        }
+        let answer = match path {
+            "/healthz" => only("GET").and_then(|()| self.health())?,
+            "/readyz" => only("GET").and_then(|()| self.readiness())?,
+            "/openapi.json" => only("GET").map(|()| Answer::json(200, OPENAPI))?,
+            "/metrics" => {
+                only("GET")?;
+                blocking(move || {
+                    Ok(Answer::bytes(
+                        200,
+                        metrics::CONTENT_TYPE,
+                        metrics::render(node).into_bytes(),
+                    ))
+                })
+                .await?
+            }
+            "/export" => return only("GET").and_then(|()| self.download(Download::Export)),
+            "/backup" => return only("GET").and_then(|()| self.download(Download::Backup)),
+            "/import" => {
+                only("POST")?;
+                self.import(request.clone(), body).await?
+            }
+            _ if is_cluster_path => {
+                let request = request.clone();
+                let body = self.collect(body).await?;
+                blocking(move || {
+                    cluster::serve(node, request.method.as_str(), request.uri.path(), &body)
+                })
+                .await?
+            }
+            _ if matches!(path.split('/').nth(1), Some("subscribers" | "profiles")) => {
+                let request = request.clone();
+                let body = self.collect(body).await?;
+                blocking(move || {
+                    provisioning::serve(node, request.method.as_str(), target(&request), &body)
+                })
+                .await?
+            }
+            _ if ["/nud", "/nf-groups", restoration::ADMIN_PATH]
+                .iter()
+                .any(|api| path.starts_with(api)) =>
+            {
+                self.document(request, &self.collect(body).await?).await
+            }
+            _ => return Err(super::no_such_path()),
+        };
+        Ok(respond(answer))
+    }
+
+    /// After a failed sync only a restart brings writes back, so a supervisor must hear of it.
+    fn health(&self) -> Outcome {
+        let store = &self.node.data.store;
+        match store.shards().any(|shard| store.stats(shard).needs_restart) {
+            true => Err(Problem::new(
+                Cause::Unavailable,
+                "the disk has failed; writes need a restart",
+            )),
+            false => Ok(text("ok\n")),
+        }
+    }
+
+    fn readiness(&self) -> Outcome {
+        self.health()?;
+        match self.is_ready.load(Ordering::Relaxed) {
+            true if cluster::is_ready(self.node) => Ok(text("ready\n")),
+            true => Err(Problem::new(
+                Cause::Unavailable,
+                "this node is catching up, or reaches no majority",
+            )),
+            false => Err(Problem::new(
+                Cause::Unavailable,
+                "nudra is starting or stopping",
+            )),
+        }
+    }
+
+    /// The 3GPP paths, served as on the SBI but with the operator's rights.
+    async fn document(&self, request: &Parts, body: &[u8]) -> Answer<'static> {
+        let incoming = message::Incoming::of_parts(Origin::Admin, request, self.is_tls, body);
+        sbi::dispatch_and_wait(self.node, None, &incoming).await.1
+    }
+
+    async fn import(&self, request: Parts, body: Incoming) -> Outcome {
+        let node = self.node;
+        let permit = self.transfer_permit()?;
+        let mut body = BodyReader::new(Handle::current(), body);
+        blocking(move || {
+            let _permit = permit;
+            // A client that is still sending would get a reset, and not the refusal.
+            transfer::import(node, &request, &mut body)
+                .inspect_err(|_| drop(io::copy(&mut body, &mut io::sink())))
+        })
+        .await
+    }
+
+    fn download(&self, download: Download) -> Result<Response<Body>, Problem> {
+        let node = self.node;
+        let permit = self.transfer_permit()?;
+        let (writer, body) = stream::channel(Handle::current());
+        spawn_blocking(move || {
+            let _permit = permit;
+            download.send(node, writer);
+        });
+        let response = Response::builder().header(CONTENT_TYPE, download.content_type());
+        response
+            .body(Either::Right(body))
+            .map_err(|_| Problem::panicked())
+    }
+
+    fn transfer_permit(&self) -> Result<OwnedSemaphorePermit, Problem> {
+        let permit = self.transfers.clone().try_acquire_owned();
+        permit.map_err(|_| {
+            Problem::congestion(format!(
+                "{TRANSFERS_MAX} imports, exports or backups are running already"
+            ))
+        })
+    }
+
+    async fn collect(&self, body: Incoming) -> Result<Bytes, Problem> {
+        let limit = self.node.settings.limits.max_body_bytes;
+        match Limited::new(body, limit).collect().await {
+            Ok(collected) => Ok(collected.to_bytes()),
+            Err(error) if error.is::<LengthLimitError>() => Err(Problem::new(
+                Cause::PayloadTooLarge,
+                format!("the body is larger than {limit} bytes"),
+            )),
+            Err(_) => Err(Problem::new(
+                Cause::InvalidMsgFormat,
+                "the body is cut short",
+            )),
+        }
+    }
+}
+
+/// Logs each change, each copy of all the data and each refusal of access, but never a body.
+fn audit(request: &Parts, response: &Response<Body>, peer: SocketAddr) {
+    let status = response.status().as_u16();
+    if !request.method.is_safe()
+        || matches!(request.uri.path(), "/export" | "/backup")
+        || matches!(status, 401 | 403)
+    {
+        let created = response
+            .headers()
+            .get(LOCATION)
+            .and_then(|location| location.to_str().ok());
+        let method = request.method.as_str();
+        let path = hide_secrets(target(request));
+        tracing::info!(target: "audit", %peer, method, path, status, created, "admin request");
+    }
+}
+
+async fn blocking(handler: impl FnOnce() -> Outcome + Send + 'static) -> Outcome {
+    spawn_blocking(handler)
+        .await
+        .map_err(|_| Problem::panicked())?
+}
+
+fn respond(answer: Answer<'_>) -> Response<Body> {
+    let answer = answer.into_response();
+    let head = Response::builder().status(answer.status);
+    let head = answer
+        .headers
+        .into_iter()
+        .fold(head, |head, (name, value)| head.header(name, value));
+    head.body(Either::Left(answer.body.into()))
+        .unwrap_or_else(|_| respond(Problem::panicked().into_answer()))
+}
+
+fn target(request: &Parts) -> &str {
+    request
+        .uri
+        .path_and_query()
+        .map_or("/", |target| target.as_str())
+}
+
+fn text(body: &'static str) -> Answer<'static> {
+    Answer::bytes(200, "text/plain", body.as_bytes())
+}

@@ -1,0 +1,101 @@
+//! The command line.
+//!
+//! It may use `base`, `functions`, `interfaces`, `provisioning`, `import`, `backup` and `admin`.
+
+mod backup;
+mod client;
+mod cluster;
+mod config;
+mod export;
+mod import;
+mod profile;
+mod serve;
+mod subscriber;
+mod table;
+mod target;
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, value_parser};
+
+use crate::operator::provisioning::generated;
+
+/// The data layer of a 5G core: UDR and UDSF
+#[derive(Parser)]
+#[command(name = "nudra", version)]
+enum Command {
+    /// Serve the UDR and the UDSF
+    Serve(Box<serve::ServeArgs>),
+    /// Add, show, list, change and delete subscribers
+    #[command(subcommand)]
+    Subscriber(Box<subscriber::Command>),
+    /// Keep named sets of slices, DNNs, QoS and bit rates
+    #[command(subcommand)]
+    Profile(Box<profile::Command>),
+    /// Import SIM cards, another core's subscribers, or an export
+    Import(Box<import::ImportArgs>),
+    /// Print all data as JSON Lines, permanent keys included
+    Export(target::TargetArgs),
+    /// Print made-up subscribers as JSON Lines
+    Generate {
+        #[arg(value_name = "N", value_parser = value_parser!(u64).range(..=generated::COUNT_MAX))]
+        count: u64,
+    },
+    /// Write all data to one checksummed file, while writes go on
+    Backup(backup::BackupArgs),
+    /// Make a data directory from a backup
+    Restore(backup::RestoreArgs),
+    /// Check a data directory's checksums and indexes
+    Verify(backup::VerifyArgs),
+    /// Make and rotate the key that seals permanent keys
+    #[command(subcommand)]
+    Key(backup::KeyCommand),
+    /// Show a cluster's state, and add and remove nodes
+    #[command(subcommand)]
+    Cluster(Box<cluster::Command>),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+pub fn run() -> Result<()> {
+    let matches = config::parse(Command::command(), std::env::args_os().collect())?;
+    match Command::from_arg_matches(&matches)? {
+        Command::Serve(arguments) => serve::run(*arguments),
+        Command::Subscriber(command) => quiet_if_unread(command.run()),
+        Command::Profile(command) => quiet_if_unread(command.run()),
+        Command::Import(arguments) => arguments.run(),
+        Command::Export(target) => quiet_if_unread(export::export(&target)),
+        Command::Generate { count } => quiet_if_unread(export::generate(count)),
+        Command::Backup(arguments) => arguments.run(),
+        Command::Restore(arguments) => arguments.run(),
+        Command::Verify(arguments) => arguments.run(),
+        Command::Key(command) => command.run(),
+        Command::Cluster(command) => quiet_if_unread(command.run()),
+        Command::Completions { shell } => quiet_if_unread(completions(shell)),
+    }
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "nudra", &mut script);
+    Ok(io::stdout().write_all(&script)?)
+}
+
+/// A reader such as `head` may stop early, which is no error.
+fn quiet_if_unread(outcome: Result<()>) -> Result<()> {
+    outcome.or_else(|error| match error.downcast_ref::<io::Error>() {
+        Some(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        _ => Err(error),
+    })
+}
+
+/// `-` is standard input.
+fn open_input(path: &Path) -> io::Result<Box<dyn Read>> {
+    Ok(match path.to_str() {
+        Some("-") => Box::new(io::stdin()),
+        _ => Box::new(File::open(path)?),
+    })
+}

@@ -1,0 +1,16 @@
+//! Subscribers as an operator thinks of them: a SUPI, a card's keys, a phone number and a profile.
+//!
+//! [`edit`] turns those into 3GPP's documents, and [`summary`] reads them back.
+//!
+//! It may use `base` and `nudr`.
+
+pub mod bulk;
+pub mod credentials;
+pub mod edit;
+pub mod generated;
+pub mod identity;
+pub mod profile;
+pub mod profiles;
+pub mod service;
+pub mod subscribers;
+pub mod summary;
