@@ -118,7 +118,9 @@ impl Http1Server {
 impl Drop for Http1Server {
     fn drop(&mut self) {
         // A plain drop would panic within another runtime.
-        self.runtime.take().map(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 

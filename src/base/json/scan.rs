@@ -92,7 +92,7 @@ fn container_end_by(
         let mut brackets = openers | closers;
         if depth > closers.count_ones() {
             depth += openers.count_ones();
-            depth = depth - closers.count_ones();
+            depth -= closers.count_ones();
             brackets = 0;
         }
         while brackets != 0 {
