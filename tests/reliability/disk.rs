@@ -153,7 +153,9 @@ fn damaged_log_stops_the_start_and_is_left_as_it_is() {
     refusal
         .expect_failure("is damaged")
         .expect_failure(file.file_name().unwrap().to_str().unwrap());
-    assert!(!offline("verify", first.data_dir()).run().status.success());
+    offline("verify", first.data_dir())
+        .run()
+        .expect_failure("damaged");
 
     assert!(fs::read(&file).unwrap() == bytes);
     bytes[place] ^= 1;

@@ -277,6 +277,7 @@ fn a_schema_grows_stricter_only_if_its_records_obey() {
 fn a_schema_is_never_deleted_from_under_a_racing_record() {
     let server = start();
     let sbi = server.sbi();
+    let mut rounds_with_a_winner = 0;
     for round in 0..20 {
         sbi.put(schema("ue"), &unique_supi()).expect_success();
         let deletion = sbi.request("DELETE", schema("ue")).start();
@@ -284,10 +285,17 @@ fn a_schema_is_never_deleted_from_under_a_racing_record() {
         let is_written = holding(&sbi, &format!("r{round}"), &["1"])
             .send()
             .is_success();
-        assert!(
-            !(deletion.wait().is_success() && is_written),
-            "round {round}"
-        );
+        let deletion = deletion.wait();
+        let is_deleted = deletion.is_success();
+        assert!(!(is_deleted && is_written), "round {round}");
+        if !is_deleted {
+            deletion.expect_problem(403, "SCHEMA_IN_USE");
+        }
+        rounds_with_a_winner += usize::from(is_deleted || is_written);
         sbi.delete(record(&format!("r{round}")));
     }
+    assert!(rounds_with_a_winner > 0);
+    // Without a race the same write succeeds, so it was not refused for another reason.
+    sbi.put(schema("ue"), &unique_supi()).expect_success();
+    holding(&sbi, "control", &["1"]).send().expect(201);
 }

@@ -101,7 +101,8 @@ async fn reload_changes_new_connections_only_and_a_bad_one_nothing() {
     assert!(secured.serves(&connected).await);
 
     fs::copy(&renewed.0, &files.0).unwrap();
-    assert!(secured.tls.reload().is_err());
+    let error = secured.tls.reload().unwrap_err().to_string();
+    assert!(error.contains("does not match the certificate"), "{error}");
     assert!(secured.serves(&client(&old, None)).await);
 
     fs::copy(&renewed.1, &files.1).unwrap();
