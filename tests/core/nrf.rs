@@ -1,7 +1,5 @@
 //! Registration at the NRF, the UDM found there, and calls through an SCP.
 
-use std::time::Duration;
-
 use nudra_testkit::{Client, Listener, Reply, Value, eventually, json, openapi, shared_dir};
 
 use crate::stand_in::Nrf;
@@ -207,7 +205,7 @@ fn every_outbound_call_goes_through_the_scp() {
         UDR_ID,
     ];
     let callback = target.uri("/changes?from=udr");
-    let server = provisioned(nudra().args(flags).args(["--implicit-udm", &callback]));
+    let mut server = provisioned(nudra().args(flags).args(["--implicit-udm", &callback]));
     scp.profile("UDR");
     provision_a_change(&server);
     eventually("the notification", || {
@@ -219,7 +217,8 @@ fn every_outbound_call_goes_through_the_scp() {
             Some(&*target.uri(""))
         );
     }
-    target.expect_silence(Duration::from_millis(50));
+    assert!(server.terminate().success());
+    target.expect_no_more();
 }
 
 #[test]

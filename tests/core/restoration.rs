@@ -1,7 +1,5 @@
 //! DataRestorationNotification, and `resetIds`.
 
-use std::time::Duration;
-
 use nudra_testkit::{Listener, Program, Reply, Server, json, openapi};
 
 use crate::stand_in::Nrf;
@@ -53,8 +51,17 @@ fn the_admin_call_reaches_the_consumers_despite_a_crash_and_an_absent_nrf() {
         assert_eq!(call.json()["resetIds"], json!(["disk-2"]));
         assert_eq!(call.json().get("anyUeInd"), None);
     }
-    std::thread::sleep(Duration::from_millis(1200));
-    assert_eq!(consumers.received().len(), 2);
+
+    // Events are announced in order, so a repeat of the first would come before this one.
+    server
+        .admin()
+        .post(ANNOUNCE, &json!({"resetIds": ["marker"]}))
+        .expect(202);
+    for call in &consumers.wait_for(4)[2..] {
+        assert_eq!(call.json()["resetIds"], json!(["marker"]), "{call}");
+    }
+    server.wait_for_deliveries();
+    assert_eq!(consumers.received().len(), 4);
 }
 
 #[test]

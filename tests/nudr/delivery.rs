@@ -183,7 +183,8 @@ fn past_its_age_a_backlog_is_dropped() {
     udr.server
         .wait_for_log("undelivered notifications are dropped");
     consumer.set_down(false);
-    consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]

@@ -106,7 +106,7 @@ fn groups_are_checked_and_provisioned_only_on_the_admin_listener() {
             .expect(400)
             .expect_invalid_param(pointer);
     }
-    assert!(!udr.put(GROUP, &json!({})).is_success());
+    udr.put(GROUP, &json!({})).expect(400);
     assert_eq!(udr.admin("GET", GROUP).send().json(), group);
     udr.admin("PATCH", GROUP)
         .json_patch(&op("add", "/subscriberIds", json!([UE])))
@@ -173,5 +173,6 @@ fn a_subscription_hears_of_its_own_group_until_it_is_deleted() {
     udr.delete(&path).expect(204);
     udr.expect_missing(&path, "SUBSCRIPTION_NOT_FOUND");
     udr.deprovision("/nf-groups/UDM/west");
-    consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
 }

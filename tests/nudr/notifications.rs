@@ -121,9 +121,8 @@ fn a_uri_covers_its_descendants_and_a_view_its_sources() {
             assert_eq!(next_resource(consumer), full(path), "{monitored}");
         }
     }
-    consumers
-        .iter()
-        .for_each(|consumer| consumer.expect_silence(QUIET / 3));
+    udr.server.wait_for_deliveries();
+    consumers.iter().for_each(Listener::expect_no_more);
 }
 
 #[test]
@@ -192,7 +191,8 @@ fn a_stateless_udm_gets_back_what_it_stored_and_nobody_else_is_called() {
     assert_eq!(told["additionalData"], json!({full(AMF): amf(NF_A)}));
     udr.provision("~/UE/v2x-data", json!({}));
     assert_eq!(udm.next().json().get("additionalData"), None);
-    amf_consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    amf_consumer.expect_no_more();
 }
 
 #[test]
@@ -300,7 +300,8 @@ fn any_of_the_data_filters_may_match_and_pfds_are_told_as_pfd_changes() {
         consumer.next().json()[0]["pfdData"],
         json!({"applicationId": "a", "removalFlag": true})
     );
-    consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]
@@ -326,7 +327,12 @@ fn influence_data_is_matched_by_its_old_or_new_value_and_wrapped_with_feature_11
         );
     }
     assert_eq!(wrapped.next().json(), json!([{"resUri": uri}]));
-    bare.expect_silence(QUIET);
+    // A notification of the deletion would come before this one.
+    let marker = udr.provision(
+        &path,
+        influence("marker", json!({"supi": UE, "dnn": "ims"})),
+    );
+    assert_eq!(bare.next().json(), json!([marker]));
 }
 
 #[test]

@@ -134,5 +134,8 @@ fn usage_data_is_told_under_both_paths_whichever_wrote_it() {
     }
     udr.put(&format!("{sm_data}/other"), &json!({"limitId": "other"}))
         .expect(201);
-    of_entry.expect_silence(QUIET);
+    // A notification of the other entry would come before this one.
+    let marker = json!({"limitId": "marker"});
+    udr.put(entry, &marker).expect_success();
+    assert_eq!(of_entry.next().json()[0]["usageMonData"], marker);
 }

@@ -248,5 +248,6 @@ fn an_implicitly_subscribed_udm_hears_of_provisioning_and_withdrawal() {
         udm.next().json()["notifyItems"],
         json!([{"resourceId": udr.server.sbi().origin() + &full(AMF), "changes": [{"op": "REMOVE", "path": "", "origValue": amf(NF_A)}]}])
     );
-    udm.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    udm.expect_no_more();
 }

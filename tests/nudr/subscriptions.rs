@@ -71,7 +71,8 @@ fn every_family_ends_at_its_expiry() {
     }
     udr.put(AMF, &amf(NF_A)).expect(201);
     udr.put("/application-data/pfds/a", &pfd("a")).expect(201);
-    consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]
@@ -145,7 +146,8 @@ fn a_changed_subscription_watches_its_new_uris_and_calls_its_new_callback() {
     udr.provision("/policy-data/ues/UE/am-data", json!({}));
     udr.put("/policy-data/bdt-data/b", &bdt("a")).expect(201);
     assert_eq!(new.next().json()[0]["bdtRefId"], "b");
-    old.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    old.expect_no_more();
 }
 
 #[test]
@@ -359,7 +361,8 @@ fn an_immediate_report_of_subscription_data_is_in_the_response_only() {
         assert_eq!(created.json()["report"], report);
         assert_eq!(udr.read(&created.location()).get("report"), None);
     }
-    consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]
@@ -396,5 +399,6 @@ fn immediate_reports_of_the_other_families_are_in_the_response_only() {
             None
         );
     }
-    consumer.expect_silence(QUIET);
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
 }

@@ -1,7 +1,5 @@
 //! A running UDR with one subscriber, addressed by short paths.
 
-use std::time::Duration;
-
 use nudra_testkit::{Listener, Request, Response, Server, Value, json};
 
 use crate::documents;
@@ -14,8 +12,6 @@ pub const AM_DATA: &str = "~/UE/00101/provisioned-data/am-data";
 pub const SM_DATA: &str = "~/UE/00101/provisioned-data/sm-data";
 pub const AMF: &str = "~/UE/context-data/amf-3gpp-access";
 pub const SUBSCRIPTIONS: &str = "~/subs-to-notify";
-/// How long a notification that must not come is waited for.
-pub const QUIET: Duration = Duration::from_millis(300);
 
 /// Spells out a path: `~` is subscription data, the segment `UE` is [`UE`], and the API root of a
 /// data set may be left out.

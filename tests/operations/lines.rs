@@ -57,7 +57,9 @@ fn export_then_import_gives_the_same_data() {
         .run()
         .expect_success();
     assert_eq!(documents(live(&copy, "export")), expected);
-    consumer.expect_silence(std::time::Duration::from_millis(50));
+    server.wait_for_deliveries();
+    copy.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]

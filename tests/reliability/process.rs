@@ -76,7 +76,8 @@ fn timers_follow_the_wall_clock_when_it_steps() {
     // A timer from before the latest that has fired must not be passed over.
     faults.offset_clock(-2 * 3600);
     start_timer("/an-hour-ago", now - hour);
-    consumer.expect_silence(Duration::from_millis(300));
+    server.wait_for_deliveries();
+    consumer.expect_no_more();
     faults.offset_clock(0);
     assert_eq!(consumer.next().path, "/an-hour-ago");
     server

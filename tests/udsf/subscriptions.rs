@@ -171,7 +171,8 @@ fn every_change_of_a_record_is_notified_with_the_record() {
         .send()
         .expect(204);
     put_meta(&sbi, "r", meta).expect(201);
-    consumer.expect_silence(Duration::from_millis(200));
+    server.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]
@@ -236,7 +237,12 @@ fn filters_choose_records_and_operations() {
     put("a");
     put("c");
     expect_next(&consumer, &["some UPDATED c"]);
-    consumer.expect_silence(Duration::from_millis(200));
+    // It would hear of the marker's deletion. What is already stored for it is still sent.
+    unsubscribe(&sbi, "ends", json!({"nfId": NF}))
+        .send()
+        .expect(204);
+    server.wait_for_deliveries();
+    consumer.expect_no_more();
 }
 
 #[test]
@@ -302,5 +308,6 @@ fn a_subscription_ends_at_its_expiry_after_its_notice() {
     assert_eq!(consumer.next().path, "/e");
     eventually("the subscription to end", || sbi.get(&path).status == 404);
     assert!(SystemTime::now() >= time_of(&expiry));
-    consumer.expect_silence(Duration::from_millis(200));
+    server.wait_for_deliveries();
+    consumer.expect_no_more();
 }

@@ -80,29 +80,53 @@ fn a_timer_fires_once_not_early_and_is_gone() {
         json!({"timerId": id, "expires": expires, "metaTags": {"t": ["v"]}})
     );
     sbi.get(timer(&id)).expect_problem(404, "TIMER_NOT_FOUND");
-    consumer.expect_silence(Duration::from_millis(200));
+
+    // One timer's notifications keep their order, so a repeat would come before this one.
+    let (marker, _) = send_in_time(100, |time| {
+        sbi.put(
+            timer(&id),
+            &json!({"expires": time, "callbackReference": consumer.uri("/t")}),
+        )
+    });
+    assert_eq!(consumer.next().json()["expires"], marker);
 }
 
 #[test]
 fn stopped_and_postponed_timers_do_not_fire() {
-    let (server, consumer) = (start(), Listener::start());
+    // Deadlines pass in order only within a shard.
+    let server = Server::builder(BINARY).args(["--shards", "1"]).start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
-    let mut in_time = Vec::new();
-    for id in ["stopped", "postponed"] {
-        let body = |time: &str| json!({"expires": time, "callbackReference": consumer.uri("/t")});
-        send_in_time(700, |time| sbi.put(timer(id), &body(time)));
-        let response = match id {
-            "stopped" => sbi.delete(timer(id)),
-            _ => sbi.patch(timer(id), &move_to(FAR_FUTURE)),
-        };
-        in_time.extend((response.status == 204).then_some(id));
-    }
-    std::thread::sleep(Duration::from_millis(1000));
+    let put = |id: &str, time: &str| {
+        sbi.put(
+            timer(id),
+            &json!({"expires": time, "callbackReference": consumer.uri("/t")}),
+        )
+    };
+    let cancelled = ["stopped", "postponed"].map(|id| {
+        let (expires, response) = send_in_time(700, |time| {
+            put(id, time);
+            match id {
+                "stopped" => sbi.delete(timer(id)),
+                _ => sbi.patch(timer(id), &move_to(FAR_FUTURE)),
+            }
+        });
+        response.expect(204);
+        json!({"timerId": id, "expires": expires})
+    });
+
+    let times = cancelled.iter().map(|timer| time_of(&timer["expires"]));
+    let remaining = times.max().unwrap().duration_since(SystemTime::now());
+    let after_both = remaining.unwrap_or_default().as_millis() as u64 + 100;
+    let (expires, _) = send_in_time(after_both, |time| put("control", time));
+    let control = json!({"timerId": "control", "expires": expires});
+    eventually("the control timer to fire", || {
+        consumer.next().json() == control
+    });
+    server.wait_for_deliveries();
+    // An attempt that came too late has fired, but with another time.
     for fired in consumer.received() {
-        assert!(
-            !in_time.contains(&fired.json()["timerId"].as_str().unwrap()),
-            "{fired}"
-        );
+        assert!(!cancelled.contains(&fired.json()), "{fired}");
     }
 }
 
@@ -159,6 +183,7 @@ fn expired_timers_linger_and_are_searched_and_stopped_in_bulk() {
     assert_eq!(timers_found(&sbi, "DELETE", &group_a), ["pending"]);
     sbi.get(timer("expired-b")).expect(200);
     sbi.get(record("record")).expect(200);
+    server.wait_for_deliveries();
     assert_eq!(consumer.received().len(), 3);
 }
 
@@ -201,6 +226,7 @@ fn many_timers_due_together_all_fire() {
             .iter()
             .all(|response| matches!(response.status, 201 | 403))
     );
+    assert!(started > 0, "every timer was refused");
     let fired = consumer.wait_for(started);
     assert!(
         fired

@@ -27,6 +27,7 @@
 //! | send requests, from any number of threads | [`Client`], [`Response`] |
 //! | send frames, or what the `h2` crate refuses to | [`raw::RawClient`] |
 //! | receive callbacks, or play an NRF | [`Listener`] |
+//! | show that a callback does not come | [`Server::wait_for_deliveries`], [`Listener::expect_no_more`] |
 //! | make certificates | [`Pki`] |
 //! | write and read UDSF records | [`multipart`] |
 //! | check against 3GPP's OpenAPI files, or make examples from them | [`openapi`] |

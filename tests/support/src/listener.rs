@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use h2::server::SendResponse;
@@ -265,18 +265,12 @@ impl Listener {
         Some(next)
     }
 
-    /// Demands that [`Self::next`] would find nothing for this long.
+    /// Demands that [`Self::next`] has returned every request so far. It does not wait, so it
+    /// follows [`Server::wait_for_deliveries`](crate::Server::wait_for_deliveries) or a stop.
     #[track_caller]
-    pub fn expect_silence(&self, duration: Duration) {
-        let started = Instant::now();
-        loop {
-            if let Some(request) = self.try_next() {
-                panic!("expected silence, but got {request}");
-            }
-            if started.elapsed() >= duration {
-                return;
-            }
-            std::thread::sleep(Duration::from_millis(5));
+    pub fn expect_no_more(&self) {
+        if let Some(request) = self.try_next() {
+            panic!("expected no more requests, but got {request}");
         }
     }
 }

@@ -11,8 +11,9 @@ use rustls::ClientConfig;
 use tempfile::TempDir;
 
 use crate::load::Endpoints;
+use crate::multipart::Part;
 use crate::program::Process;
-use crate::{Client, Outcome, Pki, Program, eventually, temp_dir, wait_for};
+use crate::{Client, Listener, Outcome, Pki, Program, Reply, eventually, json, temp_dir, wait_for};
 
 /// Unless told otherwise: a fresh data directory, two workers and free loopback ports.
 #[derive(Clone)]
@@ -209,6 +210,33 @@ impl Server {
             .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
             .reduce(|sum, value| sum + value);
         values.expect("no such metric")
+    }
+
+    /// Waits until every notification stored so far has been delivered or given up. It takes two
+    /// seconds, so prefer a later notification about the same resource where there can be one.
+    ///
+    /// The backlog is measured only once a second, so a zero may be out of date. A marker that is
+    /// held back and then let through makes it rise and fall, and the last zero is then fresh.
+    /// The marker is a UDSF record that expires at once, so a subscription to the whole default
+    /// storage hears of it.
+    #[track_caller]
+    pub fn wait_for_deliveries(&self) {
+        let backlog = || self.metric("nudra_notification_backlog");
+        eventually("an empty backlog", || backlog() == 0.0);
+        let marker = Listener::start();
+        marker.script([Reply::stall()]);
+        marker.respond_with(|_| Reply::status(503));
+        let expired = json!({"ttl": "2001-01-01T00:00:00Z", "callbackReference": marker.uri("/")});
+        self.sbi()
+            .request("PUT", "/nudsf-dr/v1/default/default/records/marker")
+            .parts(&[Part::meta(&expired)])
+            .send()
+            .expect(201);
+        marker.next();
+        eventually("the marker in the backlog", || backlog() > 0.0);
+        marker.respond_with(|_| Reply::status(204));
+        marker.release();
+        eventually("the backlog to empty again", || backlog() == 0.0);
     }
 
     pub fn sbi_address(&self) -> SocketAddr {

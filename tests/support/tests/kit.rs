@@ -1,7 +1,5 @@
 //! The kit against itself: a check that cannot fail would prove nothing in other tests.
 
-use std::time::Duration;
-
 use nudra_testkit::multipart::Part;
 use nudra_testkit::raw::RawClient;
 use nudra_testkit::{Client, Listener, Pki, Program, Reply, Response, json, openapi};
@@ -51,7 +49,7 @@ fn parts_cross_tls_unchanged_and_strangers_are_not_trusted() {
     put(&pki, &parts).unwrap().expect(204);
     assert_eq!(listener.next().parts(), parts);
     assert!(put(&Pki::generate(), &parts).is_err());
-    listener.expect_silence(Duration::ZERO);
+    listener.expect_no_more();
 }
 
 #[test]
