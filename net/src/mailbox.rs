@@ -25,10 +25,10 @@ pub(crate) struct Completion {
 #[derive(Default)]
 pub(crate) struct Mailbox {
     index: usize,
-    /// The eventfd; absent where the engine runs without sockets.
-    bell: Option<OwnedFd>,
-    /// The bell has been rung and the worker has not yet looked, so ringing again is needless.
-    rung: AtomicBool,
+    /// The eventfd that wakes the worker. It is absent where the engine runs without sockets.
+    event_fd: Option<OwnedFd>,
+    /// The worker has been signalled and has not yet looked, so another signal is needless.
+    signalled: AtomicBool,
     wake_wanted: AtomicBool,
     /// At most one for each open stream, so bounded by `Limits::{connections, streams}`.
     pub completions: SegQueue<Completion>,
@@ -43,24 +43,24 @@ impl Mailbox {
         OWN_MAILBOX.set(self);
     }
 
-    /// Makes the worker look at its mailbox. The worker itself needs no bell: it looks after
+    /// Makes the worker look at its mailbox. The worker itself needs no signal: it looks after
     /// every call into the service.
     pub fn notify(&self) {
-        if !ptr::eq(OWN_MAILBOX.get(), self) && !self.rung.swap(true, Ordering::AcqRel) {
-            self.ring();
+        if !ptr::eq(OWN_MAILBOX.get(), self) && !self.signalled.swap(true, Ordering::AcqRel) {
+            self.signal();
         }
     }
 
-    pub fn ring(&self) {
-        if let Some(bell) = &self.bell {
+    pub fn signal(&self) {
+        if let Some(event_fd) = &self.event_fd {
             // Fails only if the counter is full, and then the worker is woken anyway.
-            let _ = rustix::io::write(bell, &1u64.to_ne_bytes());
+            let _ = rustix::io::write(event_fd, &1u64.to_ne_bytes());
         }
     }
 
-    /// Must precede looking at the queues, so that whatever comes later rings again.
+    /// Must precede looking at the queues, so that whatever comes later signals again.
     pub fn rearm(&self) {
-        self.rung.swap(false, Ordering::AcqRel);
+        self.signalled.swap(false, Ordering::AcqRel);
     }
 
     pub fn take_wake(&self) -> bool {
@@ -79,11 +79,11 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub(crate) fn new(index: usize, bell: Option<OwnedFd>) -> Self {
+    pub(crate) fn new(index: usize, event_fd: Option<OwnedFd>) -> Self {
         Self {
             mailbox: Arc::new(Mailbox {
                 index,
-                bell,
+                event_fd,
                 ..Mailbox::default()
             }),
         }

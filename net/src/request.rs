@@ -36,7 +36,7 @@ pub(crate) struct Message {
     /// What the connection counts as buffered on this message's behalf.
     pub held_bytes: usize,
     /// Answered or deferred.
-    pub settled: Cell<bool>,
+    pub handled: Cell<bool>,
 }
 
 impl Message {
@@ -63,7 +63,7 @@ impl Message {
         (self.method, self.path, self.authority) = (0..0, 0..0, 0..0);
         self.refusal = None;
         self.held_bytes = 0;
-        self.settled.set(false);
+        self.handled.set(false);
     }
 }
 
@@ -120,7 +120,7 @@ impl Requests {
         (0..self.len()).map(|index| self.get(index))
     }
 
-    pub(crate) fn blank_message(&mut self) -> Box<Message> {
+    pub(crate) fn take_spare_message(&mut self) -> Box<Message> {
         self.spare.pop().unwrap_or_default()
     }
 
@@ -192,7 +192,7 @@ impl<'a> Request<'a> {
     /// Ask just before answering: earlier answers of the batch may have filled the buffers.
     #[inline]
     pub fn refusal(&self) -> Option<Refusal> {
-        let full = self.batch.buffers_full.get() && !self.message.settled.get();
+        let full = self.batch.buffers_full.get() && !self.message.handled.get();
         self.message
             .refusal
             .or(full.then_some(Refusal::BuffersFull))
@@ -211,13 +211,13 @@ impl<'a> Request<'a> {
         self.message.held_bytes
     }
 
-    pub(crate) fn is_settled(&self) -> bool {
-        self.message.settled.get()
+    pub(crate) fn is_handled(&self) -> bool {
+        self.message.handled.get()
     }
 
     /// True the first time only.
-    pub(crate) fn settle(&self) -> bool {
-        !self.message.settled.replace(true)
+    pub(crate) fn mark_handled(&self) -> bool {
+        !self.message.handled.replace(true)
     }
 
     pub(crate) fn set_buffers_full(&self, full: bool) {

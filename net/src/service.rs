@@ -94,7 +94,7 @@ impl Replies<'_> {
         headers: &[Header<'_>],
         body: &[u8],
     ) {
-        if request.settle() {
+        if request.mark_handled() {
             let headers = headers.iter().copied();
             self.connection
                 .respond(request.stream(), status, headers, Cow::Borrowed(body));
@@ -104,7 +104,7 @@ impl Replies<'_> {
 
     /// Answers later. The request's size stays counted as buffered until then.
     pub fn defer(&mut self, request: &Request<'_>) -> Ticket {
-        if !request.settle() {
+        if !request.mark_handled() {
             return Ticket::void();
         }
         self.connection

@@ -188,7 +188,7 @@ impl Connection {
                 slot,
             };
             service.serve(requests, &mut replies);
-            for request in requests.iter().filter(|request| !request.is_settled()) {
+            for request in requests.iter().filter(|request| !request.is_handled()) {
                 replies.send(&request, 500, &[], &[]);
             }
         }

@@ -119,7 +119,7 @@ impl Connection {
             return Ok(());
         }
 
-        let mut message = requests.blank_message();
+        let mut message = requests.take_spare_message();
         message.stream = id;
         let mut builder = HeadBuilder::new(&mut message, &self.limits);
         self.decoder.decode(block, |field| builder.add(field))?;

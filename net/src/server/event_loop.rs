@@ -99,10 +99,10 @@ impl<S: Service> EventLoop<S> {
     }
 
     /// Returns when the server has stopped and every task has ended: monoio would leak the rest.
-    pub async fn run(self: Rc<Self>, bell: Counter) {
+    pub async fn run(self: Rc<Self>, event_fd: Counter) {
         self.spawn(self.clone().end_turns());
         self.spawn(self.clone().relay_turns());
-        self.spawn(self.clone().answer_bell(bell));
+        self.spawn(self.clone().wait_for_signals(event_fd));
         self.spawn(self.clone().enforce_deadlines());
         self.turn_due.notify();
         while self.tasks.get() > 0 {
@@ -291,7 +291,7 @@ impl<S: Service> EventLoop<S> {
         }
         self.next_turn_due.notify();
         self.timer.set_period(Duration::from_micros(100));
-        mailbox.ring();
+        mailbox.signal();
     }
 
     /// monoio puts a task that wakes itself at the front of its queue, where it starves the rest.
@@ -303,9 +303,9 @@ impl<S: Service> EventLoop<S> {
         }
     }
 
-    async fn answer_bell(self: Rc<Self>, bell: Counter) {
+    async fn wait_for_signals(self: Rc<Self>, event_fd: Counter) {
         while self.is_running() {
-            bell.wait().await;
+            event_fd.wait().await;
             self.turn_due.notify();
         }
     }

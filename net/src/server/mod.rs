@@ -181,7 +181,7 @@ impl Server {
         report: mpsc::Sender<io::Result<&'static str>>,
     ) -> io::Result<()> {
         let descriptors = Descriptors::new()?;
-        let worker = Worker::new(index, Some(descriptors.bell.try_clone()?));
+        let worker = Worker::new(index, Some(descriptors.event_fd.try_clone()?));
         self.workers.push(worker.clone());
         let shared = self.shared.clone();
         self.threads
@@ -227,7 +227,9 @@ impl Server {
                 .take(),
         );
         self.shared.stage.fetch_max(stage as u8, Ordering::AcqRel);
-        self.workers.iter().for_each(|worker| worker.mailbox.ring());
+        self.workers
+            .iter()
+            .for_each(|worker| worker.mailbox.signal());
         match (&self.shared.http1, stage) {
             (Some(http1), Stage::Draining) => http1.drain(),
             (Some(http1), _) => http1.disconnect(),

@@ -57,16 +57,16 @@ impl Runtime {
     ) {
         let uses_epoll = matches!(self, Self::Epoll(_));
         let main = async move {
-            let counters = Counter::new(descriptors.bell)
-                .and_then(|bell| Ok((bell, Counter::new(descriptors.timer)?)));
-            let (bell, timer) = match counters {
+            let counters = Counter::new(descriptors.event_fd)
+                .and_then(|event_fd| Ok((event_fd, Counter::new(descriptors.timer)?)));
+            let (event_fd, timer) = match counters {
                 Ok(counters) => counters,
                 Err(error) => return drop(report.send(Err(error))),
             };
             let _ = report.send(Ok(if uses_epoll { "epoll" } else { "io_uring" }));
             drop(report);
             EventLoop::new(shared, worker, service, timer, uses_epoll)
-                .run(bell)
+                .run(event_fd)
                 .await;
         };
         match self {
@@ -77,7 +77,7 @@ impl Runtime {
 }
 
 pub(super) struct Descriptors {
-    pub bell: OwnedFd,
+    pub event_fd: OwnedFd,
     timer: OwnedFd,
 }
 
@@ -85,7 +85,7 @@ impl Descriptors {
     pub fn new() -> io::Result<Self> {
         let timer_flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
         Ok(Self {
-            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+            event_fd: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
             timer: rustix::time::timerfd_create(TimerfdClockId::Monotonic, timer_flags)?,
         })
     }
