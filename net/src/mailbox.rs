@@ -141,7 +141,8 @@ impl Ticket {
 
     fn post(&mut self, response: Response) {
         if let Some(Worker { mailbox }) = self.worker.take() {
-            let (slot, stream) = (self.slot, self.stream);
+            let slot = self.slot;
+            let stream = self.stream;
             mailbox.completions.push(Completion {
                 slot,
                 stream,

@@ -60,7 +60,9 @@ impl Message {
         empty(&mut self.text);
         empty(&mut self.fields);
         empty(&mut self.body);
-        (self.method, self.path, self.authority) = (0..0, 0..0, 0..0);
+        self.method = 0..0;
+        self.path = 0..0;
+        self.authority = 0..0;
         self.refusal = None;
         self.held_bytes = 0;
         self.handled.set(false);

@@ -48,7 +48,8 @@ fn a_recorded_free5gc_3_attach_is_answered_as_recorded() {
 
 /// Returns how many notifications were compared.
 fn replay(dialect: &str, exchanges: &[Value], own_statuses: &BTreeMap<usize, u16>) -> usize {
-    let (server, pcf) = (server_with("free5gc", dialect), Listener::start());
+    let server = server_with("free5gc", dialect);
+    let pcf = Listener::start();
     let mut locations = BTreeMap::new();
     let mut compared = 0;
     for (line, recorded) in (1..).zip(exchanges) {

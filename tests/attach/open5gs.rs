@@ -41,10 +41,8 @@ fn expected(exchange: &Value, exchanges: &[Value]) -> (u16, Value) {
             .decode_utf8()
             .unwrap()
     };
-    let (snssai, dnn) = (
-        parameter("snssai").parse::<Value>().unwrap(),
-        parameter("dnn"),
-    );
+    let snssai = parameter("snssai").parse::<Value>().unwrap();
+    let dnn = parameter("dnn");
     let unfiltered = exchanges.iter().find(|other| {
         let path = other["path"].as_str().unwrap();
         path.contains(supi) && path.ends_with("/provisioned-data/sm-data")

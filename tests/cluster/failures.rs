@@ -43,7 +43,8 @@ fn inflict(cluster: &Cluster, fault: &str, victim: u64, carry_on: impl FnOnce())
 fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
     let rounds = load::size("NUDRA_CLUSTER_FAULTS", FAULTS.len() as u64) as usize;
     let cluster = Cluster::of_three();
-    let (ledger, history) = (cluster.prepare_ledger(), History::prepare(&cluster.node(2)));
+    let ledger = cluster.prepare_ledger();
+    let history = History::prepare(&cluster.node(2));
     let make_progress = || {
         let goal = history.appends() + 15;
         eventually("appends", || history.appends() >= goal);
@@ -52,7 +53,8 @@ fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
     repeat_during(cluster.clients(6, |_, node| history.act(&node.sbi)), || {
         cluster.under_load(&ledger, || {
             for fault in FAULTS.into_iter().cycle().take(rounds) {
-                let (victim, began) = (cluster.some_leader(), Instant::now());
+                let victim = cluster.some_leader();
+                let began = Instant::now();
                 println!("{fault}: node {victim}");
                 inflict(&cluster, fault, victim, make_progress);
                 cluster.wait_until_settled(THREE);
@@ -81,7 +83,8 @@ fn five_voters_outlive_a_rolling_restart_and_the_loss_of_two() {
     let start = |id| cluster.start_as(id, cluster.member(id, FIVE));
     FIVE.iter().copied().for_each(start);
     cluster.wait_until_settled(FIVE);
-    let (ledger, mut lost) = (cluster.prepare_ledger(), [0; 2]);
+    let ledger = cluster.prepare_ledger();
+    let mut lost = [0; 2];
     cluster.under_load(&ledger, || {
         for &id in FIVE {
             cluster.terminate(id);
@@ -164,7 +167,8 @@ fn node_that_is_cut_off_answers_503_unless_it_may_read_locally() {
         });
         load::insist(register(&cluster, 2, new)).expect_success();
 
-        let (node, began) = (cluster.node(victim), Instant::now());
+        let node = cluster.node(victim);
+        let began = Instant::now();
         let refusal = register(&cluster, victim, 0)
             .send()
             .expect_problem(503, "NF_CONGESTION");

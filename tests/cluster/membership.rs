@@ -105,8 +105,10 @@ fn single_node_becomes_the_first_member_with_its_data() {
 
 #[test]
 fn backup_of_a_cluster_restores_into_a_new_one() {
-    let (cluster, scratch) = (Cluster::of_three(), temp_dir());
-    let (ledger, file) = (cluster.prepare_ledger(), scratch.path().join("backup"));
+    let cluster = Cluster::of_three();
+    let scratch = temp_dir();
+    let ledger = cluster.prepare_ledger();
+    let file = scratch.path().join("backup");
     cluster.under_load(&ledger, || {});
     wait_for("a backup", || {
         cluster

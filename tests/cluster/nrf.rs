@@ -22,7 +22,8 @@ fn await_status(nrf: &Listener, node: u64, status: &str) {
 
 #[test]
 fn nodes_form_one_set_in_which_only_the_ready_are_discoverable() {
-    let (cluster, nrf) = (Cluster::new(), Listener::start());
+    let cluster = Cluster::new();
+    let nrf = Listener::start();
     // So long that only a change of status can bring a heartbeat.
     nrf.respond_with(|_| Reply::json(200, &json!({"heartBeatTimer": 3600})));
     let start = |id| {

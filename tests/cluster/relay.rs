@@ -23,7 +23,8 @@ struct State {
 impl Relay {
     pub fn to(target: SocketAddr) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-        let (address, state) = (listener.local_addr().unwrap(), Arc::<State>::default());
+        let address = listener.local_addr().unwrap();
+        let state = Arc::<State>::default();
         let shared = state.clone();
         thread::spawn(move || {
             let callers = listener.incoming().flatten();
@@ -32,7 +33,8 @@ impl Relay {
                     continue;
                 };
                 for (from, to) in [(&caller, &callee), (&callee, &caller)] {
-                    let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
                     let state = shared.clone();
                     thread::spawn(move || pump(from, to, &state));
                 }

@@ -10,7 +10,8 @@ fn certified(cluster: &Cluster, id: u64, issuer: &Pki, trusted: &Pki) -> ServerB
 }
 
 fn showing(cluster: &Cluster, id: u64, identity: &Identity, trusted: &Pki) -> ServerBuilder {
-    (cluster.member(id, THREE))
+    cluster
+        .member(id, THREE)
         .arg("--peer-tls-cert")
         .arg(&identity.cert_file)
         .arg("--peer-tls-key")
@@ -22,7 +23,9 @@ fn showing(cluster: &Cluster, id: u64, identity: &Identity, trusted: &Pki) -> Se
 #[test]
 fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
     const NEEDLE: &str = "for members only";
-    let (cluster, ours, theirs) = (Cluster::new(), Pki::generate(), Pki::generate());
+    let cluster = Cluster::new();
+    let ours = Pki::generate();
+    let theirs = Pki::generate();
     let rightful = |id| certified(&cluster, id, &ours, &ours);
     THREE
         .iter()
@@ -62,7 +65,9 @@ fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
 
 #[test]
 fn sighup_moves_running_nodes_to_new_certificates() {
-    let (cluster, old, new) = (Cluster::new(), Pki::generate(), Pki::generate());
+    let cluster = Cluster::new();
+    let old = Pki::generate();
+    let new = Pki::generate();
     let identities = [1, 2].map(|id| (id, old.issue(&format!("node-{id}"))));
     for (id, identity) in &identities {
         cluster.start_as(*id, showing(&cluster, *id, identity, &old));
@@ -77,7 +82,9 @@ fn sighup_moves_running_nodes_to_new_certificates() {
         fs::copy(renewed.key_file, &identity.key_file).unwrap();
         cluster.signal(*id, Signal::HUP);
         eventually("the reload", || {
-            (cluster.logs(*id)).contains("reloaded the certificates for peers")
+            cluster
+                .logs(*id)
+                .contains("reloaded the certificates for peers")
         });
     }
     cluster.terminate(3);

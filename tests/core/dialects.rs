@@ -13,7 +13,8 @@ fn a_dialect_touches_only_nudr_on_the_sbi() {
     let influence = json!({"afAppId": "app", "supi": SUPI, "dnn": "internet"});
     for dialect in ["open5gs", "free5gc", "free5gc-array"] {
         let server = provisioned(nudra().args(["--compat", dialect]));
-        let (sbi, admin) = (server.sbi(), server.admin());
+        let sbi = server.sbi();
+        let admin = server.admin();
         sbi.put(AMF, &amf_registration()).expect(204);
         admin
             .patch(AMF, &replace("/drFlag", json!(true)))

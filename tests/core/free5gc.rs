@@ -245,7 +245,8 @@ fn influence(routes: Value) -> Value {
 
 #[test]
 fn the_pcf_hears_of_influence_data_by_its_uri_and_as_the_nef_wrote_it() {
-    let (server, pcf) = (start(), Listener::start());
+    let server = start();
+    let pcf = Listener::start();
     let subscription = json!({
         "dnns": ["internet"], "snssais": [{"sst": 1}], "supis": [SUPI],
         "notificationUri": pcf.uri("/influence"),
@@ -254,7 +255,8 @@ fn the_pcf_hears_of_influence_data_by_its_uri_and_as_the_nef_wrote_it() {
         .sbi()
         .post(format!("{INFLUENCE}/subs-to-notify"), &subscription);
     assert_eq!(created.expect(201).json(), subscription);
-    let (nef, path) = (server.sbi().over_http1(), format!("{INFLUENCE}/1"));
+    let nef = server.sbi().over_http1();
+    let path = format!("{INFLUENCE}/1");
     let uri = format!("{}{path}", nef.origin());
 
     let mut data = influence(json!([{"dnai": "mec"}]));

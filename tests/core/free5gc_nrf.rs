@@ -126,7 +126,8 @@ impl State {
     }
 
     fn issue(&mut self, form: &BTreeMap<String, String>) -> (u16, Value) {
-        let (id, scope) = (&form["nfInstanceId"], &form["scope"]);
+        let id = &form["nfInstanceId"];
+        let scope = &form["scope"];
         if self
             .profiles
             .get(id)
@@ -207,7 +208,8 @@ fn the_stand_in_answers_as_the_recorded_nrf_did() {
     assert!(exchanges.len() > 15);
     let nrf = Free5gcNrf::start();
     nrf.state().heartbeat_seconds = 0;
-    let (client, mut tokens) = (Client::new(nrf.listener.address()), BTreeMap::new());
+    let client = Client::new(nrf.listener.address());
+    let mut tokens = BTreeMap::new();
     for exchange in &exchanges {
         let text = |name: &str| exchange[name].as_str().unwrap();
         let mut request = client.request(text("method"), text("path"));

@@ -59,7 +59,8 @@ fn it_has_the_answers_and_the_rights_of_the_sbi_on_both_drivers() {
             created.header("location"),
             Some(&*format!("{}{AMF}", client.origin()))
         );
-        let (ours, theirs) = (client.get(AMF), server.sbi().get(AMF));
+        let ours = client.get(AMF);
+        let theirs = server.sbi().get(AMF);
         assert_eq!((ours.json(), ours.etag()), (theirs.json(), theirs.etag()));
         assert!(ours.header("3gpp-sbi-lci").is_some());
         let conditional = client

@@ -39,7 +39,8 @@ fn the_profiles_say_what_is_served_and_where() {
         .args(["--nrf", &nrf.url()])
         .args(DESCRIPTION)
         .start();
-    let (udr, udsf) = (nrf.profile("UDR"), nrf.profile("UDSF"));
+    let udr = nrf.profile("UDR");
+    let udsf = nrf.profile("UDSF");
     assert_eq!(udr["nfInstanceId"], UDR_ID);
     assert_eq!(service_names(&udr), ["nudr-dr", "nudr-group-id-map"]);
     assert_eq!(service_names(&udsf), ["nudsf-dr", "nudsf-timer"]);
@@ -143,7 +144,8 @@ fn a_silent_nrf_does_not_hold_up_the_shutdown() {
 
 #[test]
 fn a_redirecting_nrf_is_followed() {
-    let (front, nrf) = (Listener::start(), Nrf::start());
+    let front = Listener::start();
+    let nrf = Nrf::start();
     let url = nrf.url();
     front.respond_with(move |call| Reply::redirect(307, format!("{url}{}", call.path)));
     let _server = nudra()
@@ -164,7 +166,8 @@ fn provision_a_change(server: &nudra_testkit::Server) {
 
 #[test]
 fn the_udm_at_the_nrf_hears_of_provisioning_unless_one_is_configured() {
-    let (nrf, udm) = (Nrf::start(), Listener::start());
+    let nrf = Nrf::start();
+    let udm = Listener::start();
     nrf.add(
         "UDM",
         UDM_ID,
@@ -195,7 +198,8 @@ fn the_udm_at_the_nrf_hears_of_provisioning_unless_one_is_configured() {
 
 #[test]
 fn every_outbound_call_goes_through_the_scp() {
-    let (scp, target) = (Nrf::start(), Listener::start());
+    let scp = Nrf::start();
+    let target = Listener::start();
     let flags = [
         "--scp",
         &scp.url(),

@@ -104,7 +104,8 @@ fn an_nrf_that_has_forgotten_nudra_and_its_tokens_gets_a_new_registration() {
 
 #[test]
 fn after_a_challenge_no_call_is_repeated_without_a_token() {
-    let (nrf, issues_tokens) = (Listener::start(), Arc::new(AtomicBool::new(false)));
+    let nrf = Listener::start();
+    let issues_tokens = Arc::new(AtomicBool::new(false));
     let is_issuing = issues_tokens.clone();
     nrf.respond_with(move |call| match (call.path.as_str(), bearer(call)) {
         ("/oauth2/token", _) if is_issuing.load(Relaxed) => Reply::json(
@@ -126,7 +127,8 @@ fn after_a_challenge_no_call_is_repeated_without_a_token() {
 
 #[test]
 fn failing_heartbeats_keep_their_pace_and_are_logged_once() {
-    let (nrf, is_mended) = (Listener::start(), Arc::new(AtomicBool::new(false)));
+    let nrf = Listener::start();
+    let is_mended = Arc::new(AtomicBool::new(false));
     let works = is_mended.clone();
     nrf.respond_with(move |call| match call.method.as_str() {
         "PATCH" if !works.load(Relaxed) => {
@@ -145,7 +147,8 @@ fn failing_heartbeats_keep_their_pace_and_are_logged_once() {
             .count(),
         1
     );
-    let (registrations, heartbeats) = (calls(&nrf, "PUT"), calls(&nrf, "PATCH"));
+    let registrations = calls(&nrf, "PUT");
+    let heartbeats = calls(&nrf, "PATCH");
     assert_eq!(registrations.len(), 1);
     assert!(heartbeats[3].at >= registrations[0].at + Duration::from_secs(3));
 }
@@ -153,7 +156,8 @@ fn failing_heartbeats_keep_their_pace_and_are_logged_once() {
 #[test]
 fn retry_after_holds_back_the_next_call() {
     for refused in ["PUT", "PATCH"] {
-        let (nrf, has_refused) = (Listener::start(), AtomicBool::new(false));
+        let nrf = Listener::start();
+        let has_refused = AtomicBool::new(false);
         nrf.respond_with(move |call| {
             let is_target = call.method == refused && call.path.ends_with(UDR_ID);
             match is_target && !has_refused.swap(true, Relaxed) {
@@ -220,7 +224,8 @@ fn a_consumer_that_demands_a_token_gets_one_for_its_own_api() {
             "nnef-callback",
         ),
     ] {
-        let (nrf, consumer) = (Free5gcNrf::start(), Listener::start());
+        let nrf = Free5gcNrf::start();
+        let consumer = Listener::start();
         consumer.respond_with(move |call| match (scope_of(call) == scope, challenge) {
             (true, _) => Reply::status(204),
             (false, None) => Reply::status(401),
@@ -250,7 +255,8 @@ fn a_consumer_that_demands_a_token_gets_one_for_its_own_api() {
 
 #[test]
 fn a_notification_waits_while_the_nrf_gives_no_token() {
-    let (nrf, pcf) = (Free5gcNrf::start(), Listener::start());
+    let nrf = Free5gcNrf::start();
+    let pcf = Listener::start();
     pcf.respond_with(|call| Reply::status(if bearer(call).is_some() { 204 } else { 401 }));
     nrf.listener.set_down(true);
     let server = member_of(&nrf.listener, &[]);

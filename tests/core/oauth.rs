@@ -42,7 +42,8 @@ impl Issuer {
 
     /// A token for `nudr-dr`, with `changes` to its claims.
     fn token(&self, changes: Value) -> String {
-        let (message, random) = (unsigned("ES256", changes), SystemRandom::new());
+        let message = unsigned("ES256", changes);
+        let random = SystemRandom::new();
         let der = self.key.serialize_der();
         let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &der, &random);
         let signature = key.unwrap().sign(&random, message.as_bytes()).unwrap();
@@ -199,7 +200,8 @@ fn a_cached_token_still_expires() {
 
 #[test]
 fn keys_rotate_and_a_withdrawn_key_takes_its_cached_tokens_along() {
-    let (old, new) = (Issuer::new(), Issuer::new());
+    let old = Issuer::new();
+    let new = Issuer::new();
     let mut server = provisioned(old.guard().arg("--oauth-key").arg(fixture("rs256.pub")));
     let rs256 = fs::read_to_string(fixture("rs256.jwt")).unwrap();
     let clients = [

@@ -233,10 +233,8 @@ fn a_slice_without_sd_selects_only_the_slice_without_one() {
         slice["singleNssai"] = snssai;
         slice
     };
-    let (with_sd, without_sd) = (
-        slice(json!({"sst": 1, "sd": "000001"})),
-        slice(json!({"sst": 1})),
-    );
+    let with_sd = slice(json!({"sst": 1, "sd": "000001"}));
+    let without_sd = slice(json!({"sst": 1}));
     let path = format!("{PROVISIONED}/sm-data");
     let ask = |server: &Server, snssai: &str| {
         server

@@ -32,7 +32,8 @@ fn with_short_queue(more: &[&str]) -> Server {
 /// Sends a PUT for each priority ("" for none) in one segment. If they fit one read, all of them
 /// are queued before the worker commits any.
 fn burst(client: &mut RawClient, priorities: &[&str], body: &str) -> Vec<Response> {
-    let (mut bytes, mut streams) = (Vec::new(), Vec::new());
+    let mut bytes = Vec::new();
+    let mut streams = Vec::new();
     for priority in priorities {
         let stream = *streams.push_mut(client.next_stream());
         let mut headers = vec![("content-type", "application/json")];
@@ -147,7 +148,8 @@ fn the_heartbeat_carries_the_load() {
 #[test]
 fn a_greedy_connection_leaves_room_for_the_lowest_priority_of_another() {
     let server = provisioned(nudra().args(["--workers", "1"]));
-    let (address, is_done) = (server.sbi_address(), AtomicBool::new(false));
+    let address = server.sbi_address();
+    let is_done = AtomicBool::new(false);
     let has_begun = AtomicBool::new(false);
     let polite = server.sbi().with_header("3gpp-sbi-message-priority", 31);
     let statuses = std::thread::scope(|scope| {
@@ -190,7 +192,8 @@ fn late_work_is_dropped_and_changes_nothing() {
 #[test]
 fn an_implausible_timestamp_is_taken_for_a_wrong_clock() {
     let server = provisioned(nudra());
-    let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+    let now = SystemTime::now();
+    let hour = Duration::from_secs(3600);
     for sent in [now - hour / 30, now - 48 * hour, now + hour] {
         timed_write(&server, sent, 60_000).expect(204);
     }

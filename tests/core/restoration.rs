@@ -22,7 +22,8 @@ fn use_as(server: &Server, id: &str) {
 
 #[test]
 fn the_admin_call_reaches_the_consumers_despite_a_crash_and_an_absent_nrf() {
-    let (nrf, consumers) = (Nrf::start(), Listener::start());
+    let nrf = Nrf::start();
+    let consumers = Listener::start();
     let hss_id = "0f000000-0000-4000-8000-00000000000f";
     nrf.add("UDM", UDM_ID, NOTIFICATION, &consumers.uri("/udm"));
     nrf.add("HSS", hss_id, NOTIFICATION, &consumers.uri("/hss"));
@@ -66,7 +67,8 @@ fn the_admin_call_reaches_the_consumers_despite_a_crash_and_an_absent_nrf() {
 
 #[test]
 fn a_start_from_a_backup_tells_every_possible_consumer_once() {
-    let (nrf, consumers) = (Nrf::start(), Listener::start());
+    let nrf = Nrf::start();
+    let consumers = Listener::start();
     nrf.add(
         "PCF",
         PCF_ID,
@@ -76,10 +78,8 @@ fn a_start_from_a_backup_tells_every_possible_consumer_once() {
     let mut original = provisioned(nudra());
     use_as(&original, UDM_ID);
     original.terminate();
-    let (backup, restored) = (
-        original.scratch_file("backup"),
-        original.scratch_file("restored"),
-    );
+    let backup = original.scratch_file("backup");
+    let restored = original.scratch_file("restored");
     for (command, data) in [("backup", original.data_dir()), ("restore", &restored)] {
         let program = Program::new(BINARY)
             .arg(command)
@@ -120,7 +120,8 @@ fn a_start_from_a_backup_tells_every_possible_consumer_once() {
 
 #[test]
 fn an_event_waits_for_a_consumer_to_return_to_the_nrf() {
-    let (nrf, consumers) = (Nrf::start(), Listener::start());
+    let nrf = Nrf::start();
+    let consumers = Listener::start();
     let server = nudra().args(["--nrf", &nrf.url()]).start();
     server.admin().post(ANNOUNCE, &json!({})).expect(202);
     server.wait_for_log("the NRF has no URI for it");

@@ -30,11 +30,13 @@ fn both_listeners_speak_tls_and_nothing_else() {
 
 #[test]
 fn mutual_tls_refuses_a_client_without_a_certificate_of_the_ca() {
-    let (pki, other) = (Pki::generate(), Pki::generate());
+    let pki = Pki::generate();
+    let other = Pki::generate();
     let server = provisioned(nudra().tls(&pki).arg("--tls-client-ca").arg(pki.ca_file()));
     for address in [server.sbi_address(), server.admin_address()] {
         let showing = |identity| Client::with_tls(address, pki.client_config(identity));
-        let (member, stranger) = (pki.issue("udm"), other.issue("udm"));
+        let member = pki.issue("udm");
+        let stranger = other.issue("udm");
         assert!(!is_served(&showing(None)));
         assert!(!is_served(&showing(Some(&stranger))));
         showing(Some(&member)).get(AUTHENTICATION).expect(200);
@@ -43,11 +45,13 @@ fn mutual_tls_refuses_a_client_without_a_certificate_of_the_ca() {
 
 #[test]
 fn sighup_reloads_the_certificate_and_keeps_connections() {
-    let (old, new) = (Pki::generate(), Pki::generate());
+    let old = Pki::generate();
+    let new = Pki::generate();
     let mut server = provisioned(nudra().tls(&old));
     let connected = server.sbi();
     connected.get(AUTHENTICATION).expect(200);
-    let (files, next) = (old.issue("server"), new.issue("server"));
+    let files = old.issue("server");
+    let next = new.issue("server");
 
     fs::write(&files.cert_file, "half written").unwrap();
     server.signal(Signal::HUP);
@@ -80,7 +84,8 @@ fn sighup_without_anything_to_reload_is_harmless() {
 
 #[test]
 fn outbound_calls_trust_the_cores_ca_and_no_other() {
-    let (pki, other) = (Pki::generate(), Pki::generate());
+    let pki = Pki::generate();
+    let other = Pki::generate();
     let nrf = Nrf::on(Listener::start_with_tls(pki.server_config()));
     let builder = nudra().tls(&pki).arg("--tls-client-ca").arg(pki.ca_file());
     let server = provisioned(builder.args(["--nrf", &nrf.url()]));
@@ -103,10 +108,12 @@ fn outbound_calls_trust_the_cores_ca_and_no_other() {
 #[test]
 fn a_wrong_file_stops_the_start_and_is_named() {
     let pki = Pki::generate();
-    let (own, other) = (pki.issue("own"), pki.issue("other"));
+    let own = pki.issue("own");
+    let other = pki.issue("other");
     let missing = pki.ca_file().with_file_name("missing.pem");
     let [cert, key, ca] = ["--tls-cert", "--tls-key", "--tls-client-ca"].map(Path::new);
-    let (own_cert, own_key) = (own.cert_file.as_path(), own.key_file.as_path());
+    let own_cert = own.cert_file.as_path();
+    let own_key = own.key_file.as_path();
     refuses_to_start(
         [cert, &missing, key, own_key],
         &["missing.pem", "cannot be read"],
@@ -136,7 +143,8 @@ fn a_wrong_file_stops_the_start_and_is_named() {
 #[test]
 fn an_open_sbi_beyond_loopback_is_warned_of() {
     const WARNING: &str = "anyone who can reach it";
-    let (pki, everywhere) = (Pki::generate(), nudra().args(["--listen", "0.0.0.0:0"]));
+    let pki = Pki::generate();
+    let everywhere = nudra().args(["--listen", "0.0.0.0:0"]);
     everywhere.clone().start().wait_for_log(WARNING);
     let mutual = everywhere
         .tls(&pki)

@@ -54,7 +54,8 @@ fn an_empty_collection_is_an_empty_array_unless_its_schema_forbids_that() {
 
 #[test]
 fn influence_data_needs_a_filter_and_never_lists_subscriptions() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     udr.create(
         &format!("{INFLUENCE}/subs-to-notify"),
         &json!({"notificationUri": consumer.uri("/"), "dnns": ["internet"]}),
@@ -240,10 +241,8 @@ fn am_influence_is_matched_by_its_pairs_of_dnn_and_slice() {
 #[test]
 fn collections_that_spell_their_members_differently_match_alike() {
     let udr = Udr::start();
-    let (of_ue, of_group) = (
-        json!({"supi": UE, "dnn": "internet"}),
-        json!({"interGroupId": GROUP_A, "dnn": "ims"}),
-    );
+    let of_ue = json!({"supi": UE, "dnn": "internet"});
+    let of_group = json!({"interGroupId": GROUP_A, "dnn": "ims"});
     let bdt_policy = |target| with(json!({"bdtRefId": "r"}), target);
     for (name, ids, groups, document) in [
         (

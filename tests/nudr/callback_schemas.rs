@@ -51,10 +51,8 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     let udr = Udr::start();
     let one = |path: &str, document| (path.to_owned(), document);
     let options = || json!({"notifId": "n", "supportedFeatures": features(&[1, 10, 11, 13])});
-    let (report, reports) = (
-        Some(("immediateReport", "report")),
-        Some(("immRep", "immReports")),
-    );
+    let report = Some(("immediateReport", "report"));
+    let reports = Some(("immRep", "immReports"));
 
     let documents: Vec<_> = provisioned_data_sets()
         .into_iter()
@@ -65,7 +63,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         SUBSCRIPTIONS,
-        |it| with(data_subscription(it, &["~/UE"]), stateless.clone()),
+        |consumer| with(data_subscription(consumer, &["~/UE"]), stateless.clone()),
         &documents,
         report,
     );
@@ -73,7 +71,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         SUBSCRIPTIONS,
-        |it| data_subscription(it, &["~/shared-data"]),
+        |consumer| data_subscription(consumer, &["~/shared-data"]),
         &[shared],
         report,
     );
@@ -90,7 +88,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         collection,
-        |it| with(uri_subscription(it, &paths), options()),
+        |consumer| with(uri_subscription(consumer, &paths), options()),
         &documents,
         reports,
     );
@@ -101,7 +99,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         collection,
-        |it| with(uri_subscription(it, &paths), fragments.clone()),
+        |consumer| with(uri_subscription(consumer, &paths), fragments.clone()),
         &documents[..1],
         reports,
     );
@@ -119,7 +117,12 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         "/exposure-data/subs-to-notify",
-        |it| with(uri_subscription(it, &["/exposure-data/UE"]), options()),
+        |consumer| {
+            with(
+                uri_subscription(consumer, &["/exposure-data/UE"]),
+                options(),
+            )
+        },
         &documents,
         reports,
     );
@@ -133,7 +136,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         "/application-data/subs-to-notify",
-        |it| filtered(it, options()),
+        |consumer| filtered(consumer, options()),
         &documents,
         reports,
     );
@@ -145,7 +148,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         "/application-data/influenceData/subs-to-notify",
-        |it| filtered(it, with(options(), json!({"supis": [UE]}))),
+        |consumer| filtered(consumer, with(options(), json!({"supis": [UE]}))),
         &[document],
         reports,
     );
@@ -157,7 +160,7 @@ fn every_familys_notifications_and_reports_fit_their_callbacks() {
     check_family(
         &udr,
         "/nudr-group-id-map/v1/nf-group-ids/subscriptions",
-        |it| filtered(it, json!({"nfType": "UDM", "nfGroupId": "east"})),
+        |consumer| filtered(consumer, json!({"nfType": "UDM", "nfGroupId": "east"})),
         &documents,
         None,
     );

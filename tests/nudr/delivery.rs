@@ -88,7 +88,8 @@ fn a_notification_that_the_consumer_rejects_is_dropped_logged_and_counted() {
 
 #[test]
 fn redirects_are_followed_but_not_without_end() {
-    let (udr, target) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let target = Listener::start();
     let consumer = udr.watch(&[COUNTER]);
     consumer.script([307, 308].map(|status| Reply::redirect(status, target.uri("/moved"))));
     count(&udr, 1..=2);
@@ -107,7 +108,8 @@ fn redirects_are_followed_but_not_without_end() {
 #[test]
 fn undelivered_notifications_and_their_subscription_survive_kill_9() {
     let mut udr = Udr::start_with(&["--notify-timeout", "3600"]);
-    let (down, stalled) = (udr.watch(&[COUNTER]), udr.watch(&[COUNTER]));
+    let down = udr.watch(&[COUNTER]);
+    let stalled = udr.watch(&[COUNTER]);
     down.set_down(true);
     stalled.script([Reply::stall()]);
     count(&udr, 1..=20);

@@ -118,7 +118,8 @@ fn unknown_parameters_are_ignored_and_names_are_case_sensitive() {
 fn policy_sm_data_is_pruned_by_each_entrys_exact_slice_and_dnn() {
     let udr = Udr::start();
     let path = "/policy-data/ues/UE/sm-data";
-    let (plain, sliced) = (json!({"sst": 1}), snssai(1, "00000a"));
+    let plain = json!({"sst": 1});
+    let sliced = snssai(1, "00000a");
     let entry = |snssai: &Value, dnns| policy_slice(snssai.clone(), dnns);
     // The keys mislead on purpose.
     udr.provision(path, json!({"smPolicySnssaiData": {"x": entry(&plain, &["internet", "ims"]), "1": entry(&sliced, &["internet", "iot"])}}));

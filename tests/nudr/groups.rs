@@ -59,7 +59,8 @@ fn groups_are_a_map_by_external_id_that_members_and_internal_ids_narrow() {
 fn the_udr_allocates_an_internal_id_that_no_consumer_can_change() {
     let udr = Udr::start_with(&["--group-plmn", "999-70"]);
     for (collection, members) in COLLECTIONS {
-        let (path, group) = (format!("{collection}/{A}"), json!({members: [GPSI]}));
+        let path = format!("{collection}/{A}");
+        let group = json!({members: [GPSI]});
         let created = udr.put(&path, &group).expect(201).json();
         let id = created["internalGroupIdentifier"].as_str().unwrap();
         assert_eq!(&id[8..16], "-999-70-");
@@ -151,10 +152,8 @@ fn a_group_pp_profile_keeps_the_asked_groups_and_all() {
         .into_iter()
         .zip(["allowedMtcProviders", "allowedMbsInfos"])
     {
-        let (path, allowed) = (
-            format!("{collection}/pp-profile-data"),
-            json!([{"afId": "af"}]),
-        );
+        let path = format!("{collection}/pp-profile-data");
+        let allowed = json!([{"afId": "af"}]);
         udr.provision(
             &path,
             json!({map: {A: allowed, B: allowed, "ALL": allowed}}),

@@ -11,11 +11,9 @@ const DEFAULT_AM_DATA: &str = "~/UE/default/provisioned-data/am-data";
 fn a_gpsi_reads_and_writes_the_data_of_its_supi_on_every_shard() {
     let udr = Udr::start();
     for number in 10..22 {
-        let (supi, msisdn, external) = (
-            format!("imsi-0010100000000{number}"),
-            format!("msisdn-155501{number}"),
-            format!("extid-{number}@example.org"),
-        );
+        let supi = format!("imsi-0010100000000{number}");
+        let msisdn = format!("msisdn-155501{number}");
+        let external = format!("extid-{number}@example.org");
         let am_data = udr.provision(&AM_DATA.replace("UE", &supi), json!({"gpsis": [msisdn]}));
         udr.provision(
             &format!("~/{supi}/identity-data"),
@@ -117,7 +115,8 @@ fn a_gpsi_of_several_supis_lists_them_all_and_otherwise_means_the_lowest() {
 
 #[test]
 fn a_subscription_may_name_its_ue_by_a_gpsi() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     udr.provision(AM_DATA, json!({"gpsis": [GPSI]}));
     let monitored = AMF.replace("UE", GPSI);
     let path = udr.create(
@@ -197,7 +196,8 @@ fn the_default_plmn_notifies_for_every_plmn_that_lacks_the_document() {
     let visited = "~/UE/99970/provisioned-data/am-data";
     udr.provision(DEFAULT_AM_DATA, json!({"rfspIndex": 1}));
     udr.provision(AM_DATA, json!({"rfspIndex": 2}));
-    let (at_home, abroad) = (udr.watch(&[AM_DATA]), udr.watch(&[visited]));
+    let at_home = udr.watch(&[AM_DATA]);
+    let abroad = udr.watch(&[visited]);
     udr.provision(DEFAULT_AM_DATA, json!({"rfspIndex": 3}));
     udr.deprovision(AM_DATA);
     let item = |path, old| json!([{"resourceId": full(path), "changes": [{"op": "REPLACE", "path": "/rfspIndex", "origValue": old, "newValue": 3}]}]);

@@ -117,7 +117,8 @@ fn groups_are_checked_and_provisioned_only_on_the_admin_listener() {
 
 #[test]
 fn groups_are_exported_and_imported_like_other_documents() {
-    let (source, target) = (Udr::start(), Udr::start());
+    let source = Udr::start();
+    let target = Udr::start();
     let group = source.provision(
         GROUP,
         json!({"gpsiRanges": [{"start": "15550100", "end": "15550199"}]}),
@@ -145,7 +146,8 @@ fn groups_are_exported_and_imported_like_other_documents() {
 
 #[test]
 fn a_subscription_hears_of_its_own_group_until_it_is_deleted() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let subscription =
         json!({"notificationUri": consumer.uri("/map"), "nfType": "UDM", "nfGroupId": "east"});
     let path = udr.create(&format!("{ROOT}/nf-group-ids/subscriptions"), &subscription);

@@ -165,7 +165,9 @@ fn a_write_that_changes_nothing_or_is_refused_is_not_told() {
 
 #[test]
 fn a_stateless_udm_gets_back_what_it_stored_and_nobody_else_is_called() {
-    let (udr, udm, amf_consumer) = (Udr::start(), Listener::start(), Listener::start());
+    let udr = Udr::start();
+    let udm = Listener::start();
+    let amf_consumer = Listener::start();
     let original = amf_consumer.uri("/amf");
     let theirs = json!({"callbackReference": original, "monitoredResourceUris": [full(AM_DATA)]});
     let sdm = with(sdm_subscription(NF_A), theirs.clone());
@@ -197,7 +199,8 @@ fn a_stateless_udm_gets_back_what_it_stored_and_nobody_else_is_called() {
 
 #[test]
 fn the_correlation_header_mutes_the_listed_subscriptions_for_one_write() {
-    let (udr, muted) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let muted = Listener::start();
     let path = udr.create(SUBSCRIPTIONS, &data_subscription(&muted, &[AMF]));
     let other = udr.watch(&[AMF]);
     let ids = format!("unknown, {}", id_of(&path));
@@ -214,11 +217,10 @@ fn the_correlation_header_mutes_the_listed_subscriptions_for_one_write() {
 
 #[test]
 fn exposure_data_is_told_whole_and_its_removal_by_uri() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
-    let (mobility, session) = (
-        "/exposure-data/UE/access-and-mobility-data",
-        "/exposure-data/UE/session-management-data/5",
-    );
+    let udr = Udr::start();
+    let consumer = Listener::start();
+    let mobility = "/exposure-data/UE/access-and-mobility-data";
+    let session = "/exposure-data/UE/session-management-data/5";
     udr.create(
         "/exposure-data/subs-to-notify",
         &uri_subscription(

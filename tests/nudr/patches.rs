@@ -247,18 +247,14 @@ fn aiot_profiles_take_one_operation_an_array_or_an_atomic_bulk_patch() {
 #[test]
 fn the_defects_of_two_patch_types_are_mended() {
     let udr = Udr::start();
-    let (slice, rates) = (
-        "/policy-data/slice-control-data/1",
-        json!({"remainMbrUl": "1 Mbps", "remainMbrDl": "2 Mbps"}),
-    );
+    let slice = "/policy-data/slice-control-data/1";
+    let rates = json!({"remainMbrUl": "1 Mbps", "remainMbrDl": "2 Mbps"});
     udr.provision(slice, json!({}));
     udr.merge(slice, rates.clone()).expect_success();
     assert_eq!(udr.read(slice), rates);
 
-    let (parameters, rules) = (
-        "/application-data/serviceParamData",
-        json!([{"relatPrecedence": 1}]),
-    );
+    let parameters = "/application-data/serviceParamData";
+    let rules = json!([{"relatPrecedence": 1}]);
     udr.put(&format!("{parameters}/a"), &json!({"supi": UE}))
         .expect(201);
     udr.merge(

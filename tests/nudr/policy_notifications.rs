@@ -34,10 +34,8 @@ fn each_resource_is_told_whole_with_its_key() {
 fn a_removal_is_told_only_with_feature_1() {
     let udr = Udr::start();
     udr.provision(POLICY_SET, json!({}));
-    let (without, with_feature) = (
-        subscribe(&udr, POLICY_SET, &[], json!({})),
-        subscribe(&udr, POLICY_SET, &[1], json!({})),
-    );
+    let without = subscribe(&udr, POLICY_SET, &[], json!({}));
+    let with_feature = subscribe(&udr, POLICY_SET, &[1], json!({}));
     udr.deprovision(POLICY_SET);
     let again = udr.provision(POLICY_SET, json!({"andspInd": true}));
     assert_eq!(
@@ -93,10 +91,8 @@ fn operator_data_is_told_as_a_map_only_with_feature_13() {
     let udr = Udr::start();
     let path = "/policy-data/ues/UE/operator-specific-data";
     udr.provision(path, json!({"a": container(1)}));
-    let (single, map) = (
-        subscribe(&udr, path, &[], json!({})),
-        subscribe(&udr, path, &[13], json!({})),
-    );
+    let single = subscribe(&udr, path, &[], json!({}));
+    let map = subscribe(&udr, path, &[13], json!({}));
     udr.patch(path, op("add", "/b", container(2))).expect(204);
     assert_eq!(
         single.next().json(),
@@ -111,14 +107,13 @@ fn operator_data_is_told_as_a_map_only_with_feature_13() {
 #[test]
 fn usage_data_is_told_under_both_paths_whichever_wrote_it() {
     let udr = Udr::start();
-    let (sm_data, entry) = (
-        "/policy-data/ues/UE/sm-data",
-        "/policy-data/ues/UE/sm-data/m",
-    );
+    let sm_data = "/policy-data/ues/UE/sm-data";
+    let entry = "/policy-data/ues/UE/sm-data/m";
     udr.provision(sm_data, sm_policy());
     let [of_document, of_entry] =
         [sm_data, entry].map(|path| subscribe(&udr, path, &[], json!({})));
-    let (first, second) = (json!({"limitId": "first"}), json!({"limitId": "second"}));
+    let first = json!({"limitId": "first"});
+    let second = json!({"limitId": "second"});
     udr.put(entry, &first).expect(201);
     udr.merge(sm_data, json!({"umData": {"m": second}}))
         .expect(204);

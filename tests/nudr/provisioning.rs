@@ -133,12 +133,12 @@ fn the_operator_may_patch_anything_in_either_format_within_the_schema() {
 
 #[test]
 fn withdrawing_a_subscriber_notifies_and_removes_all_that_is_only_its_own() {
-    let (udr, consumer, bystander) = (Udr::start(), Listener::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
+    let bystander = Listener::start();
     udr.add_user(OTHER_UE);
-    let (policy, exposure) = (
-        "/policy-data/ues/UE/am-data",
-        "/exposure-data/UE/access-and-mobility-data",
-    );
+    let policy = "/policy-data/ues/UE/am-data";
+    let exposure = "/exposure-data/UE/access-and-mobility-data";
     udr.provision(AM_DATA, json!({"gpsis": [GPSI]}));
     udr.provision(policy, json!({}));
     udr.put(AMF, &amf(NF_A)).expect(201);

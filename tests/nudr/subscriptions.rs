@@ -44,7 +44,8 @@ fn until(subscription: Value, expiry: Timestamp) -> Value {
 
 #[test]
 fn every_family_lasts_across_a_restart_until_it_is_deleted() {
-    let (mut udr, consumer) = (Udr::start(), Listener::start());
+    let mut udr = Udr::start();
+    let consumer = Listener::start();
     let created = families(&consumer)
         .map(|(collection, subscription)| udr.post(collection, &subscription).expect(201));
     udr.server.restart();
@@ -60,7 +61,8 @@ fn every_family_lasts_across_a_restart_until_it_is_deleted() {
 
 #[test]
 fn every_family_ends_at_its_expiry() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let paths = families(&consumer).map(|(collection, subscription)| {
         udr.create(collection, &until(subscription, in_seconds(3)))
     });
@@ -77,7 +79,8 @@ fn every_family_ends_at_its_expiry() {
 
 #[test]
 fn granted_expiries_are_spread_and_never_later_than_asked() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let asked = in_seconds(10_000);
     let subscription = until(data_subscription(&consumer, &[AMF]), asked);
     let granted: BTreeSet<_> = (0..20)
@@ -100,10 +103,8 @@ fn granted_expiries_are_spread_and_never_later_than_asked() {
 
 #[test]
 fn a_patch_whose_expiry_is_shortened_answers_with_the_subscription() {
-    let (udr, consumer) = (
-        Udr::start_with(&["--subscription-max-lifetime", "1000"]),
-        Listener::start(),
-    );
+    let udr = Udr::start_with(&["--subscription-max-lifetime", "1000"]);
+    let consumer = Listener::start();
     let path = udr.create(SUBSCRIPTIONS, &data_subscription(&consumer, &[AMF]));
     let first = expiry(&udr.read(&path));
     assert!(first <= in_seconds(1000));
@@ -123,7 +124,9 @@ fn a_patch_whose_expiry_is_shortened_answers_with_the_subscription() {
 
 #[test]
 fn a_changed_subscription_watches_its_new_uris_and_calls_its_new_callback() {
-    let (udr, old, new) = (Udr::start(), Listener::start(), Listener::start());
+    let udr = Udr::start();
+    let old = Listener::start();
+    let new = Listener::start();
     let path = udr.create(SUBSCRIPTIONS, &data_subscription(&old, &[AMF]));
     let other = AM_DATA.replace("UE", OTHER_UE);
     udr.patch(
@@ -152,7 +155,8 @@ fn a_changed_subscription_watches_its_new_uris_and_calls_its_new_callback() {
 
 #[test]
 fn a_uri_that_names_nothing_to_monitor_is_501() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     for uri in [
         "~/UE/no-such-data",
         "/policy-data/ues/UE/am-data",
@@ -171,7 +175,8 @@ fn a_uri_that_names_nothing_to_monitor_is_501() {
 
 #[test]
 fn a_subscription_has_bounds() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let uri = "/policy-data/ues/UE/am-data";
     let fragments =
         json!({"monResItems": [{"monResourceUri": full(uri), "items": vec!["/a"; 1025]}]});
@@ -192,7 +197,8 @@ fn a_subscription_has_bounds() {
 
 #[test]
 fn subscriptions_are_found_by_what_they_name() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let subscribe = |collection, marker, subscription| {
         udr.create(
             collection,
@@ -257,7 +263,8 @@ fn subscriptions_are_found_by_what_they_name() {
 
 #[test]
 fn a_delete_by_query_selects_by_consumer_and_implicit_unsubscription() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let subscribe = |marker, ue, instance, is_implicit| {
         let sdm = with(
             sdm_subscription(instance),
@@ -303,7 +310,8 @@ fn a_delete_by_query_selects_by_consumer_and_implicit_unsubscription() {
 
 #[test]
 fn a_unique_subscription_replaces_the_older_one_of_its_ue_only() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let unique_sdm = |instance| json!({"sdmSubscription": with(sdm_subscription(instance), json!({"uniqueSubscription": true}))});
     let subscribe = |path: &str, more| {
         udr.create(
@@ -325,14 +333,16 @@ fn a_unique_subscription_replaces_the_older_one_of_its_ue_only() {
             ),
         ]
     };
-    let (older, newer) = (subscribe_all(), subscribe_all());
+    let older = subscribe_all();
+    let newer = subscribe_all();
     assert_eq!(older.map(|path| udr.get(&path).status), [404; 6]);
     assert_eq!(newer.map(|path| udr.get(&path).status), [200; 6]);
 }
 
 #[test]
 fn an_immediate_report_of_subscription_data_is_in_the_response_only() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let am_data = udr.provision(
         "~/UE/default/provisioned-data/am-data",
         json!({"rfspIndex": 1}),
@@ -367,12 +377,11 @@ fn an_immediate_report_of_subscription_data_is_in_the_response_only() {
 
 #[test]
 fn immediate_reports_of_the_other_families_are_in_the_response_only() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let uri = |path| udr.server.sbi().origin() + &full(path);
-    let (pfd_path, influence_path) = (
-        "/application-data/pfds/a",
-        "/application-data/influenceData/a",
-    );
+    let pfd_path = "/application-data/pfds/a";
+    let influence_path = "/application-data/influenceData/a";
     let reports = [
         json!({"ueId": UE, "amPolicyData": udr.provision("/policy-data/ues/UE/am-data", json!({"subscCats": ["a"]}))}),
         json!({"ueId": UE, "accessAndMobilityData": udr.provision("/exposure-data/UE/access-and-mobility-data", json!({"roamingStatus": true}))}),

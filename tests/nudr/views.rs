@@ -217,10 +217,8 @@ fn ee_subscriptions_embed_their_children_only_with_feature_29() {
 #[test]
 fn location_lists_each_distinct_amf_that_has_not_purged_the_ue() {
     let udr = Udr::start();
-    let (view, non_3gpp) = (
-        "~/UE/context-data/location",
-        "~/UE/context-data/amf-non-3gpp-access",
-    );
+    let view = "~/UE/context-data/location";
+    let non_3gpp = "~/UE/context-data/amf-non-3gpp-access";
     let amfs = || -> Value {
         let location = udr.read(view);
         let entries = location["registrationLocationInfoList"]
@@ -309,10 +307,8 @@ fn a_ues_policy_data_is_chosen_by_subset_names() {
 #[test]
 fn usage_monitoring_data_is_an_entry_of_policy_sm_data() {
     let udr = Udr::start();
-    let (sm_data, entry) = (
-        "/policy-data/ues/UE/sm-data",
-        "/policy-data/ues/UE/sm-data/m",
-    );
+    let sm_data = "/policy-data/ues/UE/sm-data";
+    let entry = "/policy-data/ues/UE/sm-data/m";
     let stored = udr.provision(
         sm_data,
         with(

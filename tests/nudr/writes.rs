@@ -82,7 +82,8 @@ fn some_puts_always_answer_204() {
 
 #[test]
 fn a_put_never_creates_a_subscription() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     let filtered = json!({"notificationUri": consumer.uri("/"), "dnns": ["ims"]});
     for (collection, subscription) in [
         (SDM, sdm_subscription(NF_A)),
@@ -146,7 +147,8 @@ fn resources_that_only_know_201_refuse_or_overwrite() {
 
 #[test]
 fn a_post_gets_an_id_from_the_udr_and_an_absolute_location() {
-    let (udr, consumer) = (Udr::start(), Listener::start());
+    let udr = Udr::start();
+    let consumer = Listener::start();
     for (collection, subscription, id) in [
         (SDM, sdm_subscription(NF_A), "subscriptionId"),
         (EE, ee_subscription("ROAMING_STATUS"), "subscriptionId"),

@@ -192,7 +192,8 @@ fn packaged_configuration_has_only_known_keys() {
 
 #[test]
 fn commands_reach_the_listener_over_mutual_tls() {
-    let (pki, site) = (Pki::generate(), Site::new());
+    let pki = Pki::generate();
+    let site = Site::new();
     let server = serve()
         .tls(&pki)
         .arg("--tls-client-ca")

@@ -72,7 +72,8 @@ fn backup_under_load_holds_every_write_acknowledged_before_it() {
     let is_done = AtomicBool::new(false);
     let (before, outcome) = std::thread::scope(|scope| {
         for (number, acknowledged) in (1..).zip(&acknowledged) {
-            let (sbi, is_done) = (server.sbi(), &is_done);
+            let sbi = server.sbi();
+            let is_done = &is_done;
             scope.spawn(move || {
                 for sqn in (100..1_000_000).take_while(|_| !is_done.load(SeqCst)) {
                     let step = json!([{"op": "replace", "path": "/sequenceNumber/sqn", "value": format!("{sqn:012}")}]);

@@ -52,7 +52,8 @@ fn file_as_people_save_it_gives_the_clean_result() {
     let clean = clean();
     let expected = imported(&*clean);
     assert_eq!(expected[&authentication(2)]["encPermanentKey"], OTHER_K);
-    let (one, two) = (imsi(1), imsi(2));
+    let one = imsi(1);
+    let two = imsi(2);
     let reversed = |row: &str| row.split(',').rev().collect::<Vec<_>>().join(",") + "\n";
     let utf16 = format!("\u{feff}{}", clean.replace(',', "\t").replace('\n', "\r\n"));
     let variants: [Vec<u8>; 11] = [

@@ -226,7 +226,8 @@ fn what_open5gs_passes_over_is_left_out_with_a_note() {
     };
     let mut repeat = open5gs(1, &[open5gs_session("other")]);
     repeat["security"]["sqn"] = 4096.into();
-    let (first, other) = ("/slice/0/session/0", [open5gs_session("other")]);
+    let first = "/slice/0/session/0";
+    let other = [open5gs_session("other")];
     for (export, note) in [
         (
             with_second(session("Internet", "/type", json!(1))),
@@ -372,7 +373,8 @@ fn subscriber_stored_with_three_ssc_modes_keeps_its_profile_and_can_be_changed()
     let site = Site::new();
     site.import("", released).expect_success();
     let server = site.serve().start();
-    let (admin, subscriber) = (server.admin(), format!("/subscribers/{}", imsi(1)));
+    let admin = server.admin();
+    let subscriber = format!("/subscribers/{}", imsi(1));
     assert_eq!(admin.get(&subscriber).json()["profile"], "default");
 
     let path = provisioned(1, "00101", "sm-data");
@@ -390,7 +392,8 @@ fn subscriber_stored_with_three_ssc_modes_keeps_its_profile_and_can_be_changed()
 #[test]
 fn context_data_of_free5gc_never_costs_the_subscriber() {
     let site = Site::new();
-    let (first, second) = (keys("000000000040"), keys("000000000020"));
+    let first = keys("000000000040");
+    let second = keys("000000000020");
     site.collection(
         FREE5GC_KEYS,
         &[(1, first.clone()), (1, second.clone()), (2, second)],

@@ -31,10 +31,8 @@ fn each_card_file_gives_its_three_subscribers() {
         assert_eq!(outcome.expect_success().stdout, "imported 3 subscribers\n");
         let stored = site.export();
         assert_eq!(stored.len(), 3 * 6);
-        let (rows, everything) = (
-            read(&format!("samples/{reference}.csv")).to_lowercase(),
-            json!(stored).to_string(),
-        );
+        let rows = read(&format!("samples/{reference}.csv")).to_lowercase();
+        let everything = json!(stored).to_string();
         for number in first..first + 3 {
             let cells: Vec<_> = rows
                 .lines()

@@ -63,7 +63,8 @@ fn keys_are_sealed_in_the_log_the_outbox_and_a_backup() {
             .any(|secret| holds(&site.path(""), secret))
     );
 
-    let (copy, wrong) = (Site::new(), key_file(&site, "wrong"));
+    let copy = Site::new();
+    let wrong = key_file(&site, "wrong");
     let restore = || copy.offline("restore --shards 3").arg(site.path("backup"));
     restore()
         .arg("--key-file")
@@ -147,7 +148,8 @@ fn rotation_leaves_nothing_that_the_old_key_opens() {
 
 #[test]
 fn rotation_that_was_cut_off_while_moving_files_is_completed() {
-    let (site, sealed) = (Site::new(), Site::new());
+    let site = Site::new();
+    let sealed = Site::new();
     let key = key_file(&site, "key");
     site.import("--shards 2", cards()).expect_success();
     sealed

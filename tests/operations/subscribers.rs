@@ -108,7 +108,8 @@ fn range_is_managed_in_a_data_directory() {
 #[test]
 fn list_is_paged_in_order_across_shards() {
     let server = serve().args(["--demo", "25", "--shards", "3"]).start();
-    let (mut after, mut seen) = (Some(String::new()), Vec::new());
+    let mut after = Some(String::new());
+    let mut seen = Vec::new();
     while let Some(cursor) = after {
         let page = server
             .admin()
@@ -137,11 +138,10 @@ fn list_is_paged_in_order_across_shards() {
 #[test]
 fn changed_profile_reaches_its_subscribers_and_keeps_what_is_their_own() {
     let server = serve().args(["--demo", "2"]).start();
-    let (admin, consumer) = (server.admin(), Listener::start());
-    let (am_data, sm_data) = (
-        provisioned(1, "00101", "am-data"),
-        provisioned(1, "00101", "sm-data"),
-    );
+    let admin = server.admin();
+    let consumer = Listener::start();
+    let am_data = provisioned(1, "00101", "am-data");
+    let sm_data = provisioned(1, "00101", "sm-data");
     let address = json!([{"ipv4Addr": "192.0.2.9"}]);
     admin
         .patch(

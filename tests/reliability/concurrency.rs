@@ -12,10 +12,8 @@ fn checkpointing_server() -> Server {
 #[test]
 fn histories_across_workers_and_checkpoints_are_linearizable() {
     let server = checkpointing_server();
-    let (history, ledger) = (
-        &History::prepare(&server.endpoints()),
-        Ledger::prepare(&server.endpoints(), 1),
-    );
+    let history = &History::prepare(&server.endpoints());
+    let ledger = Ledger::prepare(&server.endpoints(), 1);
     let clients = (0..8).map(|_| -> Step {
         let sbi = server.sbi().another();
         Box::new(move || history.act(&sbi))

@@ -6,7 +6,8 @@ use super::*;
 #[test]
 #[ignore = "needs a mount namespace"]
 fn full_disk_fails_writes_serves_reads_and_recovers_when_there_is_room() {
-    let (mount_point, scratch) = (temp_dir(), temp_dir());
+    let mount_point = temp_dir();
+    let scratch = temp_dir();
     let mount = format!(
         "mount -t tmpfs -o size=24m tmpfs {} && exec \"$@\"",
         mount_point.path().display()
@@ -29,7 +30,8 @@ fn full_disk_fails_writes_serves_reads_and_recovers_when_there_is_room() {
         full.pid(),
         mount_point.path().display()
     ));
-    let (sbi, ledger) = (full.sbi(), Ledger::prepare(&full.endpoints(), 2));
+    let sbi = full.sbi();
+    let ledger = Ledger::prepare(&full.endpoints(), 2);
     let block = |id: usize| vec![id as u8; 200_000];
 
     let stored = repeat_during(ledger.steps(&full.endpoints()), || {

@@ -31,10 +31,8 @@ fn flood(client: &mut RawClient, mut next: impl FnMut(&mut RawClient) -> Vec<Fra
 fn floods_of_frames_leave_memory_flat_and_others_served() {
     let server = capped_server(&[]);
     let connect = || RawClient::connect(server.sbi_address());
-    let (get, put) = (
-        header_block("GET", &path(1, AUTHENTICATION), &[]),
-        header_block("PUT", &path(1, AMF), &[]),
-    );
+    let get = header_block("GET", &path(1, AUTHENTICATION), &[]);
+    let put = header_block("PUT", &path(1, AMF), &[]);
     let before = memory_mib(&server, "RssAnon");
     beside_a_bystander(&server, || {
         let mut clients = [(); 7].map(|()| connect());

@@ -38,7 +38,8 @@ fn essence(sbi: &Client, target: &str) -> Value {
 
 /// Stores one of everything, half of it before a checkpoint and half in the log alone.
 fn write_fixture(folder: &Path) {
-    let (faults, scratch) = (Faults::new(), temp_dir());
+    let faults = Faults::new();
+    let scratch = temp_dir();
     let consumer = Listener::start_at(CONSUMER.parse().unwrap());
     consumer.set_down(true);
     let builder = faults
@@ -174,10 +175,8 @@ fn every_released_format_and_todays_can_be_opened() {
     let key_file = key_file(scratch.path());
     for fixture in released.chain([todays]) {
         let scratch = temp_dir();
-        let (unpacked, restored) = (
-            scratch.path().join("unpacked"),
-            scratch.path().join("restored"),
-        );
+        let unpacked = scratch.path().join("unpacked");
+        let restored = scratch.path().join("restored");
         unpack(&fixture, &unpacked);
         check_contents(&fixture, &unpacked, &key_file);
         let restore = offline("restore", &restored).arg(fixture.join("backup"));
@@ -188,8 +187,10 @@ fn every_released_format_and_todays_can_be_opened() {
 
 #[test]
 fn newer_format_is_refused() {
-    let (scratch, fixture) = (temp_dir(), fixtures().join(CURRENT));
-    let (data_dir, backup) = (scratch.path().join("data"), scratch.path().join("backup"));
+    let scratch = temp_dir();
+    let fixture = fixtures().join(CURRENT);
+    let data_dir = scratch.path().join("data");
+    let backup = scratch.path().join("backup");
     unpack(&fixture, &data_dir);
     fs::copy(fixture.join("backup"), &backup).unwrap();
     for file in [&data_dir.join("manifest"), &backup] {

@@ -7,7 +7,8 @@ use super::*;
 /// A third of the kills fall at any time, a third inside a commit and a third inside a checkpoint.
 #[test]
 fn kills_under_load_lose_nothing_acknowledged_and_expose_nothing_partial() {
-    let (faults, kills) = (Faults::new(), load::size("NUDRA_KILLS", 6));
+    let faults = Faults::new();
+    let kills = load::size("NUDRA_KILLS", 6);
     let small = ["--shards", "3", "--overlay-bytes", "1MiB"];
     let mut server = faults.server().args(small).start();
     let ledger = Ledger::prepare(&server.endpoints(), 4);
@@ -38,8 +39,10 @@ fn kills_under_load_lose_nothing_acknowledged_and_expose_nothing_partial() {
 #[test]
 fn killed_import_leaves_whole_subscribers_and_the_same_import_completes_it() {
     const SUBSCRIBERS: usize = 1500;
-    let (faults, scratch) = (Faults::new(), temp_dir());
-    let (data_dir, file) = (scratch.path().join("data"), scratch.path().join("in.jsonl"));
+    let faults = Faults::new();
+    let scratch = temp_dir();
+    let data_dir = scratch.path().join("data");
+    let file = scratch.path().join("in.jsonl");
     let lines = Program::new(binary())
         .args(["generate", &SUBSCRIBERS.to_string()])
         .run()
@@ -60,7 +63,8 @@ fn killed_import_leaves_whole_subscribers_and_the_same_import_completes_it() {
         verify(&data_dir);
         Some(export()).filter(|partial| !partial.is_empty())
     });
-    let (partial, mut documents) = (partial.unwrap(), HashMap::new());
+    let partial = partial.unwrap();
+    let mut documents = HashMap::new();
     for line in partial.lines() {
         *documents
             .entry(&line.split_once("imsi-").unwrap().1[..15])

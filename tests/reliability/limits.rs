@@ -15,7 +15,9 @@ pub fn capped_server(arguments: &[&str]) -> Server {
 /// Runs `trial` while a second client reads and writes. That client must be answered during the
 /// trial and after it, and never be refused.
 pub fn beside_a_bystander(server: &Server, trial: impl FnOnce()) {
-    let (sbi, mut turns, mut slowest) = (server.sbi().another(), 0, Duration::ZERO);
+    let sbi = server.sbi().another();
+    let mut turns = 0;
+    let mut slowest = Duration::ZERO;
     let mut visit = || {
         let began = Instant::now();
         turns += 1;

@@ -58,7 +58,8 @@ fn etags_never_repeat_when_the_clock_steps() {
 
 #[test]
 fn timers_follow_the_wall_clock_when_it_steps() {
-    let (faults, consumer) = (Faults::new(), Listener::start());
+    let faults = Faults::new();
+    let consumer = Listener::start();
     let server = faults.server().start();
     let start_timer = |id: &str, due: SystemTime| {
         let timer = json!({"expires": rfc3339(due), "callbackReference": consumer.uri(id)});
@@ -67,7 +68,8 @@ fn timers_follow_the_wall_clock_when_it_steps() {
             .put(format!("{TIMERS}{id}"), &timer)
             .expect(201);
     };
-    let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+    let now = SystemTime::now();
+    let hour = Duration::from_secs(3600);
     start_timer("/in-one-hour", now + hour);
     start_timer("/in-three-hours", now + 3 * hour);
     faults.offset_clock(2 * 3600);

@@ -14,7 +14,8 @@ fn heap_log_and_descriptors_stay_flat_under_mixed_load() {
     let mut server = server().args(["--overlay-bytes", "2MiB"]).start();
     let ledger = &Ledger::prepare(&server.endpoints(), WRITERS);
     let clients = (0..WRITERS).map(|writer| -> Step {
-        let (mut endpoints, mut turns) = (server.endpoints().another(), 0);
+        let mut endpoints = server.endpoints().another();
+        let mut turns = 0;
         Box::new(move || {
             let began = Instant::now();
             turns += 1;

@@ -93,7 +93,7 @@ fn logs_are_json_on_request_and_hold_no_key() {
     for line in logs.lines() {
         assert!(
             line.parse::<nudra_testkit::Value>()
-                .is_ok_and(|it| it["level"].is_string()),
+                .is_ok_and(|entry| entry["level"].is_string()),
             "{line}"
         );
     }

@@ -164,7 +164,8 @@ impl Session {
             }
         }
         let faults: Vec<_> = self.faults.iter().map(String::as_str).collect();
-        let (count, round) = (faults.len(), self.round);
+        let count = faults.len();
+        let round = self.round;
         assert!(
             count == 0,
             "{count} faults in round {round}:\n{}",

@@ -74,12 +74,11 @@ fn assert_indexed(sbi: &Client, consumer: &Listener) {
 
 #[test]
 fn everything_survives_a_kill_and_a_restart() {
-    let (mut server, consumer) = (start(), Listener::start());
+    let mut server = start();
+    let consumer = Listener::start();
     let paths = fill(&server.sbi(), &consumer);
-    let (before, etag) = (
-        read_all(&server.sbi(), &paths),
-        server.sbi().get(record("a")).etag(),
-    );
+    let before = read_all(&server.sbi(), &paths);
+    let etag = server.sbi().get(record("a")).etag();
     server.kill();
     for _ in 0..2 {
         server.restart();
@@ -91,7 +90,8 @@ fn everything_survives_a_kill_and_a_restart() {
 
 #[test]
 fn what_came_due_during_an_outage_fires_after_the_start() {
-    let (mut server, consumer) = (start(), Listener::start());
+    let mut server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     consumer.set_down(true);
     let (due, _) = send_in_time(500, |time| {
@@ -155,7 +155,8 @@ fn a_damaged_record_is_reported_as_inconsistent() {
 
 #[test]
 fn export_and_import_carry_everything_to_another_shard_count() {
-    let (mut source, consumer) = (start(), Listener::start());
+    let mut source = start();
+    let consumer = Listener::start();
     let paths = fill(&source.sbi(), &consumer);
     let before = read_all(&source.sbi(), &paths);
     assert!(source.terminate().success());
@@ -181,12 +182,11 @@ fn export_and_import_carry_everything_to_another_shard_count() {
 
 #[test]
 fn a_backup_is_restored_to_another_shard_count() {
-    let (source, consumer) = (start(), Listener::start());
+    let source = start();
+    let consumer = Listener::start();
     let paths = fill(&source.sbi(), &consumer);
-    let (file, directory) = (
-        source.scratch_file("backup"),
-        source.scratch_file("restored"),
-    );
+    let file = source.scratch_file("backup");
+    let directory = source.scratch_file("restored");
     let nudra = |command| Program::new(BINARY).arg(command);
     nudra("backup")
         .arg(&file)

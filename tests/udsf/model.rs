@@ -75,10 +75,8 @@ fn filter(random: &mut Rng, depth: usize) -> Value {
 
 fn matches(filter: &Value, id: &String, meta: &Value) -> bool {
     if let Some(op) = filter["op"].as_str() {
-        let (values, wanted) = (
-            strings(&meta["tags"][filter["tag"].as_str().unwrap()]),
-            filter["value"].as_str().unwrap(),
-        );
+        let values = strings(&meta["tags"][filter["tag"].as_str().unwrap()]);
+        let wanted = filter["value"].as_str().unwrap();
         let mut orders = values.iter().map(|value| value.as_str().cmp(wanted));
         return match op {
             "EQ" => orders.any(|order| order.is_eq()),
@@ -113,7 +111,8 @@ fn change(sbi: &Client, model: &mut Model, random: &mut Rng) {
         requests.push(match random.usize(..5) {
             0 if model.remove(&id).is_some() => sbi.request("DELETE", record(&id)),
             1 if has_tags => {
-                let (tag, values) = (tag(random), values(random));
+                let tag = tag(random);
+                let values = values(random);
                 let patch = json!([{"op": "add", "path": format!("/tags/{tag}"), "value": values}]);
                 model.get_mut(&id).unwrap()["tags"][tag] = values;
                 sbi.request("PATCH", record(&id) + "/meta")
@@ -206,7 +205,8 @@ fn search_and_counting_agree_with_a_plain_scan() {
     let seeds = std::env::var("UDSF_MODEL_SEEDS").map_or(2, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         println!("seed {seed}");
-        let (mut random, mut model) = (Rng::with_seed(seed), Model::new());
+        let mut random = Rng::with_seed(seed);
+        let mut model = Model::new();
         let mut server = start_with(&["--max-uri-bytes", "60KiB"]);
         for id in ["s0", "s1"] {
             let tags = json!([{"tagName": "t", "keyType": "SEARCH_AND_COUNT_KEY", "sort": false}]);

@@ -174,7 +174,8 @@ fn bad_records_are_refused_by_name_and_leave_the_earlier_one_whole() {
 fn blocks_are_read_and_written_one_by_one() {
     let server = start();
     let sbi = server.sbi();
-    let (all, one) = (record("r") + "/blocks", record("r") + "/blocks/%3Cnew%3E");
+    let all = record("r") + "/blocks";
+    let one = record("r") + "/blocks/%3Cnew%3E";
     let put = |content: &str| sbi.request("PUT", &one).bytes(content);
     put("x").send().expect_problem(404, "RECORD_NOT_FOUND");
     sbi.get(&all).expect_problem(404, "RECORD_NOT_FOUND");
@@ -274,10 +275,8 @@ fn conditional_writes_need_the_current_version() {
     put.clone().header("if-none-match", "*").send().expect(412);
     let mut etag = put.clone().send().expect(204).etag();
 
-    let (block, delete) = (
-        record("r") + "/blocks/notes",
-        sbi.request("DELETE", record("r")),
-    );
+    let block = record("r") + "/blocks/notes";
+    let delete = sbi.request("DELETE", record("r"));
     for request in [&put, &delete] {
         let refused = request
             .clone()
@@ -397,7 +396,8 @@ fn a_record_patch_changes_meta_and_blocks_together_or_not_at_all() {
     };
     let tag = json!({"op": "add", "path": "/meta/tags", "value": {"state": ["idle"]}});
     patch(json!([tag]), &[]).expect_problem(404, "RECORD_NOT_FOUND");
-    let (a, b) = (text_block("a", "A"), text_block("b", "B"));
+    let a = text_block("a", "A");
+    let b = text_block("b", "B");
     record_put(&sbi, "r", &json!({}), &[a.clone(), b.clone()])
         .send()
         .expect(201);
@@ -446,7 +446,8 @@ fn a_record_patch_changes_meta_and_blocks_together_or_not_at_all() {
 
 #[test]
 fn a_record_expires_at_its_ttl_with_a_callback() {
-    let (server, consumer) = (start(), Listener::start());
+    let server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     put_meta(&sbi, "never", json!({"ttl": "9999-12-31T23:59:59Z"})).expect(201);
     put_meta(&sbi, "silent", json!({"ttl": "2001-01-01T00:00:00Z"})).expect(201);

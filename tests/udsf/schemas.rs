@@ -29,7 +29,8 @@ fn expect_conflict(response: Response) -> Response {
 #[test]
 fn a_schema_is_stored_replaced_and_deleted_once_unused() {
     let server = start();
-    let (sbi, path) = (server.sbi(), schema("ue"));
+    let sbi = server.sbi();
+    let path = schema("ue");
     sbi.get(&path).expect_problem(404, "SCHEMA_NOT_FOUND");
     holding(&sbi, "r", &["1"])
         .send()
@@ -182,7 +183,8 @@ fn of_racing_writers_exactly_one_gets_a_unique_key() {
     let server = start();
     let clients = [server.sbi(), server.sbi().another()];
     clients[0].put(schema("ue"), &unique_supi()).expect(201);
-    let (keys, rivals) = (25, 8);
+    let keys = 25;
+    let rivals = 8;
     let race = |index: usize| {
         holding(
             &clients[index % 2],
@@ -209,7 +211,8 @@ fn a_kill_leaves_each_unique_key_held_once_or_free() {
     let mut server = start();
     server.sbi().put(schema("ue"), &unique_supi()).expect(201);
     for round in 0..3 {
-        let (sbi, next) = (server.sbi(), AtomicUsize::new(0));
+        let sbi = server.sbi();
+        let next = AtomicUsize::new(0);
         let key = |index: usize| format!("{round}-{}", index / 2);
         let writer = || {
             let mut created = Vec::new();

@@ -46,8 +46,10 @@ fn expect_next(consumer: &Listener, expected: &[&str]) {
 
 #[test]
 fn a_subscription_belongs_to_its_client() {
-    let (server, consumer) = (start(), Listener::start());
-    let (sbi, path) = (server.sbi(), subscription("s"));
+    let server = start();
+    let consumer = Listener::start();
+    let sbi = server.sbi();
+    let path = subscription("s");
     let list = format!("{STORAGE}/subs-to-notify");
     assert_eq!(sbi.get(&list).expect(200).json(), json!([]));
     sbi.get(&path).expect_problem(404, "SUBSCRIPTION_NOT_FOUND");
@@ -125,11 +127,13 @@ fn a_subscription_belongs_to_its_client() {
 
 #[test]
 fn every_change_of_a_record_is_notified_with_the_record() {
-    let (server, consumer) = (start(), Listener::start());
+    let server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     sbi.put(subscription("all"), &body(&consumer, json!({})))
         .expect(201);
-    let (meta, block) = (json!({"tags": {"t": ["v"]}}), text_block("b", "first"));
+    let meta = json!({"tags": {"t": ["v"]}});
+    let block = text_block("b", "first");
     record_put(&sbi, "r", &meta, std::slice::from_ref(&block))
         .send()
         .expect(201);
@@ -177,7 +181,8 @@ fn every_change_of_a_record_is_notified_with_the_record() {
 
 #[test]
 fn filters_choose_records_and_operations() {
-    let (server, consumer) = (start_with(&["--udsf-max-watchers", "1"]), Listener::start());
+    let server = start_with(&["--udsf-max-watchers", "1"]);
+    let consumer = Listener::start();
     let sbi = server.sbi();
     let filtered = |filter| body(&consumer, json!({"subFilter": filter}));
     let put = |id| put_meta(&sbi, id, json!({})).expect_success();
@@ -247,8 +252,10 @@ fn filters_choose_records_and_operations() {
 
 #[test]
 fn the_notice_of_expiry_comes_ahead_once_and_the_subscription_lasts() {
-    let (server, consumer) = (start(), Listener::start());
-    let (sbi, path) = (server.sbi(), subscription("s"));
+    let server = start();
+    let consumer = Listener::start();
+    let sbi = server.sbi();
+    let path = subscription("s");
     let expiring = |expiry: &str, ahead: u64| {
         let callback = consumer.uri("/expiring");
         body(
@@ -299,8 +306,10 @@ fn the_notice_of_expiry_comes_ahead_once_and_the_subscription_lasts() {
 
 #[test]
 fn a_subscription_ends_at_its_expiry_after_its_notice() {
-    let (server, consumer) = (start(), Listener::start());
-    let (sbi, path) = (server.sbi(), subscription("s"));
+    let server = start();
+    let consumer = Listener::start();
+    let sbi = server.sbi();
+    let path = subscription("s");
     let (expiry, _) = send_in_time(1400, |time| {
         let members = json!({"expiry": time, "expiryNotification": 1, "expiryCallbackReference": consumer.uri("/e")});
         sbi.put(&path, &body(&consumer, members))

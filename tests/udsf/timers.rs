@@ -16,7 +16,8 @@ fn move_to(time: &str) -> Value {
 #[test]
 fn a_timer_is_started_read_patched_and_stopped() {
     let server = start();
-    let (sbi, path) = (server.sbi(), timer("t"));
+    let sbi = server.sbi();
+    let path = timer("t");
     let past = "2001-01-01T00:00:00Z";
     sbi.put(&path, &json!({"expires": past}))
         .expect_problem(403, "EXPIRES_VALUE_NOT_ALLOWED");
@@ -61,7 +62,8 @@ fn a_timer_is_started_read_patched_and_stopped() {
 
 #[test]
 fn a_timer_fires_once_not_early_and_is_gone() {
-    let (server, consumer) = (start(), Listener::start());
+    let server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     let id = "timer/".repeat(200);
     let (expires, _) = send_in_time(300, |time| {
@@ -132,7 +134,8 @@ fn stopped_and_postponed_timers_do_not_fire() {
 
 #[test]
 fn expired_timers_linger_and_are_searched_and_stopped_in_bulk() {
-    let (server, consumer) = (start(), Listener::start());
+    let server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     let put = |id: &str, group: &str, time: &str, linger: u64| {
         let callback = consumer.uri("/t");
@@ -189,7 +192,8 @@ fn expired_timers_linger_and_are_searched_and_stopped_in_bulk() {
 
 #[test]
 fn a_periodic_timer_repeats_as_often_as_asked() {
-    let (server, consumer) = (start(), Listener::start());
+    let server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     let (first, _) = send_in_time(100, |time| {
         let body = json!({"expires": time, "periodicRepetition": 1, "repetitionCount": 2, "callbackReference": consumer.uri("/t")});
@@ -211,7 +215,8 @@ fn a_periodic_timer_repeats_as_often_as_asked() {
 
 #[test]
 fn many_timers_due_together_all_fire() {
-    let (server, consumer) = (start(), Listener::start());
+    let server = start();
+    let consumer = Listener::start();
     let sbi = server.sbi();
     let body = json!({"expires": in_milliseconds(2000), "callbackReference": consumer.uri("/t")});
     let responses = send_all(

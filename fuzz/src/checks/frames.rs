@@ -118,7 +118,8 @@ fn run(script: &[Step], read_bytes: usize) -> Vec<u8> {
 
 fn check_output(mut output: &[u8]) {
     let mut decoder = OtherDecoder::new();
-    let (mut answered, mut ended) = (HashSet::new(), HashSet::new());
+    let mut answered = HashSet::new();
+    let mut ended = HashSet::new();
     while let Some((&[a, b, c, kind, flags, ref stream @ ..], rest)) =
         output.split_first_chunk::<9>()
     {

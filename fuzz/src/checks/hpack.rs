@@ -7,8 +7,10 @@ use crate::OtherDecoder;
 
 /// Another decoder reads the same from whatever ours accepts, and from whatever ours encodes.
 pub fn hpack(mut input: &[u8]) {
-    let (mut ours, mut theirs) = (Decoder::default(), OtherDecoder::new());
-    let (mut encoder, mut client) = (Encoder::default(), OtherDecoder::new());
+    let mut ours = Decoder::default();
+    let mut theirs = OtherDecoder::new();
+    let mut encoder = Encoder::default();
+    let mut client = OtherDecoder::new();
     while let Some((&len, rest)) = input.split_first() {
         let block;
         (block, input) = rest.split_at(rest.len().min(len.into()));
@@ -36,7 +38,8 @@ pub fn hpack(mut input: &[u8]) {
         let mut encoded = Vec::new();
         encoder.status(200, &mut encoded);
         for (name, value) in &fields {
-            let (name, stable) = (str::from_utf8(name).unwrap(), value.len() % 2 == 0);
+            let name = str::from_utf8(name).unwrap();
+            let stable = value.len() % 2 == 0;
             encoder.header(
                 Header {
                     name,

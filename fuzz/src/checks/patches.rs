@@ -15,7 +15,8 @@ pub fn patches(input: &[u8]) {
     let (Some(document), Some(patch)) = (read(document), read(patch)) else {
         return;
     };
-    let (document, patch) = (Json::new(&document), Json::new(&patch));
+    let document = Json::new(&document);
+    let patch = Json::new(&patch);
     for replace_adds in [false, true] {
         let rules = PatchRules {
             replace_adds,

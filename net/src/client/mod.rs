@@ -138,9 +138,9 @@ impl Client {
             let timed_out = || ClientError::Timeout(config.request_timeout);
             let mut exchange = match start {
                 Start::Made(exchange) => exchange?,
-                Start::Connecting(connect) => {
-                    (timeout_at(deadline, connect).await).map_err(|_| timed_out())??
-                }
+                Start::Connecting(connect) => timeout_at(deadline, connect)
+                    .await
+                    .map_err(|_| timed_out())??,
             };
             let outcome = timeout_at(deadline, exchange.finish(config.response_bytes)).await;
             outcome.unwrap_or_else(|_| {

@@ -166,7 +166,10 @@ impl<S: Service> EventLoop<S> {
 
     async fn hold_back(&self, client: &Rc<Client>) {
         let is_held = |now| {
-            (self.service.borrow().as_ref()).is_some_and(|service| service.holds_back_writers(now))
+            self.service
+                .borrow()
+                .as_ref()
+                .is_some_and(|service| service.holds_back_writers(now))
         };
         let mut now = Instant::now();
         let until = now + HOLD_MAX;
@@ -180,13 +183,13 @@ impl<S: Service> EventLoop<S> {
     fn serve(self: &Rc<Self>, client: &Rc<Client>, bytes: &[u8]) {
         let now = Instant::now();
         if let Some(service) = &mut *self.service.borrow_mut() {
-            let (link, requests) = (
-                &mut *client.link.borrow_mut(),
-                &mut *self.requests.borrow_mut(),
-            );
+            let link = &mut *client.link.borrow_mut();
+            let requests = &mut *self.requests.borrow_mut();
             link.receive(bytes, requests, &self.shared.handshake_warnings, now);
             if !requests.is_empty() {
-                (client.is_writer).set(requests.iter().any(|request| S::may_wait(&request)));
+                client
+                    .is_writer
+                    .set(requests.iter().any(|request| S::may_wait(&request)));
             }
             requests.unread_writes =
                 self.estimate_unread_writes(client, link, requests, bytes.len());
@@ -210,7 +213,10 @@ impl<S: Service> EventLoop<S> {
         read_bytes: usize,
     ) -> usize {
         let writes = match read_bytes {
-            READ_BYTES => batch.iter().filter(|it| it.method() != "GET").count(),
+            READ_BYTES => batch
+                .iter()
+                .filter(|request| request.method() != "GET")
+                .count(),
             _ => 0,
         };
         let own = if writes > 0 {
@@ -339,7 +345,8 @@ impl<S: Service> EventLoop<S> {
             return turned_away.store(0, Relaxed);
         }
         let clients = self.clients.borrow();
-        let mut idle: Vec<_> = (clients.iter())
+        let mut idle: Vec<_> = clients
+            .iter()
             .filter_map(|(_, client)| {
                 Some((client.link.borrow().connection.evictable_since()?, client))
             })

@@ -40,7 +40,8 @@ async fn many_requests_share_one_connection_within_the_stream_limit() {
     let (client, connects) = counting(patient());
     let mut calls = JoinSet::new();
     for len in 1..200 {
-        let (client, url) = (client.clone(), server.url("/echo"));
+        let client = client.clone();
+        let url = server.url("/echo");
         calls.spawn(async move {
             assert_eq!(
                 call(&client, &url, &pattern(len)).await.unwrap(),

@@ -16,7 +16,8 @@ async fn serve(mut pipe: DuplexStream, mut rng: Rng) {
     let mut server = Harness::new(Limits::default(), |worker| {
         Scripted::new(worker, Held::default())
     });
-    let (mut input, mut output) = (vec![0; 1 << 15], Vec::new());
+    let mut input = vec![0; 1 << 15];
+    let mut output = Vec::new();
     loop {
         let most = 1 << rng.usize(..=15);
         let len = pipe.read(&mut input[..most]).await.unwrap();

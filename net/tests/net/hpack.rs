@@ -46,7 +46,8 @@ fn entry_may_borrow_the_name_of_the_one_it_evicts() {
 
 #[test]
 fn repeated_and_changing_tokens_decode_as_other_values_do() {
-    let (mut decoder, mut rng) = (Decoder::default(), fastrand::Rng::with_seed(1));
+    let mut decoder = Decoder::default();
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..2000 {
         // "", "0", "1", "00", "01", and two with bad padding.
         let coded = ["80", "8107", "810f", "82003f", "82007f", "8100", "8207ff"][rng.usize(..7)];

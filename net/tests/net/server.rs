@@ -143,11 +143,10 @@ fn impossible_settings_are_named() {
 #[test]
 fn service_that_always_wakes_itself_starves_nobody_and_outlives_the_drain() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, wakes) = (
-        listener.local_addr().unwrap(),
-        Arc::<AtomicUsize>::default(),
-    );
-    let (counter, (handles, handle)) = (wakes.clone(), mpsc::channel());
+    let address = listener.local_addr().unwrap();
+    let wakes = Arc::<AtomicUsize>::default();
+    let counter = wakes.clone();
+    let (handles, handle) = mpsc::channel();
     let make = move |worker: Worker| {
         handles.send(worker.clone()).unwrap();
         Restless {
@@ -203,7 +202,8 @@ fn ticket_of_a_closed_connection_never_answers_its_successor() {
 #[test]
 fn flooding_client_delays_neither_others_nor_tickets() {
     let server = TestServer::start(one_worker());
-    let (mut flooder, mut wire) = (Wire::connect(server.address), Wire::connect(server.address));
+    let mut flooder = Wire::connect(server.address);
+    let mut wire = Wire::connect(server.address);
     let done = AtomicBool::new(false);
     flooder.send(&[begin_put(1, "/echo")]);
     let flood = frame(kind::DATA, 0, 1, &[]).repeat(10_000);

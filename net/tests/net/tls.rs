@@ -51,10 +51,8 @@ fn client(trusted: &Authority, identity: Option<&(PathBuf, PathBuf)>) -> Client 
 #[tokio::test]
 async fn small_and_large_exchanges_work() {
     let authority = Authority::new();
-    let (secured, client) = (
-        Secured::start(&authority.issue("server"), None),
-        client(&authority, None),
-    );
+    let secured = Secured::start(&authority.issue("server"), None);
+    let client = client(&authority, None);
     let (_, origin) = call(&client, &secured.url("/origin"), b"").await.unwrap();
     assert_eq!(origin, format!("{} tls", secured.server.address));
     let body = pattern(6 << 20);
@@ -78,7 +76,8 @@ async fn untrusted_server_is_not_called() {
 
 #[tokio::test]
 async fn mutual_tls_admits_only_certificates_of_its_ca() {
-    let (authority, stranger) = (Authority::new(), Authority::new());
+    let authority = Authority::new();
+    let stranger = Authority::new();
     let secured = Secured::start(&authority.issue("server"), Some(&authority.ca));
     assert!(!secured.serves(&client(&authority, None)).await);
     assert!(
@@ -95,9 +94,12 @@ async fn mutual_tls_admits_only_certificates_of_its_ca() {
 
 #[tokio::test]
 async fn reload_changes_new_connections_only_and_a_bad_one_nothing() {
-    let (old, new) = (Authority::new(), Authority::new());
-    let (files, renewed) = (old.issue("server"), new.issue("server"));
-    let (secured, connected) = (Secured::start(&files, None), client(&old, None));
+    let old = Authority::new();
+    let new = Authority::new();
+    let files = old.issue("server");
+    let renewed = new.issue("server");
+    let secured = Secured::start(&files, None);
+    let connected = client(&old, None);
     assert!(secured.serves(&connected).await);
 
     fs::copy(&renewed.0, &files.0).unwrap();
@@ -123,7 +125,8 @@ fn plaintext_client_is_closed() {
 #[test]
 fn errors_name_the_file_and_the_cause() {
     let authority = Authority::new();
-    let ((cert, key), (_, other_key)) = (authority.issue("server"), authority.issue("other"));
+    let (cert, key) = authority.issue("server");
+    let (_, other_key) = authority.issue("other");
     let missing = cert.with_extension("missing");
     let armoured = |label: &str| format!("-----BEGIN {label}-----\nAAAA\n-----END {label}-----\n");
     let bad_cert = authority.write("bad.crt", &armoured("CERTIFICATE"));

@@ -35,7 +35,8 @@ fn the_estimate_follows_a_backlog_and_spares_a_quiet_connection() {
     const WRITES: usize = 48;
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let ((seen, witnessed), pause) = (mpsc::channel(), Arc::new(Barrier::new(2)));
+    let (seen, witnessed) = mpsc::channel();
+    let pause = Arc::new(Barrier::new(2));
     let shared = pause.clone();
     let witness = move |_| Witness {
         seen: seen.clone(),
@@ -55,12 +56,14 @@ fn the_estimate_follows_a_backlog_and_spares_a_quiet_connection() {
         pauser.send(&[put(round, "/pause")]);
         pause.wait();
         busy.send(&Vec::from_iter(
-            (0..WRITES).map(|it| put(round * WRITES + it, "/busy")),
+            (0..WRITES).map(|index| put(round * WRITES + index, "/busy")),
         ));
         quiet.send(&[put(round, "/quiet")]);
         pause.wait();
-        let (of_busy, of_quiet): (Vec<_>, Vec<_>) =
-            (witnessed.iter().take(WRITES + 1)).partition(|(path, _)| path == b"/busy");
+        let (of_busy, of_quiet): (Vec<_>, Vec<_>) = witnessed
+            .iter()
+            .take(WRITES + 1)
+            .partition(|(path, _)| path == b"/busy");
         assert_eq!(of_quiet[0].1, 0);
         let most = of_busy.iter().map(|(_, unread)| *unread).max().unwrap();
         assert!((1..WRITES / 2).contains(&most), "{most} in round {round}");

@@ -26,7 +26,8 @@ fn order_file(name: &str) -> PathBuf {
 /// pass, and is removed when it strikes.
 fn strikes(name: &str, subject: impl FnOnce() -> String) -> bool {
     static ONE_AT_A_TIME: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    let (file, _turn) = (order_file(name), ONE_AT_A_TIME.lock());
+    let file = order_file(name);
+    let _turn = ONE_AT_A_TIME.lock();
     let order = fs::read_to_string(&file).unwrap_or_default();
     match order
         .split_once(' ')

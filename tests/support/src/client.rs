@@ -104,7 +104,8 @@ impl Client {
     }
 
     pub fn request(&self, method: &str, target: impl AsRef<str>) -> Request {
-        let (method, target) = (method.into(), target.as_ref().into());
+        let method = method.into();
+        let target = target.as_ref().into();
         Request {
             client: self.clone(),
             method,

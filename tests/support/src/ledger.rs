@@ -50,7 +50,8 @@ pub struct Ledger {
 impl Ledger {
     /// Provisions the subscribers from 1 to `writers`, and some from 1,000 up.
     pub fn prepare(server: &Endpoints, writers: usize) -> Self {
-        let (consumer, heard) = (Listener::start(), Arc::<Mutex<HashSet<_>>>::default());
+        let consumer = Listener::start();
+        let heard = Arc::<Mutex<HashSet<_>>>::default();
         let notes = heard.clone();
         consumer.respond_with(move |callback| {
             let mut notes = notes.lock().unwrap();
@@ -195,7 +196,8 @@ impl Writer {
 
     fn start_timer(&mut self, sbi: &Client, consumer: &Listener) -> bool {
         let id = format!("{}-{}", self.ue, self.generation);
-        let (callback, due) = (format!("/timer/{id}"), SystemTime::now() + TIMER_DELAY);
+        let callback = format!("/timer/{id}");
+        let due = SystemTime::now() + TIMER_DELAY;
         let timer = json!({"expires": rfc3339(due), "callbackReference": consumer.uri(&callback)});
         match sbi
             .request("PUT", format!("{TIMERS}/{id}"))
@@ -226,7 +228,9 @@ impl Writer {
                 json!(format!("{generation:012}")),
             ),
             Slot::Registration => replace(AMF, "/mark", json!(generation)),
-            Slot::Gpsi => (server.admin.request("PUT", path(self.ue, AM_DATA)))
+            Slot::Gpsi => server
+                .admin
+                .request("PUT", path(self.ue, AM_DATA))
                 .json(&json!({"gpsis": [self.gpsi(generation)], "mark": generation})),
             Slot::Import => load::import(&server.admin, self.imported(), generation),
             Slot::Record(number) if generation == 0 => sbi.request("DELETE", self.record(number)),

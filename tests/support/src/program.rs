@@ -84,7 +84,8 @@ impl Program {
         let mut child = command
             .spawn()
             .unwrap_or_else(|error| panic!("{command:?}: {error}"));
-        let (mut stdin, input) = (child.stdin.take().unwrap(), self.stdin.clone());
+        let mut stdin = child.stdin.take().unwrap();
+        let input = self.stdin.clone();
         // A program may end without reading its input.
         std::thread::spawn(move || stdin.write_all(&input).ok());
         let stdout = Capture::of(child.stdout.take().unwrap());

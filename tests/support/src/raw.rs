@@ -251,13 +251,15 @@ impl RawClient {
     }
 
     fn read_head(&mut self, first: Frame) -> Option<()> {
-        let (mut block, mut flags) = (first.payload, first.flags);
+        let mut block = first.payload;
+        let mut flags = first.flags;
         while flags & END_HEADERS == 0 {
             let next = self.read_frame()?;
             block.extend(next.payload);
             flags = next.flags;
         }
-        let (mut status, mut headers) = (0, HeaderMap::new());
+        let mut status = 0;
+        let mut headers = HeaderMap::new();
         for (name, value) in self
             .decoder
             .decode(&block)
@@ -275,7 +277,8 @@ impl RawClient {
                 );
             }
         }
-        let (method, target) = ("stream".into(), first.stream.to_string());
+        let method = "stream".into();
+        let target = first.stream.to_string();
         let answer = Response {
             status,
             headers,

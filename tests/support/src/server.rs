@@ -129,10 +129,8 @@ impl ServerBuilder {
             ("admin", "127.0.0.1:0".as_ref()),
             ("workers", "2".as_ref()),
         ] {
-            let (flag, variable) = (
-                format!("--{name}"),
-                format!("NUDRA_{}", name.to_uppercase()),
-            );
+            let flag = format!("--{name}");
+            let variable = format!("NUDRA_{}", name.to_uppercase());
             let is_flag = |word: &OsString| word.to_string_lossy().split('=').next() == Some(&flag);
             if !self.omitted.contains(&flag)
                 && !program.words.iter().any(is_flag)

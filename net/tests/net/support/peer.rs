@@ -189,7 +189,8 @@ impl FrameReader {
     pub fn parse(&mut self, head: Head, payload: &[u8]) -> Option<Frame> {
         assert!(head.len <= PAYLOAD_BYTES_MAX);
         let word = |at: usize| u32::from_be_bytes(payload[at..at + 4].try_into().unwrap());
-        let (stream, first_flag) = (head.stream, head.has(flag::END_STREAM));
+        let stream = head.stream;
+        let first_flag = head.has(flag::END_STREAM);
         Some(match head.kind {
             kind::HEADERS => {
                 let fields = &mut self.fields;
@@ -272,7 +273,8 @@ impl Peer {
     pub fn frames(&mut self) -> Vec<Frame> {
         let mut output = Vec::new();
         self.server.read_output(&mut output);
-        let (mut rest, mut frames) = (output.as_slice(), Vec::new());
+        let mut rest = output.as_slice();
+        let mut frames = Vec::new();
         while let Some(head) = Head::parse(rest) {
             let whole = rest.split_off(..HEAD_BYTES + head.len).unwrap();
             frames.extend(self.reader.parse(head, &whole[HEAD_BYTES..]));

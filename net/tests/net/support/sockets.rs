@@ -51,7 +51,8 @@ impl TestServer {
     }
 
     pub fn on(listener: TcpListener, config: ServerConfig) -> Self {
-        let (address, held) = (listener.local_addr().unwrap(), Held::default());
+        let address = listener.local_addr().unwrap();
+        let held = Held::default();
         let shared = held.clone();
         let server = Server::start(listener, config, move |worker| {
             Scripted::new(worker, shared.clone())

@@ -117,7 +117,8 @@ mod tests {
     use super::*;
 
     fn read(began: u64, ended: u64, list: &[u64]) -> Operation {
-        let (etag, list) = (list.len().to_string(), list.into());
+        let etag = list.len().to_string();
+        let list = list.into();
         Operation {
             began,
             ended,
@@ -158,10 +159,8 @@ mod tests {
 
     #[test]
     fn each_kind_of_anomaly_is_rejected() {
-        let (quick, slow) = (
-            append(1, 2, 7, None, Acknowledged),
-            append(1, 99, 7, None, Acknowledged),
-        );
+        let quick = append(1, 2, 7, None, Acknowledged);
+        let slow = append(1, 99, 7, None, Acknowledged);
         let rejects = |history: &[&Operation], last: &[u64], fault: &str| {
             let history: Vec<_> = history.iter().copied().cloned().collect();
             let error = check(&history, last).unwrap_err();
