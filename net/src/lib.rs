@@ -3,6 +3,7 @@
 //! An application implements [`Service`] and hands it to [`Server::start`]. A request goes
 //! socket (`server`) → frames (`engine`, `hpack`) → [`Service::serve`] → frames → socket.
 
+mod certificate;
 pub mod client;
 #[doc(hidden)]
 pub mod engine;
@@ -10,13 +11,16 @@ pub mod engine;
 pub mod hpack;
 mod limits;
 mod mailbox;
+mod peer;
 mod request;
 mod server;
 mod service;
 pub mod tls;
 
+pub use certificate::Certificate;
 pub use limits::{Limits, Stats};
 pub use mailbox::{Ticket, Worker};
+pub use peer::Peer;
 pub use request::{Refusal, Request, Requests};
 pub use server::{Http1Request, Server, ServerConfig, unpin_current_thread};
 pub use service::{Header, Replies, Response, Service};

@@ -57,6 +57,7 @@ impl Default for Limits {
 pub struct Stats {
     pub(crate) connections: AtomicUsize,
     pub(crate) buffered_bytes: AtomicUsize,
+    pub(crate) failed_handshakes: AtomicUsize,
 }
 
 impl Stats {
@@ -68,5 +69,10 @@ impl Stats {
     /// What is held against [`Limits::total_buffer_bytes`].
     pub fn buffered_bytes(&self) -> usize {
         self.buffered_bytes.load(Relaxed)
+    }
+
+    /// TLS handshakes that either side has refused since the start.
+    pub fn failed_handshakes(&self) -> usize {
+        self.failed_handshakes.load(Relaxed)
     }
 }

@@ -2,6 +2,9 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::sync::Arc;
+
+use crate::Peer;
 
 /// Messages that a worker keeps for reuse, and the capacity that each of their buffers may keep.
 const SPARE_MESSAGES_MAX: usize = 1024;
@@ -78,6 +81,7 @@ pub struct Requests {
     pub(crate) ready: Vec<Box<Message>>,
     spare: Vec<Box<Message>>,
     pub(crate) tls: bool,
+    pub(crate) peer: Arc<Peer>,
     /// Earlier answers of this batch have filled the buffers.
     buffers_full: Cell<bool>,
     pub(crate) unread_writes: usize,
@@ -89,6 +93,7 @@ impl Requests {
             ready: Vec::new(),
             spare: Vec::new(),
             tls,
+            peer: Arc::default(),
             buffers_full: Cell::new(false),
             unread_writes: 0,
         }
@@ -176,6 +181,10 @@ impl<'a> Request<'a> {
 
     pub fn is_tls(&self) -> bool {
         self.batch.tls
+    }
+
+    pub fn peer(&self) -> &'a Arc<Peer> {
+        &self.batch.peer
     }
 
     /// Names and values in the order sent, without pseudo-headers and trailers.

@@ -78,6 +78,7 @@ fn check_route(route: &Route<'_>) {
 fn check_answer(target: &[u8]) {
     let request = Incoming {
         origin: Origin::Sbi,
+        peer: nudra_net::Peer::UNKNOWN,
         method: "GET",
         target,
         authority: "localhost".as_ref(),

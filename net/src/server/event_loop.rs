@@ -185,8 +185,9 @@ impl<S: Service> EventLoop<S> {
         if let Some(service) = &mut *self.service.borrow_mut() {
             let link = &mut *client.link.borrow_mut();
             let requests = &mut *self.requests.borrow_mut();
-            link.receive(bytes, requests, &self.shared.handshake_warnings, now);
+            link.receive(bytes, requests, &self.shared, now);
             if !requests.is_empty() {
+                requests.peer = link.peer.clone();
                 client
                     .is_writer
                     .set(requests.iter().any(|request| S::may_wait(&request)));

@@ -26,7 +26,7 @@ use tokio_rustls::TlsAcceptor;
 use super::Shared;
 use super::link::LINGER;
 use crate::limits::RESERVE_BYTES;
-use crate::{Refusal, Response};
+use crate::{Peer, Refusal, Response};
 
 /// What RFC 9113 §6.5.2 adds for each field to the size of a header list.
 const FIELD_OVERHEAD_BYTES: usize = 32;
@@ -44,6 +44,7 @@ pub struct Http1Request {
     /// The whole body, or why the request cannot be carried out.
     pub body: Result<Vec<u8>, Refusal>,
     pub is_tls: bool,
+    pub peer: Arc<Peer>,
 }
 
 pub(super) type Answering = Pin<Box<dyn Future<Output = Response> + Send>>;
@@ -56,6 +57,7 @@ pub(super) struct Handover {
     pub tls: Option<ServerConnection>,
     /// The plaintext that the worker has read already.
     pub opening: Vec<u8>,
+    pub peer: Arc<Peer>,
 }
 
 /// The thread that serves all HTTP/1.1 connections.
@@ -92,6 +94,7 @@ impl Http1Server {
             handler: self.handler.clone(),
             no_room_problem: self.no_room_problem,
             is_tls: handover.tls.is_some(),
+            peer: handover.peer.clone(),
             is_draining: self.is_draining.subscribe(),
         };
         let mut is_disconnecting = self.is_disconnecting.subscribe();
@@ -130,6 +133,7 @@ struct Connection {
     handler: Handler,
     no_room_problem: &'static str,
     is_tls: bool,
+    peer: Arc<Peer>,
     is_draining: watch::Receiver<bool>,
 }
 
@@ -145,6 +149,7 @@ impl Connection {
             stream,
             tls,
             opening,
+            ..
         } = handover;
         // The kernel closes the connection of a client that takes no output for this long.
         let write_timeout = self.shared.limits.write_timeout.as_millis();
@@ -211,8 +216,13 @@ impl Connection {
             Ok(()) => self.receive(body, &mut buffered).await?,
             Err(refusal) => Err(refusal),
         };
-        let is_tls = self.is_tls;
-        let mut response = (self.handler)(Http1Request { head, body, is_tls }).await;
+        let request = Http1Request {
+            head,
+            body,
+            is_tls: self.is_tls,
+            peer: self.peer.clone(),
+        };
+        let mut response = (self.handler)(request).await;
         // Only a GET's answer may give way to a 503: any other request has had its effect.
         if is_get && !buffered.has_room_for(response.body.len()) {
             response = self.no_room();

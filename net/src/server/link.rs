@@ -1,16 +1,18 @@
 //! One client's socket, TLS session and engine, joined.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rustix::net::Shutdown;
 
+use super::Shared;
 use super::http1::Handover;
 use super::socket::{Reader, Socket, Writer};
-use super::throttle::Throttle;
 use super::tls_session::TlsSession;
-use crate::Requests;
 use crate::engine::{Connection, HTTP1_METHODS};
+use crate::{Peer, Requests};
 
 /// The most that is encrypted at once, or left with the runtime to write.
 const PIECE_BYTES: usize = 64 * 1024;
@@ -73,6 +75,7 @@ pub(super) struct Overflow {
 
 pub(super) struct Link {
     pub connection: Connection,
+    pub peer: Arc<Peer>,
     tls: Option<TlsSession>,
     socket: Option<Socket>,
     state: State,
@@ -89,6 +92,7 @@ impl Link {
     ) -> Self {
         Self {
             connection,
+            peer: Arc::new(Peer::new(socket.peer_address(), None)),
             tls,
             socket: Some(socket),
             state: State::Flowing(writer),
@@ -103,7 +107,7 @@ impl Link {
         &mut self,
         bytes: &[u8],
         requests: &mut Requests,
-        handshake_warnings: &Throttle,
+        shared: &Shared,
         now: Instant,
     ) {
         if matches!(self.state, State::Lingering { .. } | State::Closed) {
@@ -117,13 +121,18 @@ impl Link {
         let Some(tls) = &mut self.tls else {
             return deliver(bytes);
         };
-        match tls.decrypt(bytes, deliver) {
+        let was_handshaking = tls.is_handshaking();
+        let outcome = tls.decrypt(bytes, deliver);
+        if was_handshaking && !tls.is_handshaking() {
+            self.peer = Arc::new(Peer::new(self.peer.address, Some(tls.inner())));
+        }
+        match outcome {
             Ok(true) => {}
             Ok(false) => connection.close(),
             Err(error) if tls.is_handshaking() => {
-                let peer = self.socket.as_ref().and_then(Socket::peer_address);
-                let peer = peer.map_or("a client".into(), |address| address.to_string());
-                handshake_warnings.warn(format_args!(
+                let peer = &self.peer;
+                shared.stats.failed_handshakes.fetch_add(1, Relaxed);
+                shared.handshake_warnings.warn(format_args!(
                     "the TLS handshake with {peer} failed: {error}"
                 ));
                 connection.close();
@@ -209,6 +218,7 @@ impl Link {
             stream: self.socket.take()?.into_std(reader, writer).ok()?,
             tls: self.tls.take().map(TlsSession::into_inner),
             opening: std::mem::take(opening),
+            peer: self.peer.clone(),
         })
     }
 

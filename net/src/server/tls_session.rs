@@ -50,6 +50,10 @@ impl TlsSession {
         self.0.is_handshaking()
     }
 
+    pub fn inner(&self) -> &ServerConnection {
+        &self.0
+    }
+
     pub fn into_inner(self) -> ServerConnection {
         self.0
     }

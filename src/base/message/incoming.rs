@@ -2,6 +2,7 @@
 
 use http::header::HOST;
 use http::request::Parts;
+use nudra_net::Peer;
 
 use super::Problem;
 use crate::base::contract::Cause;
@@ -67,6 +68,7 @@ impl<'r> Headers<'r> {
 
 pub struct Incoming<'r> {
     pub origin: Origin,
+    pub peer: &'r Peer,
     pub method: &'r str,
     /// The path and the query.
     pub target: &'r [u8],
@@ -107,7 +109,13 @@ impl Incoming<'_> {
 
 impl<'r> Incoming<'r> {
     /// A request that hyper has read.
-    pub fn of_parts(origin: Origin, head: &'r Parts, is_tls: bool, body: &'r [u8]) -> Self {
+    pub fn of_parts(
+        origin: Origin,
+        peer: &'r Peer,
+        head: &'r Parts,
+        is_tls: bool,
+        body: &'r [u8],
+    ) -> Self {
         let target = head
             .uri
             .path_and_query()
@@ -120,6 +128,7 @@ impl<'r> Incoming<'r> {
         let fields = head.headers.iter();
         Self {
             origin,
+            peer,
             method: head.method.as_str(),
             target: target.as_bytes(),
             authority: authority.or(host).unwrap_or_default(),

@@ -59,6 +59,7 @@ pub(super) fn representation(
     route.check_variables().ok()?;
     let request = Incoming {
         origin: Origin::Sbi,
+        peer: nudra_net::Peer::UNKNOWN,
         method: Method::Get.as_str(),
         target: target.as_bytes(),
         authority: &[],

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
-use nudra_net::{Request, Ticket, Worker};
+use nudra_net::{Peer, Request, Ticket, Worker};
 use nudra_storage::WriteError;
 
 use crate::base::message::{Incoming, Origin, Problem};
@@ -15,6 +15,7 @@ use crate::functions::nudr::UePath;
 
 /// A copy of a request, which outlives the read that brought it.
 pub struct Held {
+    pub peer: Arc<Peer>,
     method: String,
     target: Vec<u8>,
     authority: Vec<u8>,
@@ -27,6 +28,7 @@ impl Held {
     pub fn incoming(&self) -> Incoming<'_> {
         Incoming {
             origin: Origin::Sbi,
+            peer: &self.peer,
             method: &self.method,
             target: &self.target,
             authority: &self.authority,
@@ -79,6 +81,7 @@ impl WaitingRoom {
 
     pub fn hold(&mut self, request: &Request<'_>, ticket: Ticket) {
         let held = Held {
+            peer: request.peer().clone(),
             method: request.method().into(),
             target: request.path().into(),
             authority: request.authority().into(),

@@ -25,7 +25,8 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     };
     let (operation, mut answer) = match admitted.await {
         Ok(body) => {
-            let incoming = Incoming::of_parts(Origin::Sbi, head, request.is_tls, body);
+            let incoming =
+                Incoming::of_parts(Origin::Sbi, &request.peer, head, request.is_tls, body);
             dispatch_and_wait(node, Some(gate), &incoming).await
         }
         Err(problem) => (None, problem.into_answer()),

@@ -211,6 +211,7 @@ fn reports_load(request: &Request<'_>) -> bool {
 fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
     Incoming {
         origin: Origin::Sbi,
+        peer: request.peer(),
         method: request.method(),
         target: request.path(),
         authority: request.authority(),

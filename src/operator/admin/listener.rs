@@ -12,6 +12,7 @@ use anyhow::{Result, ensure};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
+use nudra_net::Peer;
 use nudra_net::tls::ServerTls;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -164,13 +165,16 @@ impl Shared {
     async fn connect(mut self, stream: TcpStream, peer: SocketAddr) {
         let _ = stream.set_nodelay(true);
         let Some(tls) = &self.tls else {
-            return self.serve(stream, peer).await;
+            return self.serve(stream, Peer::new(Some(peer), None)).await;
         };
         let handshake = TlsAcceptor::from(tls.config_with_http1()).accept(stream);
         tokio::select! {
             _ = self.stopping.changed() => {}
             shaken = timeout(HANDSHAKE_TIMEOUT, handshake) => match shaken {
-                Ok(Ok(stream)) => self.serve(stream, peer).await,
+                Ok(Ok(stream)) => {
+                    let peer = Peer::new(Some(peer), Some(stream.get_ref().1));
+                    self.serve(stream, peer).await;
+                }
                 Ok(Err(error)) => tracing::debug!(%peer, %error, "an admin TLS handshake failed"),
                 Err(_) => {}
             },
@@ -180,13 +184,15 @@ impl Shared {
     async fn serve(
         mut self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        peer: SocketAddr,
+        peer: Peer,
     ) {
+        let peer = Arc::new(peer);
         let routes = self.routes.clone();
         let (used, mut is_used) = watch::channel(false);
         let service = service_fn(move |request| {
             used.send_replace(true);
             let routes = routes.clone();
+            let peer = peer.clone();
             async move { Ok::<_, Infallible>(routes.handle(request, peer).await) }
         });
         let mut builder = auto::Builder::new(TokioExecutor::new());

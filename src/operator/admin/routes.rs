@@ -1,7 +1,6 @@
 //! Hands each admin request to its handler, and writes the audit line.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -11,6 +10,7 @@ use http::request::Parts;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
+use nudra_net::Peer;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
@@ -56,16 +56,16 @@ impl Routes {
     pub async fn handle(
         self: Arc<Self>,
         request: Request<Incoming>,
-        peer: SocketAddr,
+        peer: Arc<Peer>,
     ) -> Response<Body> {
         // A task of its own outlives a client that hangs up, so its change is still audited.
         let answered = tokio::spawn(async move {
             let (request, body) = request.into_parts();
             let response = self
-                .route(&request, body)
+                .route(&peer, &request, body)
                 .await
                 .unwrap_or_else(|problem| respond(problem.into_answer()));
-            audit(&request, &response, peer);
+            audit(&request, &response, &peer);
             response
         });
         answered
@@ -73,7 +73,12 @@ impl Routes {
             .unwrap_or_else(|_| respond(Problem::panicked().into_answer()))
     }
 
-    async fn route(&self, request: &Parts, body: Incoming) -> Result<Response<Body>, Problem> {
+    async fn route(
+        &self,
+        peer: &Peer,
+        request: &Parts,
+        body: Incoming,
+    ) -> Result<Response<Body>, Problem> {
         self.guard.admit(request)?;
         let node = self.node;
         let path = request.uri.path();
@@ -129,7 +134,8 @@ impl Routes {
                 .iter()
                 .any(|api| path.starts_with(api)) =>
             {
-                self.document(request, &self.collect(body).await?).await
+                self.document(peer, request, &self.collect(body).await?)
+                    .await
             }
             _ => return Err(super::no_such_path()),
         };
@@ -164,8 +170,8 @@ impl Routes {
     }
 
     /// The 3GPP paths, served as on the SBI but with the operator's rights.
-    async fn document(&self, request: &Parts, body: &[u8]) -> Answer<'static> {
-        let incoming = message::Incoming::of_parts(Origin::Admin, request, self.is_tls, body);
+    async fn document(&self, peer: &Peer, request: &Parts, body: &[u8]) -> Answer<'static> {
+        let incoming = message::Incoming::of_parts(Origin::Admin, peer, request, self.is_tls, body);
         sbi::dispatch_and_wait(self.node, None, &incoming).await.1
     }
 
@@ -222,7 +228,7 @@ impl Routes {
 }
 
 /// Logs each change, each copy of all the data and each refusal of access, but never a body.
-fn audit(request: &Parts, response: &Response<Body>, peer: SocketAddr) {
+fn audit(request: &Parts, response: &Response<Body>, peer: &Peer) {
     let status = response.status().as_u16();
     if !request.method.is_safe()
         || matches!(request.uri.path(), "/export" | "/backup")
