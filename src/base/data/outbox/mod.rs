@@ -7,9 +7,6 @@
 mod callback;
 mod ready_queues;
 
-use std::cell::RefCell;
-use std::rc::Rc;
-
 use bytes::Bytes;
 use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -117,7 +114,7 @@ impl Position {
 /// An outbox entry, read back.
 pub struct StoredNotification {
     uri: String,
-    headers: Rc<HeaderMap>,
+    headers: HeaderMap,
     pub body: Bytes,
 }
 
@@ -128,7 +125,7 @@ impl StoredNotification {
         let (uri, headers) = fields.ok_or(DataError::Damaged("notification"))?;
         Ok(Self {
             uri: uri.into(),
-            headers: shared_headers(headers),
+            headers: parse_headers(headers),
             body: value.body.into_owned().into(),
         })
     }
@@ -146,7 +143,7 @@ impl StoredNotification {
     }
 
     pub fn headers(&self) -> HeaderMap {
-        HeaderMap::clone(&self.headers)
+        self.headers.clone()
     }
 }
 
@@ -154,19 +151,6 @@ impl StoredNotification {
 fn split_field(note: &[u8]) -> Option<(&str, &[u8])> {
     let end = memchr::memchr(FIELD_END, note)?;
     Some((str::from_utf8(&note[..end]).ok()?, &note[end + 1..]))
-}
-
-/// Nearly all notifications have the same headers, which are then parsed once.
-fn shared_headers(encoded: &[u8]) -> Rc<HeaderMap> {
-    thread_local! {
-        static LAST: RefCell<(Box<[u8]>, Rc<HeaderMap>)> = RefCell::default();
-    }
-    LAST.with_borrow_mut(|last| {
-        if *last.0 != *encoded {
-            *last = (encoded.into(), Rc::new(parse_headers(encoded)));
-        }
-        Rc::clone(&last.1)
-    })
 }
 
 fn parse_headers(mut encoded: &[u8]) -> HeaderMap {
