@@ -208,6 +208,8 @@ fn sdm_subscriptions_without_a_callback_do_not_pile_up() {
         subscribe(json!({"nfInstanceId": instance_id(number)}));
     }
     assert_eq!(holders(), [0, 0, 1, 2].map(instance_id));
+    subscribe(json!({"nfInstanceId": instance_id(2).to_uppercase()}));
+    assert_eq!(holders().len(), 4);
     for number in 3..=30 {
         subscribe(json!({"nfInstanceId": instance_id(number)}));
     }
@@ -349,6 +351,14 @@ fn slices_are_keyed_as_the_nfs_look_them_up() {
         ["01010203", "02", "8000000a", "03abcdef", "0a"]
     );
 
+    let data_sets = server
+        .sbi()
+        .get(format!("{PROVISIONED}?dataset-names=AM,SMF_SEL"));
+    assert_eq!(
+        data_sets.json()["smfSelData"],
+        server.sbi().get(&selection).json()
+    );
+
     let policy = format!("{POLICY}/sm-data");
     let slices = json!({
         "1-010203": {"snssai": {"sst": 1, "sd": "010203"}},
@@ -398,4 +408,23 @@ fn version_1_has_the_shapes_that_udm_1_2_and_its_amf_read() {
             assert_eq!(server.sbi().get(&path).json(), stored);
         }
     }
+}
+
+#[test]
+fn the_slice_that_is_asked_for_comes_before_others_of_its_sst() {
+    let server = start();
+    let (mut with_sd, without_sd) = (sm_data()[0].take(), sm_data()[0].take());
+    with_sd["singleNssai"]["sd"] = "010203".into();
+    let path = format!("{PROVISIONED}/sm-data");
+    server
+        .admin()
+        .put(&path, &json!([with_sd, without_sd]))
+        .expect_success();
+    let target = format!(r#"{path}?single-nssai={{"sst":1}}"#);
+    let expected = json!([without_sd, with_sd]);
+    assert_eq!(
+        server.sbi().get(&target).json()["individualSmSubsData"],
+        expected
+    );
+    assert_eq!(server.sbi().get(v1(&target)).json(), expected);
 }

@@ -207,3 +207,12 @@ fn a_stop_finishes_the_request_in_flight() {
     assert!(read_to_end(socket).starts_with("HTTP/1.1 204"));
     assert!(server.wait().success());
 }
+
+#[test]
+fn a_request_must_name_one_host() {
+    let server = start(&[]);
+    for hosts in ["", "host: a\r\nhost: b\r\n"] {
+        let request = format!("GET {AUTHENTICATION} HTTP/1.1\r\n{hosts}connection: close\r\n\r\n");
+        assert!(read_to_end(connect(&server, &request)).starts_with("HTTP/1.1 400"));
+    }
+}

@@ -150,6 +150,27 @@ pub fn as_extended_sm_data(slices: Json<'_>) -> Option<String> {
         .then(|| format!(r#"{{"individualSmSubsData":{}}}"#, slices.text()))
 }
 
+/// A `single-nssai` without an SD selects every slice of its SST, and the SMF takes the first.
+pub fn slice_without_sd_first(slices: Json<'_>) -> Option<String> {
+    let has_sd = |slice: &Json<'_>| {
+        let sd = slice.pointer("/singleNssai/sd").and_then(Json::as_str);
+        sd.is_some_and(|sd| !sd.eq_ignore_ascii_case("ffffff"))
+    };
+    let mut sorted: Vec<_> = slices.items().collect();
+    sorted.sort_by_key(has_sd);
+    (sorted.len() > 1).then(|| {
+        sorted
+            .iter()
+            .map(|slice| slice.text())
+            .collect::<Array>()
+            .finish()
+    })
+}
+
+pub fn rekey_data_sets(data_sets: Json<'_>) -> Option<String> {
+    edit_at(data_sets, &["smfSelData"], &rekey_smf_selection)
+}
+
 /// The keys of TS 29.571, such as `1` and `1-010203`, become those that the AMF looks up.
 pub fn rekey_smf_selection(data: Json<'_>) -> Option<String> {
     rekey_slices(data, "subscribedSnssaiInfos", |key, _| {

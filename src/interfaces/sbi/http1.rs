@@ -3,12 +3,13 @@
 
 use std::time::Instant;
 
-use http::Method;
+use http::header::HOST;
+use http::{Method, Version};
 use nudra_net::{Http1Request, Response};
 use tokio::sync::oneshot;
 
 use super::dispatch;
-use crate::base::contract::Operation;
+use crate::base::contract::{Cause, Operation};
 use crate::base::message::{Answer, Incoming, Origin, Problem};
 use crate::base::node::metrics::Latency;
 use crate::base::node::{Node, Work};
@@ -20,6 +21,15 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     let head = &request.head;
     let admitted = async {
         let body = request.body.as_ref().map_err(|refusal| *refusal)?;
+        // RFC 9112 §3.2.
+        if head.version == Version::HTTP_11 && head.headers.get_all(HOST).iter().count() != 1 {
+            let reason = "must be given exactly once";
+            return Err(Problem::invalid(
+                Cause::InvalidMsgFormat,
+                "header Host",
+                reason,
+            ));
+        }
         cluster::catch_up(node, head.method == Method::GET).await?;
         Ok::<_, Problem>(body)
     };

@@ -68,15 +68,18 @@ pub(super) fn serve<'s>(
 ) -> Result<Work<'s>, Problem> {
     let resource = call.route.resource;
     let Some(kind) = nudr::kind_of(resource).or_else(|| nudr::collection_of(resource)) else {
-        return nudr::serve(&call, reader);
+        let work = nudr::serve(&call, reader)?;
+        return Ok(match resource.template.ends_with("/provisioned-data") {
+            true => rewriting(work, Some(documents::rekey_data_sets)),
+            false => work,
+        });
     };
     match call.method {
         Method::Get => {
-            let work = nudr::serve(&call, reader)?;
-            Ok(match rewrite_of_read(dialect, &call, kind) {
-                Some(rewrite) => map_body(work, move |text| rewrite(Json::new(text))),
-                None => work,
-            })
+            let asks_for_slice = kind == Kind::SmData && call.query.get("single-nssai").is_some();
+            let order = asks_for_slice.then_some(documents::slice_without_sd_first as Rewrite);
+            let work = rewriting(nudr::serve(&call, reader)?, order);
+            Ok(rewriting(work, rewrite_of_read(dialect, &call, kind)))
         }
         Method::Delete => delete(&call, kind, reader),
         _ => write(&call, kind, reader),
@@ -84,6 +87,13 @@ pub(super) fn serve<'s>(
 }
 
 type Rewrite = fn(Json<'_>) -> Option<String>;
+
+fn rewriting(work: Work<'_>, rewrite: Option<Rewrite>) -> Work<'_> {
+    match rewrite {
+        Some(rewrite) => map_body(work, move |text| rewrite(Json::new(text))),
+        None => work,
+    }
+}
 
 fn rewrite_of_read(dialect: Dialect, call: &Call<'_>, kind: Kind) -> Option<Rewrite> {
     // Only free5GC 3.x, whose UDM is 1.2, calls this version of the API.
@@ -149,7 +159,7 @@ fn write<'s>(call: &Call<'_>, kind: Kind, reader: &'s Reader<'_>) -> Result<Work
         (Kind::SdmSubscription, Method::Post) => {
             sdm_subscriptions::conclude(call, reader, work, sent.unwrap_or_default())?
         }
-        (Kind::Influence, _) => map_body(work, |text| routes_as_written(Json::new(text))),
+        (Kind::Influence, _) => rewriting(work, Some(routes_as_written)),
         _ => work,
     })
 }

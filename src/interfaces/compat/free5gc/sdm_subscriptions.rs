@@ -57,8 +57,10 @@ fn remove_superseded(
     supi: &str,
     new: Json<'_>,
 ) -> Result<(), Problem> {
-    let shares =
-        |old: &StoredDocument<'_>, member| old.document.json().str_at(member) == new.str_at(member);
+    let shares = |old: &StoredDocument<'_>, member| {
+        let ids = old.document.json().str_at(member).zip(new.str_at(member));
+        ids.is_some_and(|(old, new)| old.eq_ignore_ascii_case(&new))
+    };
     let prefix = Address::new(Kind::SdmSubscription, &[supi]).key();
     let (mut removed, mut of_others): (Vec<_>, Vec<_>) =
         StoredDocument::under(commit.data, commit.read(), &prefix)?
