@@ -105,6 +105,36 @@ fn after_a_failed_sync_of_the_log_nothing_is_acknowledged_until_a_restart() {
 }
 
 #[test]
+fn systemd_is_asked_for_a_restart_after_a_failed_sync() {
+    let (faults, folder) = (Faults::new(), temp_dir());
+    let path = folder.path().join("notify");
+    let systemd = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    systemd
+        .set_read_timeout(Some(nudra_testkit::PATIENCE))
+        .unwrap();
+    let next = || {
+        let mut message = [0; 64];
+        let length = systemd.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..length])
+            .trim()
+            .to_owned()
+    };
+    let server = faults
+        .server()
+        .args(["--demo", "1"])
+        .env("NOTIFY_SOCKET", &path)
+        .env("WATCHDOG_USEC", "400000")
+        .start();
+    assert_eq!(
+        [next(), next(), next()],
+        ["READY=1", "WATCHDOG=1", "WATCHDOG=1"]
+    );
+    faults.fail_sync("/log-");
+    set_sqn(&server.sbi(), 100).send().expect(500);
+    eventually("the request for a restart", || next() == "WATCHDOG=trigger");
+}
+
+#[test]
 fn failed_sync_of_a_checkpoint_loses_nothing() {
     let faults = Faults::new();
     let mut server = faults.server().args(["--overlay-bytes", "1MiB"]).start();

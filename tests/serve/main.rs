@@ -4,6 +4,7 @@ mod clients;
 mod configuration;
 mod lifecycle;
 mod metrics;
+mod start;
 
 use nudra_testkit::{Server, ServerBuilder};
 

@@ -2,16 +2,16 @@
 //! nothing; a scrape adds them up.
 
 use std::cell::OnceCell;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
-use crate::base::contract::{Operation, contract};
+use crate::base::contract::{NfType, Operation, contract};
 
 /// The statuses that nudra sends, commonest first. Any other counts as the last.
-pub const STATUSES: [u16; 22] = [
+pub const STATUSES: [u16; 23] = [
     200, 204, 201, 404, 304, 307, 308, 400, 401, 403, 405, 406, 409, 412, 413, 414, 415, 422, 431,
-    503, 504, 500,
+    501, 503, 504, 500,
 ];
 /// Bucket `n` of a latency histogram ends at 2^n microseconds; the last one has no end.
 pub const LATENCY_BUCKETS: usize = 25;
@@ -108,6 +108,8 @@ pub struct Metrics {
     counts_requests: bool,
     pub notifications: [AtomicUsize; NotificationFate::ALL.len()],
     pub notification_backlog: AtomicUsize,
+    /// At the NRF.
+    pub is_registered: [AtomicBool; NfType::ALL.len()],
     pub network: OnceLock<Arc<nudra_net::Stats>>,
 }
 
@@ -150,6 +152,10 @@ impl Metrics {
 
     pub fn count_notifications(&self, fate: NotificationFate, count: usize) {
         self.notifications[fate as usize].fetch_add(count, Relaxed);
+    }
+
+    pub fn set_registered(&self, nf_type: NfType, is_registered: bool) {
+        self.is_registered[nf_type as usize].store(is_registered, Relaxed);
     }
 
     pub fn set_notification_backlog(&self, notifications: usize) {

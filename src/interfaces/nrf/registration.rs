@@ -77,6 +77,7 @@ impl Registration {
     }
 
     fn set_known(&self, is_known: bool) {
+        self.node.metrics.set_registered(self.nf_type, is_known);
         if self.nf_type == NfType::Udr {
             self.nrf.knows_udr.send_replace(is_known);
         }
@@ -160,7 +161,11 @@ impl Registration {
             };
             self.nrf.await_end_of_pause().await;
             sent_at = Instant::now();
-            match self.heartbeat(reported).await {
+            let outcome = self.heartbeat(reported).await;
+            self.node
+                .metrics
+                .set_registered(self.nf_type, outcome.is_ok());
+            match outcome {
                 Ok(answer) => {
                     granted = granted_seconds(&answer).unwrap_or(granted);
                     seconds = granted;

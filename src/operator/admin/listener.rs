@@ -1,14 +1,15 @@
-//! Accepts the admin listener's connections, and ends them in good order.
+//! Accepts the connections of the admin listener and of the monitor, and ends them in good order.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use http::{Request, Response};
+use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
@@ -21,10 +22,11 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::AdminSettings;
 use super::guard::{Guard, Token};
-use super::routes::Routes;
-use crate::base::node::Node;
+use super::routes::{Body, Routes, respond};
+use super::{AdminSettings, Probes};
+use crate::base::message::Problem;
+use crate::base::settings::LimitSettings;
 
 const CONNECTIONS_MAX: usize = 1024;
 const STREAMS_MAX: u32 = 256;
@@ -51,7 +53,6 @@ pub struct Listener {
 }
 
 pub struct Running {
-    routes: Arc<Routes>,
     stop: watch::Sender<bool>,
     thread: JoinHandle<()>,
 }
@@ -82,7 +83,6 @@ impl Listener {
                 "the admin listener has no TLS: its token and the permanent keys cross the network in the clear"
             );
         }
-        socket.set_nonblocking(true)?;
         Ok(Self {
             socket,
             guard,
@@ -90,37 +90,56 @@ impl Listener {
         })
     }
 
-    /// `/readyz` answers 503 until [`Running::set_ready`].
-    pub fn start(self, node: &'static Node) -> Result<Running> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .max_blocking_threads(BLOCKING_THREADS_MAX)
-            .thread_name("admin-handler")
-            .build()?;
-        let socket = runtime.block_on(async { TcpListener::from_std(self.socket) })?;
-        let routes = Arc::new(Routes::new(node, self.guard, self.tls.is_some()));
-        let (stop, stopping) = watch::channel(false);
-        let shared = Shared {
-            routes: routes.clone(),
-            tls: self.tls,
-            stopping,
-        };
-        let thread = thread::Builder::new().name("admin".into()).spawn(move || {
-            runtime.block_on(shared.accept(socket));
-            // An import that is still running ends when the store closes.
-            runtime.shutdown_background();
-        })?;
-        Ok(Running {
-            routes,
-            stop,
-            thread,
-        })
+    /// All but the probes and the metrics answer 503 until [`Probes::set_node`].
+    pub fn start(self, probes: Arc<Probes>, limits: &LimitSettings) -> Result<Running> {
+        let routes = Arc::new(Routes::new(probes, self.guard, self.tls.is_some()));
+        Running::start(
+            "admin",
+            self.socket,
+            Handler::Admin(routes),
+            self.tls,
+            limits,
+        )
     }
 }
 
 impl Running {
-    pub fn set_ready(&self, is_ready: bool) {
-        self.routes.is_ready.store(is_ready, Ordering::Relaxed);
+    /// Serves the probes and the metrics to anyone, without TLS.
+    pub fn monitor(
+        socket: std::net::TcpListener,
+        probes: Arc<Probes>,
+        limits: &LimitSettings,
+    ) -> Result<Self> {
+        Self::start("monitor", socket, Handler::Monitor(probes), None, limits)
+    }
+
+    fn start(
+        name: &str,
+        socket: std::net::TcpListener,
+        handler: Handler,
+        tls: Option<Arc<ServerTls>>,
+        limits: &LimitSettings,
+    ) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(BLOCKING_THREADS_MAX)
+            .thread_name(format!("{name}-handler"))
+            .build()?;
+        socket.set_nonblocking(true)?;
+        let socket = runtime.block_on(async { TcpListener::from_std(socket) })?;
+        let (stop, stopping) = watch::channel(false);
+        let shared = Shared {
+            handler,
+            tls,
+            header_list_bytes_max: limits.max_header_list_bytes as u32,
+            stopping,
+        };
+        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+            runtime.block_on(shared.accept(socket));
+            // An import that is still running ends when the store closes.
+            runtime.shutdown_background();
+        })?;
+        Ok(Self { stop, thread })
     }
 
     /// Finishes the requests in flight. The shards' owners must still be running.
@@ -133,9 +152,28 @@ impl Running {
 }
 
 #[derive(Clone)]
+enum Handler {
+    Admin(Arc<Routes>),
+    Monitor(Arc<Probes>),
+}
+
+impl Handler {
+    async fn handle(self, request: Request<Incoming>, peer: Arc<Peer>) -> Response<Body> {
+        match self {
+            Self::Admin(routes) => routes.handle(request, peer).await,
+            Self::Monitor(probes) => {
+                let answer = probes.answer(&request.into_parts().0).await;
+                respond(answer.unwrap_or_else(Problem::into_answer))
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
 struct Shared {
-    routes: Arc<Routes>,
+    handler: Handler,
     tls: Option<Arc<ServerTls>>,
+    header_list_bytes_max: u32,
     stopping: watch::Receiver<bool>,
 }
 
@@ -187,21 +225,20 @@ impl Shared {
         peer: Peer,
     ) {
         let peer = Arc::new(peer);
-        let routes = self.routes.clone();
+        let handler = self.handler.clone();
         let (used, mut is_used) = watch::channel(false);
         let service = service_fn(move |request| {
             used.send_replace(true);
-            let routes = routes.clone();
+            let handler = handler.clone();
             let peer = peer.clone();
-            async move { Ok::<_, Infallible>(routes.handle(request, peer).await) }
+            async move { Ok::<_, Infallible>(handler.handle(request, peer).await) }
         });
         let mut builder = auto::Builder::new(TokioExecutor::new());
         builder.http1().timer(TokioTimer::new());
-        let limits = &self.routes.node.settings.limits;
         builder
             .http2()
             .max_concurrent_streams(STREAMS_MAX)
-            .max_header_list_size(limits.max_header_list_bytes as u32);
+            .max_header_list_size(self.header_list_bytes_max);
         let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
         // A connection's errors are its client's: it has gone, or does not speak HTTP.
         tokio::select! {

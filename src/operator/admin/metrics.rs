@@ -3,16 +3,18 @@
 use std::fmt::{Display, Write};
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use nudra_storage::{Cluster, RaftRole, Read, ShardStats, ShardStatus};
 
-use crate::base::contract::contract;
+use super::Probes;
+use crate::base::contract::{NfType, contract};
 use crate::base::data::{Key, Space};
 use crate::base::node::Node;
 use crate::base::node::metrics::{
     LATENCY_BUCKETS, Latency, NotificationFate, STATUSES, THREADS, ThreadCounters,
 };
+use crate::operator::backup;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -97,8 +99,16 @@ impl<'t> Family<'t> {
 }
 
 /// It reads the store, so call it from a thread that may block.
-pub fn render(node: &Node) -> String {
+pub fn render(probes: &Probes) -> String {
     let mut text = String::new();
+    process(&mut text, probes);
+    let Ok(node) = probes.node() else {
+        return text;
+    };
+    registration(&mut text, node);
+    let help = "When the last backup of this data directory was complete, or 0.";
+    let last_backup = backup::last_time(node.data.store.dir()).map_or(0, unix_seconds);
+    Family::new(&mut text, "last_backup_timestamp_seconds", "gauge", help).sample("", last_backup);
     let threads = THREADS
         .lock()
         .expect("nothing panics under this lock")
@@ -153,6 +163,56 @@ pub fn render(node: &Node) -> String {
         Family::new(&mut text, name, "gauge", help).sample("", value);
     }
     text
+}
+
+fn unix_seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs())
+}
+
+/// What is known before the store is open.
+fn process(text: &mut String, probes: &Probes) {
+    let version = concat!("version=\"", env!("CARGO_PKG_VERSION"), "\"");
+    Family::new(
+        text,
+        "build_info",
+        "gauge",
+        "1, with the version as a label.",
+    )
+    .sample(version, 1);
+    Family::new(
+        text,
+        "start_time_seconds",
+        "gauge",
+        "When the process started.",
+    )
+    .sample("", unix_seconds(probes.start_time));
+    Family::new(text, "ready", "gauge", "1 while /readyz answers 200.")
+        .sample("", u8::from(probes.check_readiness().is_ok()));
+    let help = "Resident memory: the heap, and mapped files, which the kernel can take back.";
+    let mut family = Family::new(text, "memory_bytes", "gauge", help);
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    for (kind, field) in [("heap", "RssAnon:"), ("mapped", "RssFile:")] {
+        let value = status.lines().find_map(|line| line.strip_prefix(field));
+        let kibibytes =
+            value.and_then(|value| value.split_whitespace().next()?.parse::<u64>().ok());
+        if let Some(kibibytes) = kibibytes {
+            family.sample(&format!(r#"kind="{kind}""#), kibibytes << 10);
+        }
+    }
+}
+
+fn registration(text: &mut String, node: &Node) {
+    if node.settings.nrf.nrf.is_none() {
+        return;
+    }
+    let help = "1 while the NRF has accepted the last registration or heartbeat.";
+    let mut family = Family::new(text, "nrf_registered", "gauge", help);
+    for nf_type in NfType::ALL {
+        let is_registered = node.metrics.is_registered[nf_type as usize].load(Relaxed);
+        let labels = format!(r#"nf_type="{}""#, nf_type.as_str());
+        family.sample(&labels, u8::from(is_registered));
+    }
 }
 
 fn requests(text: &mut String, threads: &[&ThreadCounters]) {

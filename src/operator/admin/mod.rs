@@ -1,13 +1,15 @@
 //! The admin listener: provisioning, bulk transfers, health and metrics, over HTTP/1.1 and HTTP/2.
 //!
 //! It is off the hot path, on a thread of its own. [`listener`] accepts, [`guard`] admits, and
-//! [`routes`] hands each request to its handler.
+//! [`routes`] hands each request to its handler. The monitor is a second listener that serves only
+//! [`probes`].
 //!
 //! It may use `base`, `functions`, `interfaces`, `provisioning`, `import` and `backup`.
 
 mod guard;
 mod listener;
 mod metrics;
+mod probes;
 pub mod provisioning;
 mod query;
 mod routes;
@@ -20,6 +22,7 @@ use clap::Args;
 
 pub use guard::Token;
 pub use listener::{Listener, Running, Tls};
+pub use probes::Probes;
 pub use transfer::OP_HEADER;
 
 use crate::base::contract::Cause;

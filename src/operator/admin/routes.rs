@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
@@ -18,10 +17,9 @@ use tokio::task::spawn_blocking;
 use super::guard::Guard;
 use super::stream::{self, BodyReader, StreamedBody};
 use super::transfer::{self, Download};
-use super::{metrics, provisioning};
+use super::{Probes, provisioning};
 use crate::base::contract::Cause;
 use crate::base::message::{self, Answer, Origin, Problem};
-use crate::base::node::Node;
 use crate::interfaces::nrf::restoration;
 use crate::interfaces::{cluster, sbi};
 use crate::operator::provisioning::credentials::hide_secrets;
@@ -30,23 +28,21 @@ const OPENAPI: &str = include_str!("openapi.json");
 /// Imports, exports and backups at one time. Each holds a thread and some tens of megabytes.
 const TRANSFERS_MAX: usize = 4;
 
-type Body = Either<Full<Bytes>, StreamedBody>;
+pub type Body = Either<Full<Bytes>, StreamedBody>;
 type Outcome = Result<Answer<'static>, Problem>;
 
 pub struct Routes {
-    pub node: &'static Node,
-    pub is_ready: AtomicBool,
+    probes: Arc<Probes>,
     guard: Guard,
     is_tls: bool,
     transfers: Arc<Semaphore>,
 }
 
 impl Routes {
-    pub fn new(node: &'static Node, guard: Guard, is_tls: bool) -> Self {
+    pub fn new(probes: Arc<Probes>, guard: Guard, is_tls: bool) -> Self {
         let transfers = Arc::new(Semaphore::new(TRANSFERS_MAX));
         Self {
-            node,
-            is_ready: AtomicBool::new(false),
+            probes,
             guard,
             is_tls,
             transfers,
@@ -80,34 +76,22 @@ impl Routes {
         body: Incoming,
     ) -> Result<Response<Body>, Problem> {
         self.guard.admit(request)?;
-        let node = self.node;
         let path = request.uri.path();
+        if Probes::PATHS.contains(&path) {
+            return self.probes.clone().answer(request).await.map(respond);
+        }
+        let node = self.probes.node()?;
         let only = |method| match request.method.as_str() {
             "HEAD" if method == "GET" => Ok(()),
             given if given == method => Ok(()),
             _ => Err(Problem::method_not_allowed([method])),
         };
         let is_cluster_path = path.split('/').nth(1) == cluster::PATH.strip_prefix('/');
-        let is_about_this_node =
-            matches!(path, "/healthz" | "/readyz" | "/openapi.json" | "/metrics");
-        if !is_cluster_path && !is_about_this_node {
+        if !is_cluster_path && path != "/openapi.json" {
             cluster::catch_up(node, request.method.is_safe()).await?;
         }
         let answer = match path {
-            "/healthz" => only("GET").and_then(|()| self.health())?,
-            "/readyz" => only("GET").and_then(|()| self.readiness())?,
             "/openapi.json" => only("GET").map(|()| Answer::json(200, OPENAPI))?,
-            "/metrics" => {
-                only("GET")?;
-                blocking(move || {
-                    Ok(Answer::bytes(
-                        200,
-                        metrics::CONTENT_TYPE,
-                        metrics::render(node).into_bytes(),
-                    ))
-                })
-                .await?
-            }
             "/export" => return only("GET").and_then(|()| self.download(Download::Export)),
             "/backup" => return only("GET").and_then(|()| self.download(Download::Backup)),
             "/import" => {
@@ -135,48 +119,22 @@ impl Routes {
                 .any(|api| path.starts_with(api)) =>
             {
                 self.document(peer, request, &self.collect(body).await?)
-                    .await
+                    .await?
             }
             _ => return Err(super::no_such_path()),
         };
         Ok(respond(answer))
     }
 
-    /// After a failed sync only a restart brings writes back, so a supervisor must hear of it.
-    fn health(&self) -> Outcome {
-        let store = &self.node.data.store;
-        match store.shards().any(|shard| store.stats(shard).needs_restart) {
-            true => Err(Problem::new(
-                Cause::Unavailable,
-                "the disk has failed; writes need a restart",
-            )),
-            false => Ok(text("ok\n")),
-        }
-    }
-
-    fn readiness(&self) -> Outcome {
-        self.health()?;
-        match self.is_ready.load(Ordering::Relaxed) {
-            true if cluster::is_ready(self.node) => Ok(text("ready\n")),
-            true => Err(Problem::new(
-                Cause::Unavailable,
-                "this node is catching up, or reaches no majority",
-            )),
-            false => Err(Problem::new(
-                Cause::Unavailable,
-                "nudra is starting or stopping",
-            )),
-        }
-    }
-
     /// The 3GPP paths, served as on the SBI but with the operator's rights.
-    async fn document(&self, peer: &Peer, request: &Parts, body: &[u8]) -> Answer<'static> {
+    async fn document(&self, peer: &Peer, request: &Parts, body: &[u8]) -> Outcome {
+        let node = self.probes.node()?;
         let incoming = message::Incoming::of_parts(Origin::Admin, peer, request, self.is_tls, body);
-        sbi::dispatch_and_wait(self.node, None, &incoming).await.1
+        Ok(sbi::dispatch_and_wait(node, None, &incoming).await.1)
     }
 
     async fn import(&self, request: Parts, body: Incoming) -> Outcome {
-        let node = self.node;
+        let node = self.probes.node()?;
         let permit = self.transfer_permit()?;
         let mut body = BodyReader::new(Handle::current(), body);
         blocking(move || {
@@ -189,7 +147,7 @@ impl Routes {
     }
 
     fn download(&self, download: Download) -> Result<Response<Body>, Problem> {
-        let node = self.node;
+        let node = self.probes.node()?;
         let permit = self.transfer_permit()?;
         let (writer, body) = stream::channel(Handle::current());
         spawn_blocking(move || {
@@ -212,7 +170,7 @@ impl Routes {
     }
 
     async fn collect(&self, body: Incoming) -> Result<Bytes, Problem> {
-        let limit = self.node.settings.limits.max_body_bytes;
+        let limit = self.probes.node()?.settings.limits.max_body_bytes;
         match Limited::new(body, limit).collect().await {
             Ok(collected) => Ok(collected.to_bytes()),
             Err(error) if error.is::<LengthLimitError>() => Err(Problem::new(
@@ -250,7 +208,7 @@ async fn blocking(handler: impl FnOnce() -> Outcome + Send + 'static) -> Outcome
         .map_err(|_| Problem::panicked())?
 }
 
-fn respond(answer: Answer<'_>) -> Response<Body> {
+pub fn respond(answer: Answer<'_>) -> Response<Body> {
     let answer = answer.into_response();
     let head = Response::builder().status(answer.status);
     let head = answer
@@ -266,8 +224,4 @@ fn target(request: &Parts) -> &str {
         .uri
         .path_and_query()
         .map_or("/", |target| target.as_str())
-}
-
-fn text(body: &'static str) -> Answer<'static> {
-    Answer::bytes(200, "text/plain", body.as_bytes())
 }

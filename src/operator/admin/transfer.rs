@@ -11,6 +11,7 @@ use super::stream::BodyWriter;
 use crate::base::contract::Cause;
 use crate::base::message::{Answer, Problem};
 use crate::base::node::Node;
+use crate::operator::backup;
 use crate::operator::import::{self, Error, Import, Options, ProfileSource};
 use crate::operator::provisioning::profile::Profile;
 
@@ -124,10 +125,12 @@ impl Download {
     pub fn send(self, node: &'static Node, mut out: BodyWriter) {
         let written = match self {
             Self::Export => import::export(&node.data, &mut out),
-            Self::Backup => crate::operator::backup::write(&node.data, &mut out),
+            Self::Backup => backup::write(&node.data, &mut out),
         };
-        if let Err(error) = written.and_then(|()| Ok(out.finish()?)) {
-            tracing::warn!(%error, "an export or a backup was broken off");
+        match (written.and_then(|()| Ok(out.finish()?)), self) {
+            (Err(error), _) => tracing::warn!(%error, "an export or a backup was broken off"),
+            (Ok(()), Self::Backup) => backup::record_time(node.data.store.dir()),
+            (Ok(()), Self::Export) => {}
         }
     }
 }

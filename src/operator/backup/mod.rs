@@ -11,7 +11,10 @@ mod sealing;
 mod staging;
 mod verify;
 
+use std::fs;
 use std::io::Write;
+use std::path::Path;
+use std::time::SystemTime;
 
 use nudra_storage::ShardId;
 use nudra_storage::backup::Writer;
@@ -26,6 +29,9 @@ use crate::base::data::{Data, DataError, IndexEntry, Space, outbox};
 use crate::functions::{nudr, nudsf};
 use crate::operator::import::Error;
 use crate::operator::provisioning::profiles::ProfileEntry;
+
+/// An empty file in the data directory, written when a backup is complete.
+const LAST_BACKUP_FILE: &str = "last-backup";
 
 /// Writes a backup that holds every write acknowledged before the call. Writes go on meanwhile.
 pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
@@ -49,6 +55,20 @@ pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
     }
     backup.finish()?;
     Ok(())
+}
+
+/// A failure is only logged, since a full disk is a reason to take a backup.
+pub fn record_time(dir: &Path) {
+    if let Err(error) = write_atomically(&dir.join(LAST_BACKUP_FILE), true, |_| Ok(())) {
+        tracing::warn!("cannot record the time of the backup: {error:#}");
+    }
+}
+
+pub fn last_time(dir: &Path) -> Option<SystemTime> {
+    fs::metadata(dir.join(LAST_BACKUP_FILE))
+        .ok()?
+        .modified()
+        .ok()
 }
 
 fn is_derived(key: &[u8]) -> bool {

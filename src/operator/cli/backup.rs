@@ -51,7 +51,11 @@ impl BackupArgs {
 
     fn write(&self, out: &mut impl Write) -> Result<()> {
         self.target.with(Access::Copy, |target| match target {
-            Target::Offline(node) => Ok(backup::write(&node.data, out)?),
+            Target::Offline(node) => {
+                backup::write(&node.data, out)?;
+                backup::record_time(node.data.store.dir());
+                Ok(())
+            }
             Target::Live(client) => {
                 // Checked as it arrives, so that what is called a backup can be restored.
                 let mut backup = Reader::new(Copying {

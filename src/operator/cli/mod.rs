@@ -17,6 +17,7 @@ mod target;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, value_parser};
@@ -60,10 +61,10 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-pub fn run() -> Result<()> {
+pub fn run() -> Result<ExitCode> {
     let matches = config::parse(Command::command(), std::env::args_os().collect())?;
-    match Command::from_arg_matches(&matches)? {
-        Command::Serve(arguments) => serve::run(*arguments),
+    let outcome = match Command::from_arg_matches(&matches)? {
+        Command::Serve(arguments) => return serve::run(*arguments),
         Command::Subscriber(command) => quiet_if_unread(command.run()),
         Command::Profile(command) => quiet_if_unread(command.run()),
         Command::Import(arguments) => arguments.run(),
@@ -75,7 +76,8 @@ pub fn run() -> Result<()> {
         Command::Key(command) => command.run(),
         Command::Cluster(command) => quiet_if_unread(command.run()),
         Command::Completions { shell } => quiet_if_unread(completions(shell)),
-    }
+    };
+    outcome.map(|()| ExitCode::SUCCESS)
 }
 
 fn completions(shell: clap_complete::Shell) -> Result<()> {

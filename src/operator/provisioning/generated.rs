@@ -33,9 +33,18 @@ pub fn documents(supi: &str) -> impl Iterator<Item = (Address<'_>, String)> {
 
 /// Fills an empty store with subscribers 1 to `count`, and blocks while the shards' owners write.
 /// Returns a path to try, if the store has the first of them.
-pub fn demonstrate(node: &'static Node, count: u64) -> Result<Option<String>, Problem> {
+pub fn demonstrate(
+    node: &'static Node,
+    count: u64,
+    is_stopping: impl Fn() -> bool,
+) -> Result<Option<String>, Problem> {
     if is_empty(&node.data)? {
-        fill(node, count)?;
+        let filled = fill(node, (1..=count).take_while(|_| !is_stopping()))?;
+        if filled < count {
+            tracing::warn!(
+                "--demo was stopped after {filled} of {count} subscribers; remove the data directory to fill it anew"
+            );
+        }
     } else {
         tracing::info!("the data directory is not empty, so --demo adds nothing");
     }
@@ -61,14 +70,13 @@ fn is_empty(data: &'static Data) -> Result<bool, Problem> {
     Ok(true)
 }
 
-fn fill(node: &'static Node, count: u64) -> Result<(), Problem> {
+fn fill(node: &'static Node, numbers: impl Iterator<Item = u64>) -> Result<u64, Problem> {
     let apply = move |commit: &mut Commit<'_, '_>, supi: &String| {
         documents(supi).try_for_each(|(address, text)| edit::put(node, commit, &address, &text))?;
         Ok(1)
     };
-    let filled = bulk::write(&node.data, apply, |bulk| {
-        let mut supis = (1..=count).map(supi);
+    bulk::write(&node.data, apply, |bulk| {
+        let mut supis = numbers.map(supi);
         supis.try_for_each(|supi| bulk.push(node.data.shard_of(&supi), supi, edit::BYTES))
-    });
-    filled.map(drop)
+    })
 }

@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use nudra_net::ServerConfig;
 use nudra_storage::{Options, SHARDS_MAX};
+use rustix::thread::sched_getaffinity;
 
+use super::logging::{LogFormat, parse_filter};
 use crate::base::outbound::Tls;
 use crate::base::settings::{Settings, in_range, parse_bytes};
 use crate::operator::admin;
@@ -26,6 +28,9 @@ pub struct ServeArgs {
     /// Where the operator reaches provisioning, health and metrics
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7778")]
     pub(super) admin: String,
+    /// Also serve health and metrics here, to anyone and without TLS
+    #[arg(long, value_name = "ADDRESS")]
+    pub(super) monitor: Option<String>,
     #[command(flatten)]
     pub(super) admin_settings: admin::AdminSettings,
     /// Fill an empty data directory with this many made-up subscribers
@@ -44,7 +49,7 @@ pub struct ServeArgs {
     #[arg(long, value_name = "FILE", requires = "key_file")]
     pub(super) previous_key_file: Vec<PathBuf>,
     /// Which log lines to write: a level, or tracing's filter syntax
-    #[arg(long, value_name = "FILTER", default_value = "info")]
+    #[arg(long, value_name = "FILTER", default_value = "info", value_parser = parse_filter)]
     pub(super) log_level: String,
     /// How to write them, on standard error
     #[arg(long, value_name = "FORMAT", default_value = "text")]
@@ -55,16 +60,10 @@ pub struct ServeArgs {
     pub(super) tuning: Tuning,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub(super) enum LogFormat {
-    Text,
-    Json,
-}
-
 #[derive(Args)]
 #[command(next_help_heading = "Tuning")]
 pub(super) struct Tuning {
-    /// Pin the workers to these cores, such as 2-5,8 [default: those the process may use]
+    /// Pin the workers to these cores, such as 2-5,8 [default: those the process may use, if there is a worker for each]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_cores)]
     pub(super) cores: Vec<std::ops::RangeInclusive<usize>>,
     /// Let the kernel move the workers between cores
@@ -99,13 +98,17 @@ fn parse_cores(text: &str) -> Result<std::ops::RangeInclusive<usize>, &'static s
 pub(super) fn server_config(arguments: &ServeArgs, tls: &Tls) -> ServerConfig {
     let tuning = &arguments.tuning;
     let cores: Vec<_> = tuning.cores.iter().cloned().flatten().collect();
+    let workers = arguments.workers.unwrap_or(if cores.is_empty() {
+        ServerConfig::default().workers
+    } else {
+        cores.len()
+    });
+    // With cores to spare, every instance on a host would choose the same first ones.
+    let fills_all_cores =
+        sched_getaffinity(None).is_ok_and(|mask| mask.count() as usize <= workers);
     ServerConfig {
-        workers: arguments.workers.unwrap_or(if cores.is_empty() {
-            ServerConfig::default().workers
-        } else {
-            cores.len()
-        }),
-        pin: !tuning.no_pin,
+        workers,
+        pin: !tuning.no_pin && (fills_all_cores || !cores.is_empty()),
         cores,
         busy_poll: Duration::from_micros(tuning.busy_poll),
         limits: arguments.settings.limits.of_connections(),

@@ -1,10 +1,13 @@
 //! `nudra serve`: starts every part in order, and stops them in the reverse order.
 
 mod arguments;
+mod logging;
 mod signals;
+mod systemd;
 
-use std::io::IsTerminal;
+use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
+use std::process::ExitCode;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -12,10 +15,10 @@ use std::time::Duration;
 use anyhow::Context;
 use nudra_net::{Server, ServerConfig, Worker};
 use nudra_storage::{Options, SHARDS_MAX, ShardOwner};
-use tracing_subscriber::EnvFilter;
 
 pub use self::arguments::ServeArgs;
-use self::arguments::{LogFormat, server_config};
+use self::arguments::server_config;
+use self::logging::LogFormat;
 use self::signals::Signals;
 use crate::base::data::{Data, Keyring};
 use crate::base::dialect::Dialect;
@@ -34,8 +37,21 @@ use crate::operator::{admin, backup};
 /// How long requests in flight have to finish after SIGTERM.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
-pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
-    start_logging(&arguments)?;
+pub fn run(arguments: ServeArgs) -> anyhow::Result<ExitCode> {
+    let format = arguments.log_format;
+    logging::start(&arguments.log_level, format);
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), "nudra is starting");
+    match serve(arguments) {
+        Err(error) if format == LogFormat::Json => {
+            logging::write_fatal_json(&error);
+            Ok(ExitCode::FAILURE)
+        }
+        outcome => outcome.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
+    let probes = admin::Probes::starting();
     raise_descriptor_limit();
     let tasks = task_runtime()?;
     let runtime = tasks.handle().clone();
@@ -49,13 +65,8 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let tls = Tls::load(&settings.tls)?;
     let config = server_config(&arguments, &tls);
     let workers = config.workers;
-    let (data, owners) = open(&arguments, workers)?;
-    let identity = Identity::load(&settings.nrf, &arguments.data)?;
-    let gate = Gate::new(settings, &identity, arguments.tuning.write_queue)?;
-    let gate: &Gate = Box::leak(Box::new(gate));
-    let sbi_listener = bind(&arguments.listen, "--listen")?;
+    let scheme = tls.scheme();
     let admin_listener = bind(&arguments.admin, "--admin")?;
-    let sbi_address = sbi_listener.local_addr()?;
     let admin_address = admin_listener.local_addr()?;
     let admin_tls = tls.server.clone().map(|server| admin::Tls {
         server,
@@ -63,6 +74,19 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     });
     let admin_listener =
         admin::Listener::new(admin_listener, &arguments.admin_settings, admin_tls)?;
+    let admin = admin_listener.start(probes.clone(), &settings.limits)?;
+    let monitor = start_monitor(&arguments, &probes)?;
+    // A busy port must show before a directory is made. But while the store opens, a consumer is
+    // better refused than kept waiting.
+    drop(bind(&arguments.listen, "--listen")?);
+
+    let (data, owners) = open(&arguments, workers)?;
+    signals.stop_in_order();
+    let identity = Identity::load(&settings.nrf, &arguments.data)?;
+    let gate = Gate::new(settings, &identity, arguments.tuning.write_queue)?;
+    let gate: &Gate = Box::leak(Box::new(gate));
+    let sbi_listener = bind(&arguments.listen, "--listen")?;
+    let sbi_address = sbi_listener.local_addr()?;
     warn_if_open(settings, sbi_address);
     let takes_http1 = arguments.http1 || settings.compat.is_some_and(Dialect::is_free5gc);
     let node = Node::start_as(identity, tasks, data, arguments.settings)?;
@@ -72,24 +96,31 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     node.callback_policy.protect_admin_listener(admin_address);
 
     let server = start_workers(node, gate, sbi_listener, config, owners, takes_http1)?;
-    let admin = admin_listener.start(node)?;
-    let demo_path = prepare_data(node, arguments.demo)?;
+    probes.set_node(node);
+    let is_stopping = signals.stop_test();
+    let demo_path = prepare_data(node, arguments.demo, is_stopping.clone())?;
     let scheduler = Scheduler::start(node)?;
     let nrf = Nrf::new(node, &tls).map(Arc::new);
     let notifier = notify::Notifier::start(node, Consumers::new(node, &tls, nrf.clone()))?;
-    let membership = Membership::join(node, &gate.overload, nrf, tls.scheme(), sbi_address);
+    let membership = Membership::join(node, &gate.overload, nrf, scheme, sbi_address);
     runtime.spawn(gate.overload.watch(node, workers));
-    admin.set_ready(true);
-    let scheme = tls.scheme();
-    println!("SBI listening on {scheme}://{sbi_address}");
-    println!("Admin listening on {scheme}://{admin_address}");
-    if let Some(path) = demo_path {
-        println!("Try: curl --http2-prior-knowledge {scheme}://{sbi_address}{path}");
+    if !is_stopping() {
+        probes.set_serving(true);
+        systemd::report_ready(probes.clone());
+        announce(format_args!("SBI listening on {scheme}://{sbi_address}"));
+        announce(format_args!(
+            "Admin listening on {scheme}://{admin_address}"
+        ));
+        if let Some(path) = demo_path {
+            announce(format_args!(
+                "Try: curl --http2-prior-knowledge {scheme}://{sbi_address}{path}"
+            ));
+        }
     }
 
     runtime.block_on(signals.wait_for_stop(node, gate, &tls));
     tracing::info!("finishing the requests in flight");
-    admin.set_ready(false);
+    probes.set_serving(false);
     runtime.block_on(membership.leave());
     if let Some(cluster) = node.data.store.cluster() {
         cluster.hand_over();
@@ -99,16 +130,46 @@ pub fn run(mut arguments: ServeArgs) -> anyhow::Result<()> {
     scheduler.stop();
     notifier.stop();
     server.stop();
+    if let Some(monitor) = monitor {
+        monitor.stop();
+    }
     node.data
         .store
         .close()
         .context("the last checkpoint failed; the commit log still holds every write")
 }
 
+fn start_monitor(
+    arguments: &ServeArgs,
+    probes: &Arc<admin::Probes>,
+) -> anyhow::Result<Option<admin::Running>> {
+    let Some(address) = &arguments.monitor else {
+        return Ok(None);
+    };
+    let socket = bind(address, "--monitor")?;
+    let address = socket.local_addr()?;
+    let monitor = admin::Running::monitor(socket, probes.clone(), &arguments.settings.limits)?;
+    announce(format_args!("Monitor listening on http://{address}"));
+    Ok(Some(monitor))
+}
+
+/// A standard output that is closed or full must not take the server down.
+fn announce(line: std::fmt::Arguments<'_>) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
 /// Returns a path to try with `--demo`. A node of a cluster does not wait here for the others,
 /// which may be started only once it listens.
-fn prepare_data(node: &'static Node, demo: Option<u64>) -> anyhow::Result<Option<String>> {
-    let demonstrate = move || demo.map_or(Ok(None), |count| generated::demonstrate(node, count));
+fn prepare_data(
+    node: &'static Node,
+    demo: Option<u64>,
+    is_stopping: impl Fn() -> bool + Send + 'static,
+) -> anyhow::Result<Option<String>> {
+    let demonstrate = move || {
+        demo.map_or(Ok(None), |count| {
+            generated::demonstrate(node, count, is_stopping)
+        })
+    };
     if !node.data.store.is_clustered() {
         return Ok(demonstrate()?);
     }
@@ -132,22 +193,6 @@ fn warn_if_open(settings: &Settings, sbi: SocketAddr) {
              reach it can read every permanent key; see --oauth-key and --tls-client-ca"
         );
     }
-}
-
-fn start_logging(arguments: &ServeArgs) -> anyhow::Result<()> {
-    // openraft warns of every retry; the store logs what an operator must know.
-    let filter = format!("openraft=off,{}", arguments.log_level);
-    let filter = EnvFilter::try_new(filter).context("--log-level")?;
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr);
-    // A log that cannot be written, as on a full disk, must not take the server down.
-    let logs = logs.log_internal_errors(false);
-    match arguments.log_format {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => logs.json().flatten_event(true).init(),
-    }
-    Ok(())
 }
 
 /// The usual soft limit of 1,024 is below the default number of connections.

@@ -1,8 +1,11 @@
 //! SIGTERM and SIGINT stop the server; SIGHUP has it read its certificates and keys again.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 
 use crate::base::node::Node;
 use crate::base::outbound::Tls;
@@ -10,26 +13,53 @@ use crate::interfaces::admission::Gate;
 use crate::interfaces::cluster;
 
 pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
+    stops_in_order: Arc<AtomicBool>,
+    is_stopping: watch::Receiver<bool>,
     hangup: Signal,
 }
 
 impl Signals {
-    /// From now on none of them kills the process. Needs a tokio runtime.
+    /// Until [`Self::stop_in_order`], a stop ends the process at once: recovery and sealing may
+    /// take minutes, and both bear a crash at any point. Needs a tokio runtime.
     pub fn catch() -> io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let (stop, is_stopping) = watch::channel(false);
+        let signals = Self {
+            stops_in_order: Arc::default(),
+            is_stopping,
             hangup: signal(SignalKind::hangup())?,
-        })
+        };
+        let stops_in_order = signals.stops_in_order.clone();
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            if !stops_in_order.load(SeqCst) {
+                tracing::info!("stopped while the data directory was being opened");
+                std::process::exit(0);
+            }
+            stop.send_replace(true);
+        });
+        Ok(signals)
+    }
+
+    /// Call it before the first request is taken.
+    pub fn stop_in_order(&self) {
+        self.stops_in_order.store(true, SeqCst);
+    }
+
+    /// Returns a test of whether a stop has been asked for.
+    pub fn stop_test(&self) -> impl Fn() -> bool + Clone + Send + use<> {
+        let is_stopping = self.is_stopping.clone();
+        move || *is_stopping.borrow()
     }
 
     pub async fn wait_for_stop(&mut self, node: &Node, gate: &Gate, tls: &Tls) {
         loop {
             tokio::select! {
-                _ = self.terminate.recv() => return,
-                _ = self.interrupt.recv() => return,
+                _ = self.is_stopping.changed() => return,
                 _ = self.hangup.recv() => reload(node, gate, tls),
             }
         }
