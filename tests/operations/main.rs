@@ -3,9 +3,11 @@
 mod admin;
 mod backup;
 mod cards;
+mod configuration;
 mod conformance;
 mod lines;
 mod migration;
+mod mistakes;
 mod pruning;
 mod samples;
 mod sealing;

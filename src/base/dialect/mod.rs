@@ -9,6 +9,7 @@ use clap::ValueEnum;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Dialect {
+    /// Open5GS
     Open5gs,
     /// free5GC with a UDM from 1.3 to 1.4.5, which reads sm-data only as an object
     Free5gc,

@@ -34,8 +34,8 @@ use crate::base::message::Origin;
 
 #[derive(Args, Clone, Debug)]
 pub struct Settings {
-    /// Speak the dialect of a core that departs from 3GPP
-    #[arg(long, value_name = "CORE")]
+    /// Speak a core's departures from 3GPP: open5gs for Open5GS, free5gc for free5GC with a UDM from 1.3 to 1.4.5, or free5gc-array for its other UDMs
+    #[arg(long, value_name = "CORE", hide_possible_values = true)]
     pub compat: Option<Dialect>,
     /// Do not count and time requests
     #[arg(long)]
@@ -62,7 +62,7 @@ pub struct Settings {
     pub limits: LimitSettings,
 }
 
-/// Every flag at its default, for the commands that work on a data directory without serving it.
+/// Every flag at its default, for tests.
 impl Default for Settings {
     fn default() -> Self {
         let matches = Self::augment_args(Command::new("nudra")).get_matches_from(["nudra"]);

@@ -44,6 +44,16 @@ impl FromStr for Peer {
 }
 
 impl PartitionSettings {
+    /// An instance's own ranges win, so that all instances can be given one list of peers.
+    pub fn peer_of(&self, ue_id: &str) -> Option<&Peer> {
+        let peer = self
+            .partition_peer
+            .iter()
+            .find(|peer| peer.range.contains(ue_id))?;
+        let mut own = self.supi_range.iter().chain(&self.gpsi_range);
+        (!own.any(|range| range.contains(ue_id))).then_some(peer)
+    }
+
     /// `supiRanges`, `gpsiRanges` and, under the name `group_member`, the group: those that are set.
     pub fn describe(&self, group_member: &str) -> Map<String, Value> {
         let mut members = Map::new();

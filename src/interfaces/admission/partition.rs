@@ -17,18 +17,10 @@ const SUBSCRIPTIONS: [Kind; 3] = [
     Kind::ExposureSubscription,
 ];
 
-/// An instance's own ranges win, so that all instances can be given one list of peers.
 pub fn redirect(settings: &PartitionSettings, call: &Call<'_>) -> Option<Answer<'static>> {
     let target = str::from_utf8(call.request.target).ok()?;
     let ue_id = ue_of(call, target)?;
-    let mut own = settings.supi_range.iter().chain(&settings.gpsi_range);
-    if own.any(|range| range.contains(&ue_id)) {
-        return None;
-    }
-    let peer = settings
-        .partition_peer
-        .iter()
-        .find(|peer| peer.range.contains(&ue_id))?;
+    let peer = settings.peer_of(&ue_id)?;
     let location = format!("{}{}", peer.api_root, uri::encode_target(target));
     Some(Answer::empty(307).with_header("location", location))
 }

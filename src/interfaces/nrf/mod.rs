@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use crate::base::contract::NfType;
 use crate::base::dialect::Dialect;
 use crate::base::node::Node;
-use crate::base::outbound::{Nrf, Tls};
+use crate::base::outbound::Nrf;
 use crate::base::settings::NrfSettings;
 use crate::interfaces::admission::overload::Overload;
 
@@ -34,8 +34,8 @@ pub struct Membership {
 
 impl Membership {
     /// The `{apiRoot}` of a listener at `bound`, unless it takes a route to the NRF to tell.
-    pub fn api_root(settings: &NrfSettings, tls: &Tls, bound: SocketAddr) -> Option<String> {
-        let address = address::Address::new(settings, tls.scheme(), bound);
+    pub fn api_root(settings: &NrfSettings, scheme: &str, bound: SocketAddr) -> Option<String> {
+        let address = address::Address::new(settings, scheme, bound);
         (settings.nrf.is_none() || !address.is_wildcard()).then(|| address.api_root())
     }
 

@@ -11,6 +11,7 @@ use crate::base::node::Node;
 use crate::functions::nudr::model::user_exists;
 use crate::operator::provisioning::edit::Rules;
 use crate::operator::provisioning::identity;
+use crate::operator::provisioning::notes::Notes;
 use crate::operator::provisioning::profiles::{self, Chosen};
 use crate::operator::provisioning::subscribers::{self, Expect, RANGE_MAX, Range, Request};
 use crate::operator::provisioning::summary::{self, PAGE_MAX};
@@ -33,12 +34,8 @@ pub fn serve(node: &'static Node, method: &str, target: &str, body: &[u8]) -> Ou
         (["subscribers"], "POST") => write(node, Expect::New, None, query, body),
         (["subscribers"], _) => Err(Problem::method_not_allowed(["GET", "POST"])),
         (["subscribers", supi], "GET") => Ok(answer(200, &show(node, &read_supi(supi)?)?)),
-        (["subscribers", supi], "PUT") => {
-            write(node, Expect::Either, Some(read_supi(supi)?), query, body)
-        }
-        (["subscribers", supi], "PATCH") => {
-            write(node, Expect::Existing, Some(read_supi(supi)?), query, body)
-        }
+        (["subscribers", supi], "PUT") => write(node, Expect::Either, Some(supi), query, body),
+        (["subscribers", supi], "PATCH") => write(node, Expect::Existing, Some(supi), query, body),
         (["subscribers", supi], "DELETE") => delete(node, read_supi(supi)?, query),
         (["subscribers", _], _) => Err(Problem::method_not_allowed([
             "GET", "PUT", "PATCH", "DELETE",
@@ -101,24 +98,28 @@ fn list(node: &'static Node, query: &str) -> Outcome {
 fn write(
     node: &'static Node,
     expect: Expect,
-    supi: Option<String>,
+    in_path: Option<&str>,
     query: &str,
     body: &[u8],
 ) -> Outcome {
     let query = Query::parse(query, &["count", "lower-sqn"])?;
     let request = Request::parse(body)?;
-    let supi = match (supi, request.supi) {
-        (Some(in_path), Some(in_body)) if in_path != in_body => {
-            return Err(Problem::invalid(
-                Cause::MandatoryIeIncorrect,
-                "/supi",
-                "differs from the path's",
-            ));
-        }
-        (in_path, in_body) => in_path
-            .or(in_body)
-            .ok_or_else(|| Problem::invalid(Cause::MandatoryIeMissing, "/supi", "is missing"))?,
-    };
+    let in_body = request.supi.as_deref();
+    let given = in_path
+        .or(in_body)
+        .ok_or_else(|| Problem::invalid(Cause::MandatoryIeMissing, "/supi", "is missing"))?;
+    let supi = read_supi(given)?;
+    if in_body
+        .map(read_supi)
+        .transpose()?
+        .is_some_and(|in_body| in_body != supi)
+    {
+        return Err(Problem::invalid(
+            Cause::MandatoryIeIncorrect,
+            "/supi",
+            "differs from the path's",
+        ));
+    }
     let count = query.number("count", 1..=RANGE_MAX)?;
     let range = Range::new(supi, count.unwrap_or(1))?;
     let rules = Rules {
@@ -129,13 +130,22 @@ fn write(
         lower_sqn: query.flag("lower-sqn")?,
     };
     let existed = user_exists(node.data.reader().shard_of(&range.first)?, &range.first)?;
-    let sqns_kept = range.edit(node, expect, request.edit, rules)?;
+    range.check_read_only(node, &request.read_only, rules.profile.as_deref())?;
+    let sqns_kept = range.edit(node, expect, request.edit.clone(), rules)?;
+    let mut notes = Notes::default();
+    if !existed {
+        notes.check_length(given);
+    }
+    range.review(node, &request.edit, &mut notes)?;
     let mut body = match count {
         Some(_) => extent(&range),
         None => json!(show(node, &range.first)?),
     };
     if sqns_kept > 0 {
         body["sqnsKept"] = sqns_kept.into();
+    }
+    if let lines @ [_, ..] = &notes.lines()[..] {
+        body["notes"] = lines.into();
     }
     Ok(match existed {
         true => answer(200, &body),

@@ -10,6 +10,7 @@ use nudra_storage::backup::Reader;
 
 use super::table::counted;
 use super::target::{self, Access, Target, TargetArgs};
+use super::terminal;
 use crate::base::data::Keyring;
 use crate::operator::backup::{self, Purpose, write_atomically};
 
@@ -99,6 +100,7 @@ pub struct RestoreArgs {
 
 impl RestoreArgs {
     pub fn run(self) -> Result<()> {
+        target::check_owner(&self.data)?;
         let keyring = target::keyring(self.key_file.as_deref())?;
         let needs_key = keyring.is_none();
         let restore = || {
@@ -113,8 +115,8 @@ impl RestoreArgs {
         let restored =
             restore().with_context(|| format!("cannot restore {}", self.file.display()))?;
         if restored.is_sealed && needs_key {
-            eprintln!(
-                "note: the keys are sealed, so serve with the --key-file of the backup's server"
+            terminal::note(
+                "the keys are sealed, so serve with the --key-file of the backup's server",
             );
         }
         let subscribers = counted(restored.subscribers, "subscriber");
@@ -140,7 +142,7 @@ impl VerifyArgs {
     pub fn run(self) -> Result<()> {
         target::check_owner(&self.data)?;
         let found = backup::verify(&self.data, target::keyring(self.key_file.as_deref())?)?;
-        found.faults.iter().for_each(|fault| eprintln!("{fault}"));
+        found.faults.iter().for_each(terminal::remark);
         let dir = self.data.display();
         ensure!(
             found.fault_count == 0,
@@ -148,10 +150,10 @@ impl VerifyArgs {
             counted(found.fault_count, "fault")
         );
         if found.unopened > 0 {
-            eprintln!(
-                "note: without --key-file, the seals of {} are not checked",
+            terminal::note(format_args!(
+                "without --key-file, the seals of {} are not checked",
                 counted(found.unopened, "value")
-            );
+            ));
         }
         let shards = counted(found.shards as u64, "shard");
         let values = counted(found.values, "value");

@@ -1,6 +1,7 @@
 //! A blocking client of the admin listener.
 
 use std::io::{self, Read};
+use std::net::ToSocketAddrs;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,10 @@ use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 use tokio_rustls::TlsConnector;
 
+use super::config;
+use super::known_certificate::KnownCertificate;
+use crate::base::message::uri::{host_of, port_of};
+use crate::base::settings::TlsSettings;
 use crate::operator::admin::Token;
 use crate::operator::admin::stream::{self, BodyReader, BodyWriter, StreamedBody};
 
@@ -41,6 +46,52 @@ pub struct ClientArgs {
     admin_client_key: Option<PathBuf>,
 }
 
+impl ClientArgs {
+    /// What the flags leave open is taken from the `server`'s own settings.
+    fn connector(&self, server: Option<&TlsSettings>) -> Result<TlsConnector> {
+        let given = self
+            .admin_client_cert
+            .as_deref()
+            .zip(self.admin_client_key.as_deref());
+        let identity = given.or_else(|| {
+            let server = server.filter(|server| server.tls_client_ca.is_some())?;
+            server.tls_cert.as_deref().zip(server.tls_key.as_deref())
+        });
+        let chain = server.and_then(|server| server.tls_cert.as_deref());
+        let ca = self.admin_ca.as_deref();
+        // The chain stands in for a CA, so that the system need have no roots.
+        let mut config = (*ClientTls::load(ca.or(chain), identity)?.config()).clone();
+        if let (None, Some(chain)) = (ca, chain) {
+            let algorithms = config.crypto_provider().signature_verification_algorithms;
+            let known = KnownCertificate::load(chain, algorithms)?;
+            config.dangerous().set_certificate_verifier(Arc::new(known));
+        }
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Ok(Arc::new(config).into())
+    }
+}
+
+fn url_of(address: &str, default_scheme: &str) -> Result<Uri> {
+    let url = match address.contains("://") {
+        true => address.parse::<Uri>(),
+        false => format!("{default_scheme}://{address}").parse(),
+    };
+    let url = url.ok().filter(|url| url.host().is_some());
+    url.context("--admin must be a URL such as http://127.0.0.1:7778")
+}
+
+pub fn is_listening(address: &str) -> Result<bool> {
+    let url = url_of(address, "http")?;
+    let mut sockets = (host_of(&url), port_of(&url))
+        .to_socket_addrs()
+        .into_iter()
+        .flatten();
+    Ok(
+        sockets
+            .any(|socket| std::net::TcpStream::connect_timeout(&socket, CONNECT_TIMEOUT).is_ok()),
+    )
+}
+
 pub struct Client {
     runtime: Runtime,
     url: Uri,
@@ -51,28 +102,18 @@ pub struct Client {
 impl Client {
     /// `address` is a URL, or a host and port as `serve --admin` takes them.
     pub fn new(address: &str, args: &ClientArgs) -> Result<Self> {
-        let scheme = match address.contains("://") {
-            true => "",
-            false if args.admin_ca.is_some() || args.admin_client_cert.is_some() => "https://",
-            false => "http://",
-        };
-        let url = format!("{scheme}{address}")
-            .parse::<Uri>()
-            .ok()
-            .filter(|url| url.host().is_some());
-        let url = url.context("--admin must be a URL such as http://127.0.0.1:7778")?;
+        // A URL says how to connect. A bare address is that of the configured server.
+        let is_url = address.contains("://");
+        let server = (!is_url)
+            .then(config::of_server::<TlsSettings>)
+            .transpose()?;
+        let server = server.filter(|server| server.tls_cert.is_some());
+        let has_tls =
+            server.is_some() || args.admin_ca.is_some() || args.admin_client_cert.is_some();
+        let url = url_of(address, if has_tls { "https" } else { "http" })?;
         let tls = match url.scheme_str() {
             Some("http") => None,
-            Some("https") => {
-                let identity = args
-                    .admin_client_cert
-                    .as_deref()
-                    .zip(args.admin_client_key.as_deref());
-                let mut config =
-                    (*ClientTls::load(args.admin_ca.as_deref(), identity)?.config()).clone();
-                config.alpn_protocols = vec![b"http/1.1".to_vec()];
-                Some(Arc::new(config).into())
-            }
+            Some("https") => Some(args.connector(server.as_ref())?),
             _ => bail!("--admin must begin with http:// or https://"),
         };
         Ok(Self {
@@ -152,12 +193,8 @@ impl Client {
     }
 
     async fn connect(&self) -> Result<SendRequest<StreamedBody>> {
-        let host = self.url.host().unwrap_or_default().trim_matches(['[', ']']);
-        let port = self
-            .url
-            .port_u16()
-            .unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let socket = TcpStream::connect((host, port)).await?;
+        let host = host_of(&self.url);
+        let socket = TcpStream::connect((host, port_of(&self.url))).await?;
         socket.set_nodelay(true)?;
         match &self.tls {
             Some(tls) => {

@@ -1,5 +1,7 @@
 //! `nudra cluster`
 
+use std::io::{self, Write};
+
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
@@ -72,18 +74,21 @@ impl Command {
             } => {
                 let body = json!({"address": address, "learner": learner}).to_string();
                 member.call("PUT", &node(id), body.as_bytes())?;
-                println!("Added node {id}; `nudra cluster status` shows it catching up.");
+                writeln!(
+                    io::stdout(),
+                    "Added node {id}; `nudra cluster status` shows it catching up."
+                )?;
             }
             Self::Remove { id, member } => {
                 member.call("DELETE", &node(id), &[])?;
-                println!("Removed node {id}.");
+                writeln!(io::stdout(), "Removed node {id}.")?;
             }
         }
         Ok(())
     }
 }
 
-fn print_status(status: &Value) -> std::io::Result<()> {
+fn print_status(status: &Value) -> io::Result<()> {
     let state = if status["ready"] == true {
         "ready"
     } else {

@@ -11,6 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::client::{self, Client};
 use super::table::{self, counted};
 use super::target::{Access, Target, TargetArgs};
+use super::terminal;
 use crate::base::message::uri::encode_segment;
 use crate::base::node::Node;
 use crate::operator::admin::OP_HEADER;
@@ -109,19 +110,16 @@ impl ImportArgs {
         if self.json {
             table::print_json(&serde_json::to_value(report)?)?;
         } else {
-            report.faults.iter().for_each(|fault| eprintln!("{fault}"));
+            report.faults.iter().for_each(terminal::remark);
             if let more @ 1.. = report.fault_count - report.faults.len() as u64 {
-                eprintln!("and {more} more");
+                terminal::remark(format_args!("and {more} more"));
             }
-            report
-                .notes
-                .iter()
-                .for_each(|note| eprintln!("note: {note}"));
+            report.notes.iter().for_each(terminal::note);
             if report.sqns_kept > 0 {
-                eprintln!(
-                    "note: a higher stored SQN stays for {}; --lower-sqn overrides that",
+                terminal::note(format_args!(
+                    "a higher stored SQN stays for {}; --lower-sqn overrides that",
                     counted(report.sqns_kept, "subscriber")
-                );
+                ));
             }
             let skipped = if report.fault_count > 0 {
                 format!(", leaving out what has {faults}")

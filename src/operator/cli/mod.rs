@@ -8,18 +8,20 @@ mod cluster;
 mod config;
 mod export;
 mod import;
+mod known_certificate;
 mod profile;
 mod serve;
 mod subscriber;
 mod table;
 mod target;
+mod terminal;
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, value_parser};
 
 use crate::operator::provisioning::generated;
@@ -59,12 +61,68 @@ enum Command {
     Cluster(Box<cluster::Command>),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
-pub fn run() -> Result<ExitCode> {
-    let matches = config::parse(Command::command(), std::env::args_os().collect())?;
-    let outcome = match Command::from_arg_matches(&matches)? {
-        Command::Serve(arguments) => return serve::run(*arguments),
+impl Command {
+    fn changes_data(&self) -> bool {
+        match self {
+            Self::Subscriber(command) => matches!(
+                **command,
+                subscriber::Command::Add(_)
+                    | subscriber::Command::Set(_)
+                    | subscriber::Command::Delete { .. }
+            ),
+            Self::Profile(command) => matches!(
+                **command,
+                profile::Command::Set { .. } | profile::Command::Delete { .. }
+            ),
+            Self::Cluster(command) => !matches!(**command, cluster::Command::Status { .. }),
+            Self::Import(_) | Self::Backup(_) | Self::Restore(_) | Self::Key(_) => true,
+            Self::Serve(_)
+            | Self::Export(_)
+            | Self::Generate { .. }
+            | Self::Verify(_)
+            | Self::Completions { .. }
+            | Self::ManPages { .. } => false,
+        }
+    }
+}
+
+pub fn run() -> ExitCode {
+    parse_and_run().unwrap_or_else(|error| {
+        format!("error: {error:#}")
+            .lines()
+            .for_each(terminal::remark);
+        ExitCode::FAILURE
+    })
+}
+
+fn parse_and_run() -> Result<ExitCode> {
+    let config::Parsed {
+        matches,
+        mut implied,
+        warnings,
+    } = config::parse(Command::command(), std::env::args_os().collect())?;
+    let mut command = Command::from_arg_matches(&matches)?;
+    // The server writes them to its log.
+    if !matches!(command, Command::Serve(_)) {
+        for warning in &warnings {
+            terminal::remark(format_args!("warning: {warning}"));
+        }
+    }
+    if let Command::Subscriber(command) = &mut command
+        && let subscriber::Command::Set(change) = &mut **command
+    {
+        change.drop_implied_keys(&mut implied);
+    }
+    if command.changes_data() {
+        implied.print();
+    }
+    let outcome = match command {
+        Command::Serve(arguments) => return serve::run(*arguments, warnings),
         Command::Subscriber(command) => quiet_if_unread(command.run()),
         Command::Profile(command) => quiet_if_unread(command.run()),
         Command::Import(arguments) => arguments.run(),
@@ -76,14 +134,26 @@ pub fn run() -> Result<ExitCode> {
         Command::Key(command) => command.run(),
         Command::Cluster(command) => quiet_if_unread(command.run()),
         Command::Completions { shell } => quiet_if_unread(completions(shell)),
+        Command::ManPages { folder } => man_pages(&folder),
     };
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
 fn completions(shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Command::command(), "nudra", &mut script);
+    clap_complete::generate(
+        shell,
+        &mut config::complete(Command::command()),
+        "nudra",
+        &mut script,
+    );
     Ok(io::stdout().write_all(&script)?)
+}
+
+fn man_pages(folder: &Path) -> Result<()> {
+    let command = config::complete(Command::command());
+    clap_mangen::generate_to(command, folder)
+        .with_context(|| format!("cannot write in {}", folder.display()))
 }
 
 /// A reader such as `head` may stop early, which is no error.

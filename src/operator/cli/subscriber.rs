@@ -6,8 +6,10 @@ use anyhow::{Result, bail};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::config::Implied;
 use super::table::{self, cell, counted};
 use super::target::{Access, Target, TargetArgs};
+use super::terminal::{self, printable};
 use crate::base::message::uri::encode_segment;
 use crate::operator::provisioning::summary::PAGE_MAX;
 
@@ -155,6 +157,30 @@ impl Range {
 }
 
 impl ChangeArgs {
+    /// Keys that were exported for an `add` must not replace those of whoever is changed next. So
+    /// `set` takes them from a variable or the file only if it changes nothing else, or for `--k`.
+    pub fn drop_implied_keys(&mut self, implied: &mut Implied) {
+        let changes_more = self.msisdn.is_some()
+            || self.profile.is_some()
+            || self.amf.is_some()
+            || self.sqn.is_some();
+        if !changes_more || self.k.is_some() && !implied.contains("k") {
+            return;
+        }
+        for (flag, key) in [
+            ("k", &mut self.k),
+            ("opc", &mut self.opc),
+            ("op", &mut self.op),
+        ] {
+            if let Some(source) = implied.remove(flag) {
+                *key = None;
+                terminal::note(format_args!(
+                    "ignoring --{flag} from {source}: `set` takes it only when it changes nothing but keys"
+                ));
+            }
+        }
+    }
+
     fn send(self, access: Access, done: &str) -> Result<()> {
         let msisdns = self.msisdn.map(|all| {
             all.into_iter()
@@ -185,7 +211,15 @@ impl ChangeArgs {
             .target
             .call(access, method, &path, body.to_string().as_bytes())?;
         if answer["sqnsKept"].as_u64().is_some_and(|kept| kept > 0) {
-            eprintln!("note: the stored SQN is higher and stays; --lower-sqn overrides that");
+            terminal::note("the stored SQN is higher and stays; --lower-sqn overrides that");
+        }
+        for note in answer["notes"].as_array().into_iter().flatten() {
+            terminal::note(cell(note));
+        }
+        match (access, &self.k, self.opc.or(self.op)) {
+            (Access::Create, ..) | (_, _, None) => {}
+            (_, Some(_), _) => terminal::note("the keys K and OPc are replaced"),
+            (_, None, _) => terminal::note("the key OPc is replaced"),
         }
         match answer["count"].as_u64() {
             _ if self.common.json => table::print_json(&answer)?,
@@ -253,8 +287,9 @@ fn list(
             for (at, subscriber) in subscribers.iter().enumerate() {
                 write!(
                     out,
-                    "{}\n  {subscriber}",
-                    if listed + at == 0 { "[" } else { "," }
+                    "{}\n  {}",
+                    if listed + at == 0 { "[" } else { "," },
+                    printable(&subscriber.to_string())
                 )?;
             }
         } else {

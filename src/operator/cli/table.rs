@@ -5,8 +5,13 @@ use std::io::{self, Write};
 use comfy_table::{Table, presets};
 use serde_json::Value;
 
+use super::terminal::{printable, printable_lines};
+
 /// Prints aligned columns, under `header` unless that is empty.
 pub fn print(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> io::Result<()> {
+    let rows = rows
+        .into_iter()
+        .map(|row| Vec::from_iter(row.iter().map(|cell| printable(cell))));
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);
     if !header.is_empty() {
@@ -19,7 +24,7 @@ pub fn print(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> io
 }
 
 pub fn print_json(value: &Value) -> io::Result<()> {
-    writeln!(io::stdout(), "{value:#}")
+    writeln!(io::stdout(), "{}", printable_lines(&format!("{value:#}")))
 }
 
 /// A JSON value as a cell: a list with commas, and nothing as a dash.

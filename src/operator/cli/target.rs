@@ -1,6 +1,8 @@
 //! What a command works on: a running server, or a data directory that no server has open.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::net::ToSocketAddrs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -11,13 +13,16 @@ use nudra_storage::{OpenError, Options, OwnerThread, ShardOwner};
 use serde_json::Value;
 
 use super::client::{self, Client, ClientArgs};
+use super::{config, terminal};
 use crate::base::data::Keyring;
 use crate::base::node::Node;
 use crate::base::settings::Settings;
+use crate::interfaces::nrf::Membership;
 use crate::operator::admin;
 use crate::operator::backup::{self, Purpose};
 
-pub const ADMIN_DEFAULT: &str = "http://127.0.0.1:7778";
+pub const LISTEN_DEFAULT: &str = "127.0.0.1:7777";
+pub const ADMIN_DEFAULT: &str = "127.0.0.1:7778";
 /// An import writes in key order, so it gains nothing from a server's large checkpoints.
 const OFFLINE_OVERLAY_BYTES: usize = 32 << 20;
 
@@ -30,7 +35,7 @@ pub struct TargetArgs {
     /// A data directory that no server has open
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
-    /// A running server's admin listener [default without --data: http://127.0.0.1:7778]
+    /// A running server's admin listener [default without --data: 127.0.0.1:7778]
     #[arg(long, value_name = "URL")]
     pub admin: Option<String>,
     /// With --data: the key that seals permanent keys
@@ -73,6 +78,27 @@ impl Args for Sources {
     }
 }
 
+/// The server that will open the directory next. A change must leave the notifications that this
+/// server would have sent.
+#[derive(Args)]
+struct NextServer {
+    #[arg(long, default_value = LISTEN_DEFAULT)]
+    listen: String,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl NextServer {
+    fn api_root(&self) -> Option<String> {
+        let scheme = match self.settings.tls.tls_cert {
+            Some(_) => "https",
+            None => "http",
+        };
+        let address = self.listen.to_socket_addrs().ok()?.next()?;
+        Membership::api_root(&self.settings.nrf, scheme, address)
+    }
+}
+
 /// What a command may do to a data directory.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
@@ -96,22 +122,46 @@ impl TargetArgs {
         if data == Some(ValueSource::CommandLine) && data == admin {
             bail!("give either --data or --admin, not both");
         }
-        // A server's configuration names both, and the server holds the lock while it runs.
-        let is_free =
-            |dir: &Path| !dir.exists() || File::open(dir).is_ok_and(|dir| dir.try_lock().is_ok());
-        Ok(self
-            .data
-            .as_deref()
-            .filter(|dir| data > admin || data == admin && is_free(dir)))
+        let Some(dir) = self.data.as_deref().filter(|_| data >= admin) else {
+            return Ok(None);
+        };
+        let describes_server =
+            data != Some(ValueSource::CommandLine) && (admin.is_none() || admin == data);
+        Ok((!describes_server || !self.is_served(dir)?).then_some(dir))
+    }
+
+    fn admin(&self) -> &str {
+        self.admin.as_deref().unwrap_or(ADMIN_DEFAULT)
+    }
+
+    /// Whether the configured server runs. It holds the lock on its directory, but a relative path
+    /// may have led it elsewhere.
+    fn is_served(&self, dir: &Path) -> Result<bool> {
+        let is_from_file = self.sources.data == Some(ValueSource::DefaultValue);
+        let beside = config::path_beside_file("data").filter(|path| is_from_file && is_store(path));
+        if is_taken(dir) || beside.as_deref().is_some_and(is_taken) {
+            return Ok(true);
+        }
+        let may_be_elsewhere = !is_store(dir) && (dir.is_relative() || self.admin.is_some());
+        Ok(may_be_elsewhere && client::is_listening(self.admin())?)
     }
 
     /// Runs `work`, and then closes the data directory if there is one.
     pub fn with<T>(&self, access: Access, work: impl FnOnce(&Target) -> Result<T>) -> Result<T> {
         let Some(dir) = self.directory()? else {
-            let client = Client::new(self.admin.as_deref().unwrap_or(ADMIN_DEFAULT), &self.client)?;
+            let client = Client::new(self.admin(), &self.client)?;
             return work(&Target::Live(Box::new(client)));
         };
         check_owner(dir)?;
+        let server: NextServer = config::of_server()?;
+        let is_implied = self.sources.data != Some(ValueSource::CommandLine);
+        if access == Access::Create && is_implied && dir.is_relative() && !is_store(dir) {
+            let path = std::path::absolute(dir)?;
+            terminal::note(format_args!(
+                "making a new data directory, {}",
+                path.display()
+            ));
+        }
         let options = Options {
             shards: self.shards,
             default_shards: default_shards(),
@@ -132,7 +182,11 @@ impl TargetArgs {
             _ => error,
         })?;
         let owners: Vec<OwnerThread> = owners.into_iter().map(ShardOwner::spawn).collect();
-        let node = Node::start(data, Settings::default())?;
+        let api_root = server.api_root();
+        let node = Node::start(data, server.settings)?;
+        if let Some(api_root) = api_root {
+            node.set_api_root(api_root);
+        }
         let outcome = work(&Target::Offline(node));
         drop(owners);
         let closed = node.data.store.close();
@@ -158,13 +212,28 @@ impl Target {
     }
 }
 
-/// Opening a directory writes files, and the server could not read those of root.
+fn is_store(dir: &Path) -> bool {
+    dir.join(backup::MANIFEST).exists()
+}
+
+/// Whether another process has the directory, or another user.
+fn is_taken(dir: &Path) -> bool {
+    match File::open(dir) {
+        Ok(dir) => dir.try_lock().is_err(),
+        Err(error) => error.kind() == ErrorKind::PermissionDenied,
+    }
+}
+
+/// Opening a directory writes files, and its owner's server could not read those of root.
 pub fn check_owner(dir: &Path) -> Result<()> {
-    let owner = fs::metadata(dir.join(backup::MANIFEST)).map(|manifest| manifest.uid());
-    if let (Ok(owner), true) = (owner, rustix::process::geteuid().is_root()) {
+    if !rustix::process::geteuid().is_root() {
+        return Ok(());
+    }
+    for path in [dir, &dir.join(backup::MANIFEST)] {
+        let owner = fs::metadata(path).map_or(0, |found| found.uid());
         ensure!(
             owner == 0,
-            "{} belongs to user {owner}: run this as that user (sudo -u)",
+            "{} belongs to user {owner}, who cannot read the files that root makes there: run this as that user (sudo -u)",
             dir.display()
         );
     }

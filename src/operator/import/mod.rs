@@ -13,6 +13,7 @@ mod formats;
 mod intake;
 mod item;
 mod json_values;
+mod mistakes;
 mod prune;
 mod report;
 mod review;
@@ -28,6 +29,7 @@ pub use text::Text;
 
 use self::formats::Formats;
 use self::intake::Intake;
+use self::mistakes::Mistakes;
 use self::prune::Lacking;
 use crate::base::data::DataError;
 use crate::base::message::Problem;
@@ -123,7 +125,8 @@ impl Import {
         } = self;
         formats.finish(&mut intake)?;
         review::resolve_gpsis(&mut intake)?;
-        review::check_subscribers(&mut intake, options.replace_keys)?;
+        let mut mistakes = Mistakes::new(intake.node);
+        review::check_subscribers(&mut intake, &mut mistakes, options.replace_keys)?;
         if options.profile.is_some() && !intake.has_cards {
             intake
                 .report
@@ -143,6 +146,7 @@ impl Import {
         lacking
             .count_or_prune(&mut intake, options.prune)
             .map_err(interrupted)?;
+        mistakes.finish(&mut intake.report.mends)?;
         Ok(intake.report.finish())
     }
 }

@@ -2,7 +2,6 @@
 
 use super::Error;
 use super::intake::Intake;
-use super::report::Cases;
 use super::review::names_subscriber;
 use super::spool::Spool;
 use crate::base::contract::Cause;
@@ -11,6 +10,7 @@ use crate::base::node::Node;
 use crate::functions::nudr::model::{StoredDocument, USER_SPACES};
 use crate::functions::nudr::provision;
 use crate::operator::provisioning::identity::is_supi;
+use crate::operator::provisioning::notes::Cases;
 use crate::operator::provisioning::subscribers::concurrently;
 
 /// How many SUPIs are in memory while they are removed.

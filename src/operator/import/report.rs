@@ -5,12 +5,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::operator::provisioning::credentials::hide_secrets;
+use crate::operator::provisioning::notes::Notes;
 
 /// How many faults a report spells out. The rest are counted.
 const FAULTS_MAX: usize = 100;
 const NOTES_MAX: usize = 20;
-/// How many cases a note names. The rest are counted.
-const CASES_MAX: usize = 10;
 
 /// A line of one of the import's files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,35 +64,8 @@ pub struct Report {
     pub faults: Vec<Fault>,
     /// What was mended or left out.
     pub notes: Vec<String>,
-    /// Each becomes one note, so that a common mend cannot crowd out a rare one.
     #[serde(skip)]
-    mends: Vec<(&'static str, Cases)>,
-}
-
-/// The first few of any number of things that one note is about.
-#[derive(Debug, Default)]
-pub struct Cases {
-    named: Vec<String>,
-    pub count: u64,
-}
-
-impl Cases {
-    pub fn add(&mut self, case: impl fmt::Display) {
-        self.count += 1;
-        if self.named.len() < CASES_MAX {
-            self.named.push(hide_secrets(&case.to_string()));
-        }
-    }
-}
-
-impl fmt::Display for Cases {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.named.join(", "))?;
-        match self.count - self.named.len() as u64 {
-            0 => Ok(()),
-            more => write!(f, " and {more} more"),
-        }
-    }
+    pub(super) mends: Notes,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -126,18 +98,11 @@ impl Report {
 
     /// Notes one more case of `what`.
     pub fn mend(&mut self, what: &'static str, case: impl fmt::Display) {
-        let known = self.mends.iter().position(|(known, _)| *known == what);
-        let at = known.unwrap_or_else(|| {
-            self.mends.push((what, Cases::default()));
-            self.mends.len() - 1
-        });
-        self.mends[at].1.add(case);
+        self.mends.add(what, case);
     }
 
     pub(super) fn finish(mut self) -> Self {
-        let mends = self.mends.drain(..);
-        self.notes
-            .extend(mends.map(|(what, cases)| format!("{what}: {cases}")));
+        self.notes.extend(self.mends.lines());
         self.faults
             .sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
         self

@@ -5,6 +5,7 @@ use nudra_storage::Read;
 use super::Error;
 use super::intake::{Holder, Intake};
 use super::item::{Item, Mark, decode_line};
+use super::mistakes::Mistakes;
 use super::report::{Place, Report};
 use super::spool::{Group, Spool};
 use crate::base::data::{Data, DataError, Key, Space};
@@ -59,7 +60,11 @@ pub fn resolve_gpsis(intake: &mut Intake) -> Result<(), Error> {
 }
 
 /// Counts the sound subscribers, and reports those whose keys conflict.
-pub fn check_subscribers(intake: &mut Intake, replace_keys: bool) -> Result<(), Error> {
+pub fn check_subscribers(
+    intake: &mut Intake,
+    mistakes: &mut Mistakes,
+    replace_keys: bool,
+) -> Result<(), Error> {
     let mut subscribers = intake.subscribers.groups()?;
     let data = &intake.node.data;
     let report = &mut intake.report;
@@ -81,6 +86,7 @@ pub fn check_subscribers(intake: &mut Intake, replace_keys: bool) -> Result<(), 
             );
         }
         note_context(data, &group, report)?;
+        mistakes.check_subscriber(&group, &mut report.mends)?;
     }
     Ok(())
 }

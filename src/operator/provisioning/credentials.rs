@@ -55,6 +55,12 @@ impl fmt::Debug for Secret {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Amf([u8; 2]);
 
+impl Amf {
+    pub fn has_separation_bit(self) -> bool {
+        self.0[0] & 0x80 != 0
+    }
+}
+
 impl Default for Amf {
     /// Only the separation bit, which 5G demands (TS 33.501 §6.1.3.2).
     fn default() -> Self {

@@ -9,6 +9,8 @@ pub mod credentials;
 pub mod edit;
 pub mod generated;
 pub mod identity;
+mod mistakes;
+pub mod notes;
 pub mod profile;
 pub mod profiles;
 pub mod service;

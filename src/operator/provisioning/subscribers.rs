@@ -3,10 +3,12 @@
 use std::panic::resume_unwind;
 use std::thread;
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use super::edit::{self, Edit, Rules};
-use super::{bulk, identity};
+use super::edit::{self, BUILT_IN, Edit, Rules};
+use super::notes::Notes;
+use super::profiles::Chosen;
+use super::{bulk, identity, summary};
 use crate::base::contract::Cause;
 use crate::base::data::Commit;
 use crate::base::message::Problem;
@@ -35,13 +37,15 @@ pub enum Expect {
 
 /// A request's body.
 pub struct Request {
+    /// As it was written.
     pub supi: Option<String>,
     pub profile: Option<String>,
     pub edit: Edit,
+    /// Members that a read gives, and that a write cannot set.
+    pub read_only: Map<String, Value>,
 }
 
 impl Request {
-    /// What a read adds to a subscriber is ignored, so that its answer can be changed and sent back.
     pub fn parse(body: &[u8]) -> Result<Self, Problem> {
         let malformed = |cause: String| Problem::new(Cause::InvalidMsgFormat, cause);
         let body: Value = serde_json::from_slice(body)
@@ -53,6 +57,7 @@ impl Request {
             supi: None,
             profile: None,
             edit: Edit::default(),
+            read_only: Map::new(),
         };
         for (name, value) in members.iter().filter(|(_, value)| !value.is_null()) {
             request.set(name, value).map_err(|cause| {
@@ -68,7 +73,10 @@ impl Request {
         }
         let edit = &mut self.edit;
         match name {
-            "supi" => self.supi = Some(identity::supi(text(value)?)?),
+            "supi" => {
+                identity::supi(text(value)?)?;
+                self.supi = Some(text(value)?.to_owned());
+            }
             "profile" => self.profile = Some(text(value)?.to_owned()),
             "k" => edit.k = Some(text(value)?.parse()?),
             "opc" => edit.opc = Some(text(value)?.parse()?),
@@ -83,7 +91,10 @@ impl Request {
                         .collect::<Result<_, _>>()?,
                 );
             }
-            "authenticationMethod" | "ambr" | "slices" | "sqnsKept" => {}
+            "authenticationMethod" | "ambr" | "slices" => {
+                self.read_only.insert(name.into(), value.clone());
+            }
+            "sqnsKept" | "notes" => {}
             _ => {
                 return Err("is not one of supi, k, opc, op, amf, sqn, msisdns and profile".into());
             }
@@ -108,6 +119,68 @@ impl Range {
             let supi = advance(&self.first, step)?;
             expect.check(user_exists(reader.shard_of(&supi)?, &supi)?, &supi)
         })
+    }
+
+    /// A read's answer can be changed and sent back, so a member that cannot be set passes if it is
+    /// what the subscriber has, or will have. Any other value would be lost without a word.
+    pub fn check_read_only(
+        &self,
+        node: &'static Node,
+        members: &Map<String, Value>,
+        profile: Option<&Chosen>,
+    ) -> Result<(), Problem> {
+        if members.is_empty() {
+            return Ok(());
+        }
+        let given = summary::of_service(&profile.unwrap_or(&BUILT_IN).service)?;
+        let reader = node.data.reader();
+        for step in 0..self.count {
+            let supi = advance(&self.first, step)?;
+            let stored = summary::get(&node.data, reader.shard_of(&supi)?, &supi)?;
+            let stored = serde_json::json!(stored);
+            for (name, value) in members {
+                let (is_given, remedy) = match name.as_str() {
+                    "authenticationMethod" => {
+                        (stored.is_null(), "write authentication-subscription")
+                    }
+                    _ => (
+                        stored.is_null() || profile.is_some(),
+                        "give a profile that has it, or write the documents",
+                    ),
+                };
+                if *value != stored[name] && !(is_given && *value == given[name]) {
+                    let reason = format!("cannot be set here; {remedy} under /nudr-dr");
+                    return Err(Problem::invalid(
+                        Cause::OptionalIeIncorrect,
+                        &format!("/{name}"),
+                        &reason,
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes the likely mistakes of an edit that has been written.
+    pub fn review(
+        &self,
+        node: &'static Node,
+        edit: &Edit,
+        notes: &mut Notes,
+    ) -> Result<(), Problem> {
+        let reader = node.data.reader();
+        for step in 0..self.count {
+            let supi = advance(&self.first, step)?;
+            notes.check_partition(node, &supi);
+            if let Some(amf) = edit.amf {
+                notes.check_amf(&supi, amf);
+            }
+            for first in edit.msisdns.iter().flatten() {
+                let gpsi = format!("msisdn-{}", advance(first, step)?);
+                notes.check_gpsi(&reader, &gpsi, [&*supi])?;
+            }
+        }
+        Ok(())
     }
 
     /// Gives each the same keys, and counts the MSISDNs up. Returns how many kept a higher SQN.

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::edit::{BUILT_IN, parse};
 use super::profile::DEFAULT_NAME;
 use super::profiles;
+use super::service::Service;
 use crate::base::data::{Data, DataError, Key, Space};
 use crate::functions::nudr::model::{DEFAULT_PLMN, Kind, StoredDocument, gpsis_of, user_exists};
 
@@ -77,6 +78,17 @@ pub fn get(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Summary>,
         sqn: authentication["sequenceNumber"]["sqn"].clone(),
         ambr: am_data["subscribedUeAmbr"].clone(),
         slices: slices(&am_data["nssai"], &document(Kind::SmData)?),
+    }))
+}
+
+/// The members that a new subscriber with this service has.
+pub fn of_service(service: &Service) -> Result<Value, DataError> {
+    let am_data = parse(&service.am_data(&[]))?;
+    let sm_data = service.sm_data.as_deref().map_or(Ok(Value::Null), parse)?;
+    Ok(json!({
+        "authenticationMethod": "5G_AKA",
+        "ambr": am_data["subscribedUeAmbr"],
+        "slices": slices(&am_data["nssai"], &sm_data),
     }))
 }
 

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use nudra_load::scenario::{Population, Scenario};
 use nudra_load::{Header, Keys, Limit, Pace, Plan, Report, Target, parse_seconds};
 
@@ -40,7 +40,7 @@ struct Options {
     #[arg(short = 'd', long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
     seconds: Duration,
     /// Unmeasured load beforehand
-    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_warm_up)]
     warm_up: Option<Duration>,
     /// Connections, over all targets and threads
     #[arg(short, long, value_name = "N", default_value_t = 8)]
@@ -75,8 +75,18 @@ struct Options {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
+    /// Print the manual page
+    #[arg(long, hide = true, exclusive = true)]
+    man_page: bool,
     #[command(flatten)]
     population: Population,
+}
+
+fn parse_warm_up(text: &str) -> Result<Duration, &'static str> {
+    match text.parse() {
+        Ok(0.0) => Ok(Duration::ZERO),
+        _ => parse_seconds(text),
+    }
 }
 
 fn parse_header(text: &str) -> Result<Header, &'static str> {
@@ -129,7 +139,7 @@ impl Options {
 
     fn measure(&self) -> Result<Report> {
         let plan = self.plan()?;
-        if let Some(time) = self.warm_up {
+        if let Some(time) = self.warm_up.filter(|time| !time.is_zero()) {
             let report = Plan {
                 limit: Limit::Time(time),
                 seed: !plan.seed,
@@ -146,6 +156,10 @@ impl Options {
 
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
+    if options.man_page {
+        clap_mangen::Man::new(Options::command()).render(&mut io::stdout())?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let report = options.measure()?;
     match options.json {
         true => writeln!(io::stdout(), "{:#}", report.to_json())?,

@@ -381,3 +381,10 @@ fn command_line_has_no_default_target() {
     assert_eq!(output.status.code(), Some(2));
     assert!(String::from_utf8_lossy(&output.stderr).contains("<URL>"));
 }
+
+#[test]
+fn command_line_takes_a_warm_up_of_zero() {
+    let server = Server::start(|_| ok());
+    let (code, output) = server.load("--warm-up 0 --seconds 0.05 --connections 1");
+    assert_eq!(code, Some(0), "{output}");
+}

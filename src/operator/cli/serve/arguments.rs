@@ -12,6 +12,7 @@ use super::logging::{LogFormat, parse_filter};
 use crate::base::outbound::Tls;
 use crate::base::settings::{Settings, in_range, parse_bytes};
 use crate::operator::admin;
+use crate::operator::cli::target::{ADMIN_DEFAULT, LISTEN_DEFAULT};
 use crate::operator::provisioning::generated;
 
 #[derive(Args)]
@@ -20,13 +21,13 @@ pub struct ServeArgs {
     #[arg(long, value_name = "DIR", default_value = "nudra-data")]
     pub(super) data: PathBuf,
     /// Where network functions reach the UDR and the UDSF, over HTTP/2
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7777")]
+    #[arg(long, value_name = "ADDRESS", default_value = LISTEN_DEFAULT)]
     pub(super) listen: String,
     /// Also serve HTTP/1.1 there; the free5GC dialects do so by themselves
     #[arg(long)]
     pub(super) http1: bool,
     /// Where the operator reaches provisioning, health and metrics
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7778")]
+    #[arg(long, value_name = "ADDRESS", default_value = ADMIN_DEFAULT)]
     pub(super) admin: String,
     /// Also serve health and metrics here, to anyone and without TLS
     #[arg(long, value_name = "ADDRESS")]

@@ -13,6 +13,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Context;
+use clap::{Args, Command};
 use nudra_net::{Server, ServerConfig, Worker};
 use nudra_storage::{Options, SHARDS_MAX, ShardOwner};
 
@@ -20,6 +21,8 @@ pub use self::arguments::ServeArgs;
 use self::arguments::server_config;
 use self::logging::LogFormat;
 use self::signals::Signals;
+use super::client::ClientArgs;
+use super::{config, target};
 use crate::base::data::{Data, Keyring};
 use crate::base::dialect::Dialect;
 use crate::base::node::{Identity, Node, spawn_vital, task_runtime};
@@ -37,10 +40,23 @@ use crate::operator::{admin, backup};
 /// How long requests in flight have to finish after SIGTERM.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 
-pub fn run(arguments: ServeArgs) -> anyhow::Result<ExitCode> {
+pub fn run(arguments: ServeArgs, mut warnings: Vec<String>) -> anyhow::Result<ExitCode> {
     let format = arguments.log_format;
     logging::start(&arguments.log_level, format);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), "nudra is starting");
+    let server_and_client = Command::new("nudra")
+        .subcommand(ServeArgs::augment_args(Command::new("server")))
+        .subcommand(ClientArgs::augment_args(Command::new("client")));
+    warnings.extend(config::keys_unused_by(&server_and_client));
+    // Only a warning, since a container often runs as root on a folder of its host's user.
+    warnings.extend(
+        target::check_owner(&arguments.data)
+            .err()
+            .map(|error| error.to_string()),
+    );
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
     match serve(arguments) {
         Err(error) if format == LogFormat::Json => {
             logging::write_fatal_json(&error);
@@ -90,7 +106,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     warn_if_open(settings, sbi_address);
     let takes_http1 = arguments.http1 || settings.compat.is_some_and(Dialect::is_free5gc);
     let node = Node::start_as(identity, tasks, data, arguments.settings)?;
-    if let Some(api_root) = Membership::api_root(&node.settings.nrf, &tls, sbi_address) {
+    if let Some(api_root) = Membership::api_root(&node.settings.nrf, scheme, sbi_address) {
         node.set_api_root(api_root);
     }
     node.callback_policy.protect_admin_listener(admin_address);

@@ -45,7 +45,6 @@ enum JsonFormat {
 pub struct Formats {
     /// The operator's OP, for cards that come with neither OP nor OPc.
     op: Option<Secret>,
-    open5gs: open5gs::Subscribers,
     free5gc: free5gc::Collections,
 }
 
@@ -53,7 +52,6 @@ impl Formats {
     pub fn new(op: Option<Secret>, spool_directory: &Path) -> Self {
         Self {
             op,
-            open5gs: open5gs::Subscribers::new(spool_directory),
             free5gc: free5gc::Collections::new(spool_directory),
         }
     }
@@ -71,7 +69,6 @@ impl Formats {
 
     /// Hands over what could be put together only from all the files.
     pub fn finish(self, sink: &mut impl Sink) -> io::Result<()> {
-        self.open5gs.finish(sink.report())?;
         self.free5gc.finish(sink)
     }
 
@@ -103,7 +100,7 @@ impl Formats {
             known = known.or_else(|| recognize(&object));
             match known {
                 Some(JsonFormat::Lines) => lines::read(place, text, sink)?,
-                Some(JsonFormat::Open5gs) => self.open5gs.add(place, object, sink)?,
+                Some(JsonFormat::Open5gs) => open5gs::add(place, object, sink)?,
                 Some(JsonFormat::Free5gc) => self.free5gc.add(name, place, object, sink)?,
                 None => sink.report().fault(place, None, unrecognized(&object)),
             }

@@ -5,8 +5,7 @@
 
 use std::fmt::Display;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::path::Path;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
 use serde_json::{Map, Value};
@@ -14,7 +13,6 @@ use serde_json::{Map, Value};
 use super::mongo::{self, Member};
 use super::{Mark, Place, Report, Sink};
 use crate::functions::nudr::model::{Address, DEFAULT_PLMN, Kind};
-use crate::operator::import::spool::Spool;
 use crate::operator::provisioning::credentials::{Secret, Sqn, authentication_subscription};
 use crate::operator::provisioning::identity;
 use crate::operator::provisioning::profile::{
@@ -25,85 +23,46 @@ use crate::operator::provisioning::service::Service;
 /// TS 23.003 §28.4.2.
 const NO_SD: u32 = 0xFF_FFFF;
 
-pub struct Subscribers {
-    /// SUPIs by their static addresses.
-    addresses: Spool,
-}
-
-impl Subscribers {
-    pub fn new(spool_directory: &Path) -> Self {
-        Self {
-            addresses: Spool::new(spool_directory),
+pub fn add(place: Place, object: Map<String, Value>, sink: &mut impl Sink) -> io::Result<()> {
+    // Such a member shows a card in another format, which must not pass for a visitor.
+    let is_key = |name: &String| ["k", "ki", "key", "op", "opc"].contains(&&*name.to_lowercase());
+    let has_loose_key = object.keys().any(is_key);
+    let mut document = Value::Object(object);
+    mongo::make_plain(&mut document);
+    let subscriber = Member::root(&document);
+    // Open5GS keeps the IMSI as text, so it has lost no zeros and may have any length.
+    let supi = match subscriber.get("imsi").text(identity::supi) {
+        Ok(supi) => supi,
+        Err(cause) => {
+            sink.report().fault(place, None, &cause);
+            return Ok(());
         }
+    };
+    // Open5GS adds such a document for a UE that it has only seen.
+    if subscriber.get("security").given().is_none() && !has_loose_key {
+        sink.report()
+            .mend("an IMSI without `security` is left out", &supi);
+        return sink.mark(place, &supi, Mark::Keyless);
     }
-
-    pub fn add(
-        &mut self,
-        place: Place,
-        object: Map<String, Value>,
-        sink: &mut impl Sink,
-    ) -> io::Result<()> {
-        // Such a member shows a card in another format, which must not pass for a visitor.
-        let is_key =
-            |name: &String| ["k", "ki", "key", "op", "opc"].contains(&&*name.to_lowercase());
-        let has_loose_key = object.keys().any(is_key);
-        let mut document = Value::Object(object);
-        mongo::make_plain(&mut document);
-        let subscriber = Member::root(&document);
-        // Open5GS keeps the IMSI as text, so it has lost no zeros and may have any length.
-        let supi = match subscriber.get("imsi").text(identity::supi) {
-            Ok(supi) => supi,
-            Err(cause) => {
-                sink.report().fault(place, None, &cause);
-                return Ok(());
-            }
-        };
-        // Open5GS adds such a document for a UE that it has only seen.
-        if subscriber.get("security").given().is_none() && !has_loose_key {
-            sink.report()
-                .mend("an IMSI without `security` is left out", &supi);
-            return sink.mark(place, &supi, Mark::Keyless);
+    let mut reader = Reader {
+        supi: &supi,
+        report: sink.report(),
+        faults: Vec::new(),
+    };
+    let (authentication, profile, msisdns) = match reader.subscriber(subscriber) {
+        Ok(parts) => parts,
+        Err(cause) => {
+            sink.report().fault(place, None, &cause);
+            return sink.mark(place, &supi, Mark::Excluded);
         }
-        let mut reader = Reader {
-            supi: &supi,
-            report: sink.report(),
-            faults: Vec::new(),
-        };
-        let (authentication, profile, msisdns) = match reader.subscriber(subscriber) {
-            Ok(parts) => parts,
-            Err(cause) => {
-                sink.report().fault(place, None, &cause);
-                return sink.mark(place, &supi, Mark::Excluded);
-            }
-        };
-        for dnn in profile.slices.iter().flat_map(|slice| &slice.dnns) {
-            let Addresses { ipv4, ipv6, .. } = dnn.addresses;
-            for address in ipv4.map(IpAddr::V4).into_iter().chain(ipv6.map(IpAddr::V6)) {
-                self.addresses
-                    .push(address.to_string().as_bytes(), supi.as_bytes())?;
-            }
-        }
-        sink.mark(place, &supi, Mark::Beginning)?;
-        let keys = Address::new(Kind::AuthenticationSubscription, &[&supi]);
-        sink.document(place, &keys.path(), authentication.as_bytes())?;
-        for (address, body) in Service::of(&profile).documents(&supi, DEFAULT_PLMN, &msisdns) {
-            sink.document(place, &address.path(), body.as_bytes())?;
-        }
-        Ok(())
+    };
+    sink.mark(place, &supi, Mark::Beginning)?;
+    let keys = Address::new(Kind::AuthenticationSubscription, &[&supi]);
+    sink.document(place, &keys.path(), authentication.as_bytes())?;
+    for (address, body) in Service::of(&profile).documents(&supi, DEFAULT_PLMN, &msisdns) {
+        sink.document(place, &address.path(), body.as_bytes())?;
     }
-
-    pub fn finish(mut self, report: &mut Report) -> io::Result<()> {
-        let mut addresses = self.addresses.groups()?;
-        while let Some(address) = addresses.next()? {
-            if address.values.iter().any(|supi| *supi != address.values[0]) {
-                report.mend(
-                    "several subscribers have the same static address",
-                    address.name(),
-                );
-            }
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 /// Reads one subscriber.
