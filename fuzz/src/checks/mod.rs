@@ -40,7 +40,7 @@ fn node() -> &'static Node {
             backup::open(&directory, Options::default(), None, Purpose::Write).unwrap();
         std::mem::forget(Vec::from_iter(owners.into_iter().map(ShardOwner::spawn)));
         let node = Node::start(data, Settings::default()).unwrap();
-        generated::demonstrate(node, 1).unwrap();
+        generated::demonstrate(node, 1, || false).unwrap();
         node
     });
     &NODE
