@@ -155,7 +155,7 @@ fn a_redirecting_nrf_is_followed() {
 }
 
 /// Registers an AMF, and changes the subscriber's data as the operator.
-fn provision_a_change(server: &nudra_testkit::Server) {
+pub fn provision_a_change(server: &nudra_testkit::Server) {
     server.sbi().put(AMF, &amf_registration()).expect(201);
     let change = json!({"rfspIndex": 7});
     server

@@ -47,7 +47,12 @@ impl Nrf {
                 {"notificationType": notification_type, "callbackUri": uri},
             ],
         });
-        self.profiles.lock().unwrap().insert(id.into(), profile);
+        self.register(profile);
+    }
+
+    pub fn register(&self, profile: Value) {
+        let id = profile["nfInstanceId"].as_str().unwrap().into();
+        self.profiles.lock().unwrap().insert(id, profile);
     }
 
     pub fn is_empty(&self) -> bool {

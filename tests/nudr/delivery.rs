@@ -7,23 +7,23 @@ use nudra_testkit::{Listener, Received, Reply, eventually, json};
 
 use crate::udr::*;
 
-const COUNTER: &str = "~/UE/pp-data";
+pub const COUNTER: &str = "~/UE/pp-data";
 
 /// Sets the counter to each value in turn.
-fn count(udr: &Udr, values: RangeInclusive<u64>) {
+pub fn count(udr: &Udr, values: RangeInclusive<u64>) {
     for value in values {
         udr.patch(COUNTER, op("add", "/count", json!(value)))
             .expect(204);
     }
 }
 
-fn value_in(notification: &Received) -> u64 {
+pub fn value_in(notification: &Received) -> u64 {
     let value = &notification.json()["notifyItems"][0]["changes"][0]["newValue"];
     value.as_u64().or(value["count"].as_u64()).unwrap()
 }
 
 /// The values received up to `last`, with their repeats.
-fn values_until(consumer: &Listener, last: u64) -> Vec<u64> {
+pub fn values_until(consumer: &Listener, last: u64) -> Vec<u64> {
     let mut values = Vec::new();
     while values.last() != Some(&last) {
         values.push(value_in(&consumer.next()));
@@ -31,7 +31,7 @@ fn values_until(consumer: &Listener, last: u64) -> Vec<u64> {
     values
 }
 
-fn outcomes(udr: &Udr, outcome: &str) -> u64 {
+pub fn outcomes(udr: &Udr, outcome: &str) -> u64 {
     udr.metric(&format!(r#"notifications_total{{outcome="{outcome}"}}"#))
 }
 
@@ -91,9 +91,9 @@ fn redirects_are_followed_but_not_without_end() {
     let udr = Udr::start();
     let target = Listener::start();
     let consumer = udr.watch(&[COUNTER]);
-    consumer.script([307, 308].map(|status| Reply::redirect(status, target.uri("/moved"))));
-    count(&udr, 1..=2);
-    for value in [1, 2] {
+    consumer.script([303, 307, 308].map(|status| Reply::redirect(status, target.uri("/moved"))));
+    count(&udr, 1..=3);
+    for value in [1, 2, 3] {
         let moved = target.next();
         assert_eq!(
             (&*moved.method, &*moved.path, value_in(&moved)),
@@ -101,7 +101,7 @@ fn redirects_are_followed_but_not_without_end() {
         );
     }
     consumer.respond_with(|_| Reply::redirect(307, "/again"));
-    count(&udr, 3..=3);
+    count(&udr, 4..=4);
     eventually("the loop to be given up", || outcomes(&udr, "refused") == 1);
 }
 

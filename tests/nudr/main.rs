@@ -4,6 +4,7 @@ mod application_data;
 mod bad_input;
 mod caching;
 mod callback_schemas;
+mod consumers;
 mod delivery;
 mod documents;
 mod filters;

@@ -30,7 +30,7 @@ fn subscription_data_is_told_as_changes_with_old_and_new_values() {
     let created = consumer.next();
     assert_eq!(
         created.header("3gpp-sbi-callback"),
-        Some("Nudr_DataRepository_Notification")
+        Some("Nudr_DataRepository_onDataChange; apiversion=2")
     );
     assert_eq!(
         (

@@ -1,6 +1,7 @@
 //! The UDSF, through the built binary.
 
 mod counting;
+mod delivery;
 mod durability;
 mod model;
 mod records;

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::gathering::Gathering;
-use super::pool::Channel;
+use super::pool::{Channel, Pool};
 use super::{ClientConfig, ClientError};
 use crate::tls::{ALPN_H2, ClientTls};
 
@@ -76,16 +76,14 @@ pub fn host_and_port(uri: &Uri) -> Result<(&str, u16), &'static str> {
     Ok((host, port))
 }
 
-pub(super) async fn connect(
-    origin: &Origin,
-    config: &ClientConfig,
-) -> Result<Channel, ClientError> {
+pub(super) async fn connect(origin: &Origin, pool: &Pool) -> Result<Channel, ClientError> {
+    let config = &pool.config;
     let steps = async {
         let tcp = connect_tcp(origin, config).await?;
         if origin.is_tls {
-            start_http2(origin, start_tls(origin, config, tcp).await?).await
+            start_http2(origin, pool, start_tls(origin, config, tcp).await?).await
         } else {
-            start_http2(origin, tcp).await
+            start_http2(origin, pool, tcp).await
         }
     };
     let limit = config.connect_timeout;
@@ -149,12 +147,13 @@ async fn start_tls(
 
 async fn start_http2(
     origin: &Origin,
+    pool: &Pool,
     transport: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
 ) -> Result<Channel, ClientError> {
     // The buffer holds the preface back until the first request. free5GC's servers close a
     // connection that is idle for a millisecond after its preface.
     let transport = Gathering(BufWriter::new(transport));
-    let (sender, connection) = h2::client::Builder::new()
+    let (sender, mut connection) = h2::client::Builder::new()
         .enable_push(false)
         // Until the peer's SETTINGS give its limit.
         .initial_max_send_streams(1)
@@ -164,5 +163,6 @@ async fn start_http2(
         .handshake(transport)
         .await
         .map_err(|error| origin.error(error))?;
-    Ok(Channel::spawn(sender, connection))
+    let pings = connection.ping_pong();
+    Ok(Channel::spawn(pool, sender, pings, connection))
 }

@@ -52,6 +52,16 @@ impl Default for ClientConfig {
     }
 }
 
+/// How a client keeps its connections.
+#[derive(Clone, Copy, Debug)]
+pub struct Connections {
+    /// Requests to one origin take turns on this many.
+    pub per_origin: usize,
+    /// How often each is tested with a PING. One that does not answer within the connect timeout
+    /// is closed.
+    pub ping_interval: Option<Duration>,
+}
+
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ClientError {
@@ -78,7 +88,7 @@ pub enum ClientError {
     Unprocessed(String),
 }
 
-/// Keeps one connection to each origin, for many concurrent requests. Clones share them.
+/// Keeps connections to each origin, each for many concurrent requests. Clones share them.
 #[derive(Clone)]
 pub struct Client {
     pool: Arc<Pool>,
@@ -91,10 +101,24 @@ impl From<h2::Error> for ClientError {
 }
 
 impl Client {
+    /// A client with one connection to each origin, which sends no PING.
     pub fn new(config: ClientConfig) -> Self {
+        let connections = Connections {
+            per_origin: 1,
+            ping_interval: None,
+        };
+        Self::with_connections(config, connections)
+    }
+
+    pub fn with_connections(config: ClientConfig, connections: Connections) -> Self {
         Self {
-            pool: Arc::new(Pool::new(config)),
+            pool: Arc::new(Pool::new(config, connections)),
         }
+    }
+
+    /// Ends each connection with GOAWAY, and waits a short time for that to be sent.
+    pub async fn close(&self) {
+        self.pool.close().await;
     }
 
     /// Sends a request with an absolute `http` or `https` URI. Must run within a tokio runtime.
@@ -127,9 +151,9 @@ impl Client {
         let start = match Origin::of(request.uri()) {
             Err(error) => Start::Made(Err(error)),
             Ok(origin) => match self.pool.open_channel(&origin) {
-                Some(channel) => Start::Made(Exchange::begin(channel, request)),
-                None => Start::Connecting(Box::pin(async move {
-                    Exchange::begin(self.pool.channel(&origin).await?, request)
+                Ok(channel) => Start::Made(Exchange::begin(channel, request)),
+                Err(slot) => Start::Connecting(Box::pin(async move {
+                    Exchange::begin(self.pool.channel(&origin, &slot).await?, request)
                 })),
             },
         };

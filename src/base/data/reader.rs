@@ -62,6 +62,23 @@ impl<'d> Reader<'d> {
         self.shard(self.data.shard_of(owner))
     }
 
+    /// The value under `key`, and its shard. Without its owner, which a key may abridge, every
+    /// shard is asked.
+    pub fn find(
+        &self,
+        key: &[u8],
+        owner: Option<&str>,
+    ) -> Result<Option<(ShardId, &[u8])>, DataError> {
+        let own = owner.map(|owner| self.data.shard_of(owner));
+        let shards = self.data.store.shards();
+        for shard in shards.filter(|shard| own.is_none_or(|own| own == *shard)) {
+            if let Some(stored) = self.shard(shard)?.get(key)? {
+                return Ok(Some((shard, stored)));
+            }
+        }
+        Ok(None)
+    }
+
     /// Looks up `keys` all at once, and gives `found` each in turn; `None` if it cannot be read.
     pub fn preload<'p>(
         &'p self,

@@ -60,7 +60,7 @@ impl<'r> Headers<'r> {
         self.first[..self.first_count].iter().chain(&self.rest)
     }
 
-    fn values(&self, name: &str) -> impl Iterator<Item = &'r [u8]> {
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &'r [u8]> {
         let fields = self.fields();
         fields.filter_map(move |(field, value)| (*field == name.as_bytes()).then_some(*value))
     }

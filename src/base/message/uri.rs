@@ -8,6 +8,8 @@ use percent_encoding::{
     AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode,
 };
 
+use crate::base::data::outbox::origin_of;
+
 /// What a path segment must escape (RFC 3986 §3.3), and the sub-delimiters too.
 const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -53,6 +55,16 @@ pub fn host_of(uri: &Uri) -> &str {
 pub fn port_of(uri: &Uri) -> u16 {
     let is_tls = uri.scheme_str() == Some("https");
     uri.port_u16().unwrap_or(if is_tls { 443 } else { 80 })
+}
+
+/// Neither a request's `:authority` (TS 29.500 §6.1.4.2) nor a log line may have it.
+pub fn without_userinfo(uri: &str) -> Cow<'_, str> {
+    let origin = origin_of(uri);
+    let at = memchr::memrchr(b'@', origin.as_bytes());
+    match at.and_then(|at| Some((origin.split_once("://")?.0, at))) {
+        Some((scheme, at)) => format!("{scheme}://{}", &uri[at + 1..]).into(),
+        None => uri.into(),
+    }
 }
 
 /// Resolves a Location against the URI of its request (RFC 9110 §10.2.2).

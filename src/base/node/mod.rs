@@ -4,7 +4,9 @@
 
 mod call;
 mod callback_policy;
+mod consumer_overload;
 mod identity;
+mod implicit_udms;
 pub mod metrics;
 mod pool;
 mod work;
@@ -14,12 +16,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::thread::JoinHandle;
 
-use arc_swap::ArcSwapOption;
 use tokio::runtime::Runtime;
 
 pub use self::call::Call;
 pub use self::callback_policy::CallbackPolicy;
+pub use self::consumer_overload::{ConsumerOverload, Reduction};
 pub use self::identity::Identity;
+pub use self::implicit_udms::{ImplicitUdms, Udm};
 use self::metrics::Metrics;
 pub use self::pool::{Pool, contain_panic};
 pub use self::work::{Finish, Pending, Work, Write};
@@ -37,8 +40,8 @@ pub struct Node {
     pub callback_policy: CallbackPolicy,
     /// The Cache-Control header of Nudr's cacheable resources.
     pub cache_control: String,
-    /// Where the implicitly subscribed UDM hears of provisioning (TS 29.504 §5.2.2.6.1).
-    pub implicit_udm: ArcSwapOption<String>,
+    pub implicit_udms: ImplicitUdms,
+    pub consumer_overload: ConsumerOverload,
     /// Set while a node of a cluster catches up after its start.
     pub is_preparing: AtomicBool,
     api_root: OnceLock<String>,
@@ -65,7 +68,8 @@ impl Node {
             pool: Pool::start()?,
             callback_policy: CallbackPolicy::new(&settings.notify),
             cache_control: format!("max-age={}", settings.nudr.cache_max_age),
-            implicit_udm: ArcSwapOption::from_pointee(settings.nudr.implicit_udm.clone()),
+            implicit_udms: ImplicitUdms::new(settings.nudr.implicit_udm.as_deref()),
+            consumer_overload: ConsumerOverload::default(),
             is_preparing: AtomicBool::new(false),
             api_root: OnceLock::new(),
             settings,

@@ -9,7 +9,7 @@ use nudra_net::client::ClientError;
 
 use super::tokens::{Demands, Scope, challenge_of};
 use super::transport::Transport;
-use super::{Nrf, NrfError, Tls};
+use super::{Nrf, NrfError, Target, Tls};
 use crate::base::contract::NfType;
 use crate::base::data::outbox::origin_of;
 use crate::base::node::Node;
@@ -41,17 +41,19 @@ impl Consumers {
         }
     }
 
-    /// Sends what `request` makes to `uri`, and once more with a new token if the consumer
+    /// Sends what `request` makes to `target`, and once more with a new token if the consumer
     /// demands one. `caller` is the NF in whose name the token is asked for.
     pub async fn call(
         &self,
         caller: NfType,
-        uri: &str,
-        request: impl Fn() -> Result<Request<Bytes>, String>,
+        target: &Target<'_>,
+        request: impl Fn() -> Request<Bytes>,
     ) -> Result<Response<Bytes>, CallbackError> {
+        let send = |token| self.send(caller, target, request(), token);
         let Some(nrf) = &self.nrf else {
-            return self.send(request(), None).await;
+            return send(None).await;
         };
+        let uri = &*target.uri;
         let consumer = origin_of(uri);
         let mut token = None;
         if let Some(scope) = self.demands.get(consumer) {
@@ -61,7 +63,7 @@ impl Consumers {
             self.demands.note_outcome(consumer, obtained.is_ok());
             token = Some(obtained.map_err(CallbackError::NoToken)?);
         }
-        let response = self.send(request(), token.clone()).await?;
+        let response = send(token.clone()).await?;
         let challenge = challenge_of(&response);
         let Some(scope) = challenge.and_then(|challenge| demanded_scope(caller, challenge, uri))
         else {
@@ -69,21 +71,23 @@ impl Consumers {
         };
         self.demands.insert(consumer.into(), scope.clone());
         let token = Box::pin(nrf.token(&scope, token.as_ref())).await;
-        self.send(request(), Some(token.map_err(CallbackError::NoToken)?))
-            .await
+        send(Some(token.map_err(CallbackError::NoToken)?)).await
+    }
+
+    pub async fn close(&self) {
+        self.transport.close().await;
     }
 
     async fn send(
         &self,
-        request: Result<Request<Bytes>, String>,
+        caller: NfType,
+        target: &Target<'_>,
+        mut request: Request<Bytes>,
         token: Option<HeaderValue>,
     ) -> Result<Response<Bytes>, CallbackError> {
-        let sending = request.and_then(|mut request| {
-            request
-                .headers_mut()
-                .extend(token.map(|token| (AUTHORIZATION, token)));
-            self.transport.try_send(request)
-        });
+        let headers = request.headers_mut();
+        headers.extend(token.map(|token| (AUTHORIZATION, token)));
+        let sending = self.transport.try_send(caller, target, request);
         let sending =
             sending.map_err(|reason| CallbackError::Client(ClientError::Refused(reason)))?;
         sending.await.map_err(CallbackError::Client)

@@ -4,10 +4,14 @@
 
 mod consumers;
 mod nrf;
+mod retry_after;
+mod target;
 mod tls;
 mod tokens;
 mod transport;
 
 pub use consumers::{CallbackError, Consumers};
 pub use nrf::{Guarded, Nrf, NrfError, instance_path, unreachable};
+pub use retry_after::retry_after;
+pub use target::Target;
 pub use tls::Tls;

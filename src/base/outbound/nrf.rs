@@ -1,26 +1,24 @@
 //! Calls to the NRF, with access tokens once it demands them (TS 29.500 §6.7.3).
 
 use std::sync::Mutex;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, LOCATION, RETRY_AFTER, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
 use http::{HeaderValue, Method, Request, Response};
 use serde_json::Value;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::Tls;
 use super::tokens::{Demands, Scope, Tokens, challenge_of, lock};
 use super::transport::Transport;
+use super::{Target, Tls, retry_after};
 use crate::base::contract::NfType;
-use crate::base::message::{JSON, JSON_PATCH, uri};
+use crate::base::message::{JSON, JSON_PATCH};
 use crate::base::node::Node;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const REDIRECTS_MAX: usize = 3;
-/// A longer Retry-After is cut to this, so that one wrong answer cannot silence nudra for good.
-const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum NrfError {
@@ -157,11 +155,10 @@ impl Nrf {
             return Err(NrfError::Paused);
         }
         let id = self.node.identity.instance_id(call.caller);
-        let mut uri = format!("{}{}", self.api_root, call.path);
+        let mut target = Target::new(format!("{}{}", self.api_root, call.path));
         for _ in 0..=REDIRECTS_MAX {
             let mut request = Request::builder()
                 .method(&call.method)
-                .uri(&uri)
                 .header(USER_AGENT, format!("{}-{id}", call.caller.as_str()))
                 .header(ACCEPT, "application/json,application/problem+json");
             if let Some(token) = token {
@@ -174,17 +171,12 @@ impl Nrf {
                 None => request.body(Bytes::new()),
             };
             let request = request.map_err(unreachable)?;
-            let response = self.transport.send(request).await.map_err(unreachable)?;
-            let location = response.headers().get(LOCATION);
-            let (307 | 308, Some(location)) = (response.status().as_u16(), location) else {
+            let response = self.transport.send(call.caller, &target, request).await;
+            let response = response.map_err(unreachable)?;
+            if !target.follow(&response).map_err(unreachable)? {
                 self.heed_retry_after(&response);
                 return Ok(response);
-            };
-            let resolved = location
-                .to_str()
-                .ok()
-                .and_then(|location| uri::resolve(&uri, location));
-            uri = resolved.ok_or_else(|| unreachable("it redirects to no valid URI"))?;
+            }
         }
         Err(unreachable("it redirects without end"))
     }
@@ -192,7 +184,7 @@ impl Nrf {
     fn heed_retry_after(&self, response: &Response<Bytes>) {
         if let Some(pause) = retry_after(response).filter(|_| !response.status().is_success()) {
             let mut paused_until = lock(&self.paused_until);
-            *paused_until = (Instant::now() + pause.min(RETRY_AFTER_MAX)).max(*paused_until);
+            *paused_until = (Instant::now() + pause).max(*paused_until);
         }
     }
 
@@ -207,21 +199,13 @@ impl Nrf {
         }
     }
 
+    pub async fn close(&self) {
+        self.transport.close().await;
+    }
+
     /// A deregistration cannot wait, and spares the NRF a profile that is dead.
     pub fn end_pause(&self) {
         *lock(&self.paused_until) = Instant::now();
-    }
-}
-
-/// Seconds, or a date (RFC 9110 §10.2.3).
-fn retry_after(response: &Response<Bytes>) -> Option<Duration> {
-    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?.trim();
-    match value.parse() {
-        Ok(seconds) => Some(Duration::from_secs(seconds)),
-        Err(_) => httpdate::parse_http_date(value)
-            .ok()?
-            .duration_since(SystemTime::now())
-            .ok(),
     }
 }
 

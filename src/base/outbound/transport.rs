@@ -5,17 +5,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response};
-use nudra_net::client::{Client, ClientConfig, ClientError};
+use http::{HeaderValue, Request, Response, Uri};
+use nudra_net::client::{Client, ClientConfig, ClientError, Connections};
 
-use super::Tls;
+use super::{Target, Tls};
+use crate::base::contract::NfType;
+use crate::base::data::outbox::origin_of;
+use crate::base::message::uri::without_userinfo;
 use crate::base::node::{CallbackPolicy, Node};
 
 type Outcome = Result<Response<Bytes>, ClientError>;
 
 pub struct Transport {
+    node: &'static Node,
+    /// For the hosts that peers name, which the policy must allow.
     client: Client,
-    scp: Option<Scp>,
+    /// For the SCP that the operator has named.
+    scp_client: Client,
+    policy: Option<&'static CallbackPolicy>,
+    /// `3gpp-Sbi-NF-Peer-Info` (§6.13.3.2), by [`NfType`].
+    peer_info: [Option<HeaderValue>; 2],
 }
 
 impl Transport {
@@ -26,75 +35,98 @@ impl Transport {
     }
 
     pub fn new(
-        node: &Node,
+        node: &'static Node,
         tls: &Tls,
         request_timeout: Duration,
         policy: Option<&'static CallbackPolicy>,
     ) -> Self {
+        let settings = &node.settings.nrf;
+        let connections = Connections {
+            per_origin: settings.connections_per_peer,
+            ping_interval: Some(Duration::from_secs(settings.ping_interval as u64)),
+        };
         let mut config = ClientConfig {
             tls: tls.client.clone(),
             request_timeout,
             ..ClientConfig::default()
         };
-        let scp = node
-            .settings
-            .nrf
-            .scp
-            .clone()
-            .map(|api_root| Scp { api_root, policy });
-        if let (Some(policy), None) = (policy, &scp) {
+        let scp_client = Client::with_connections(config.clone(), connections);
+        if let Some(policy) = policy {
             let admit = |host: &str, address: SocketAddr| policy.admit(host, address);
             config.admit = Some(Arc::new(admit));
         }
-        let client = Client::new(config);
-        Self { client, scp }
+        let peer_info = |nf_type| format!("srcinst={}", node.identity.instance_id(nf_type));
+        Self {
+            node,
+            client: Client::with_connections(config, connections),
+            scp_client,
+            policy,
+            peer_info: NfType::ALL.map(|nf_type| peer_info(nf_type).try_into().ok()),
+        }
     }
 
-    pub async fn send(&self, mut request: Request<Bytes>) -> Outcome {
-        self.route(&mut request).map_err(ClientError::Refused)?;
-        self.client.send(request).await
+    pub async fn send(
+        &self,
+        caller: NfType,
+        target: &Target<'_>,
+        mut request: Request<Bytes>,
+    ) -> Outcome {
+        let client = self.address(caller, target, &mut request);
+        client.map_err(ClientError::Refused)?.send(request).await
     }
 
     /// See [`Client::try_send`]. An error tells why the URI is refused.
-    pub fn try_send(
-        &self,
+    pub fn try_send<'s>(
+        &'s self,
+        caller: NfType,
+        target: &Target<'_>,
         mut request: Request<Bytes>,
-    ) -> Result<impl Future<Output = Outcome>, String> {
-        self.route(&mut request)?;
-        Ok(self.client.try_send(request))
+    ) -> Result<impl Future<Output = Outcome> + use<'s>, String> {
+        let client = self.address(caller, target, &mut request)?;
+        Ok(client.try_send(request))
     }
 
-    fn route(&self, request: &mut Request<Bytes>) -> Result<(), String> {
-        self.scp
-            .as_ref()
-            .map_or(Ok(()), |scp| scp.readdress(request))
+    /// Says GOAWAY on each connection (§5.2.6).
+    pub async fn close(&self) {
+        tokio::join!(self.client.close(), self.scp_client.close());
     }
-}
 
-struct Scp {
-    api_root: String,
-    /// The SCP resolves the target's name, so this can judge only the URI.
-    policy: Option<&'static CallbackPolicy>,
-}
-
-impl Scp {
-    fn readdress(&self, request: &mut Request<Bytes>) -> Result<(), String> {
-        let target = request.uri().clone();
-        if let Some(policy) = self.policy {
-            policy.check_uri(&target.to_string())?;
+    /// Gives `request` its URI, and returns the client that is to send it.
+    fn address(
+        &self,
+        caller: NfType,
+        target: &Target<'_>,
+        request: &mut Request<Bytes>,
+    ) -> Result<&Client, String> {
+        let unusable = |error: http::uri::InvalidUri| format!("its URI cannot be used: {error}");
+        if let Some(peer_info) = self.peer_info[caller as usize].clone() {
+            let headers = request.headers_mut();
+            headers.insert("3gpp-sbi-nf-peer-info", peer_info);
         }
-        let (scheme, authority) = target
-            .scheme()
-            .zip(target.authority())
-            .ok_or("is no absolute URI")?;
-        let target_root = HeaderValue::try_from(format!("{scheme}://{authority}"));
-        let target_root = target_root.map_err(|error| error.to_string())?;
-        request
-            .headers_mut()
-            .insert("3gpp-sbi-target-apiroot", target_root);
-        let path = target.path_and_query().map_or("/", |path| path.as_str());
-        let through_scp = format!("{}{path}", self.api_root).parse::<http::Uri>();
-        *request.uri_mut() = through_scp.map_err(|error| error.to_string())?;
-        Ok(())
+        let uri = without_userinfo(&target.uri);
+        let settings = &self.node.settings.nrf;
+        let (scp, client) = match (&target.scp, &settings.scp) {
+            (Some(named), _) => (named, &self.client),
+            (None, Some(configured)) => (configured, &self.scp_client),
+            (None, None) => {
+                *request.uri_mut() = Uri::try_from(&*uri).map_err(unusable)?;
+                return Ok(&self.client);
+            }
+        };
+        // The SCP resolves the target's name, so only the URI can be judged.
+        if let Some(policy) = self.policy {
+            policy.check_uri(&uri)?;
+        }
+        // The prefix of an API root belongs in the header. Only the NRF's is known.
+        let nrf = settings.nrf.as_deref().filter(|nrf| {
+            let path = uri.strip_prefix(nrf);
+            self.policy.is_none() && path.is_some_and(|path| path.starts_with('/'))
+        });
+        let (api_root, path) = uri.split_at(nrf.unwrap_or(origin_of(&uri)).len());
+        let api_root = HeaderValue::try_from(api_root).map_err(|error| error.to_string())?;
+        let headers = request.headers_mut();
+        headers.insert("3gpp-sbi-target-apiroot", api_root);
+        *request.uri_mut() = Uri::try_from(format!("{scp}{path}")).map_err(unusable)?;
+        Ok(client)
     }
 }

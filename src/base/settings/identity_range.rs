@@ -63,6 +63,15 @@ impl IdentityRange {
         })
     }
 
+    /// Reads a SupiRange of an NF profile, whose pattern need not start with `^`.
+    pub fn of_supi_json(range: &Value) -> Option<Self> {
+        let text = match range["pattern"].as_str() {
+            Some(pattern) => format!("^(?:{pattern})"),
+            None => format!("{}-{}", range["start"].as_str()?, range["end"].as_str()?),
+        };
+        Self::of_supis(&text).ok()
+    }
+
     pub fn contains(&self, identity: &str) -> bool {
         match self {
             Self::Numeric {

@@ -31,6 +31,7 @@ pub use self::values::{in_range, parse_bytes};
 use crate::base::dialect::Dialect;
 use crate::base::json::PatchRules;
 use crate::base::message::Origin;
+pub use identity_range::IdentityRange;
 
 #[derive(Args, Clone, Debug)]
 pub struct Settings {

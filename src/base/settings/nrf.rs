@@ -7,6 +7,7 @@ use clap::Args;
 use http::Uri;
 use uuid::Uuid;
 
+use super::values::in_range;
 use crate::base::message::uri::{self, host_of, parse_api_root, port_of};
 
 #[derive(Args, Clone, Debug)]
@@ -18,6 +19,12 @@ pub struct NrfSettings {
     /// Send all outbound calls through this SCP
     #[arg(long, value_name = "URL", value_parser = uri::parse_api_root)]
     pub scp: Option<String>,
+    /// How many connections outbound calls keep to each peer
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = in_range(1, 16))]
+    pub connections_per_peer: usize,
+    /// How often each outbound connection is tested with a PING
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = in_range(60, 86_400))]
+    pub ping_interval: usize,
     /// The UDR's id, from which the UDSF's is derived [default: one kept in the data directory]
     #[arg(long, value_name = "UUID")]
     pub nf_instance_id: Option<Uuid>,

@@ -9,6 +9,7 @@ use super::deleter::{DELETIONS_PER_JOB_MAX, deletion};
 use crate::base::data::outbox::{Position, StoredNotification, consumer_prefix, origin_of};
 use crate::base::data::{Key, Space, Timestamp};
 use crate::base::message::Problem;
+use crate::base::message::uri::without_userinfo;
 use crate::base::node::Node;
 use crate::base::node::metrics::NotificationFate;
 
@@ -104,7 +105,7 @@ fn drop_before(
                 if Position::of(shard, key)?.stored_at < oldest_kept {
                     origin = origin.or_else(|| {
                         let stored = StoredNotification::decode(&node.data, key, stored).ok()?;
-                        Some(origin_of(stored.uri()).to_owned())
+                        Some(without_userinfo(origin_of(&stored.uri)).into_owned())
                     });
                     keys.push(key.into());
                 }

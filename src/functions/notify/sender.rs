@@ -1,234 +1,260 @@
-//! Empties one queue: reads its front, sends that, and has what is finished deleted.
+//! Sends one batch of a queue, and has what is finished deleted.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use nudra_storage::Read;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout_at;
 
+use super::batch::{Batch, Queued};
+use super::consumer::{Consumer, KnownConsumers, Memory};
 use super::deleter::Deleter;
 use super::delivery::{Failure, deliver};
-use crate::base::data::outbox::{Position, QueueId, StoredNotification, origin_of};
-use crate::base::data::{DataError, Key};
+use super::pace::Attempt;
+use super::queue::Queue;
+use super::{delayed, subscriber};
+use crate::base::data::Timestamp;
+use crate::base::data::outbox::{StoredNotification, Subscriber, origin_of};
+use crate::base::message::uri::without_userinfo;
 use crate::base::node::Node;
 use crate::base::node::metrics::NotificationFate;
 use crate::base::outbound::Consumers;
 
 /// How much of one queue is sent before it is deleted.
-pub(super) const BATCH_ENTRIES_FIRST: usize = 16;
+const BATCH_ENTRIES_FIRST: usize = 16;
 const BATCH_ENTRIES_MAX: usize = 512;
-const BATCH_BYTES_MAX: usize = 1 << 20;
-/// No entry of a batch is begun after this long, so a slow consumer does not hold its memory.
-const BATCH_TIME_MAX: Duration = Duration::from_secs(1);
-/// What is in memory for delivery, for one consumer and for all.
-const CONSUMER_KIB_MAX: usize = 8 << 10;
-const KIB_MAX: usize = 8 * CONSUMER_KIB_MAX;
-/// The heap that a request in flight takes besides its body.
-const REQUEST_OVERHEAD_BYTES: usize = 2048;
-/// A consumer's failures are logged at most this often; all are counted.
-const LOG_INTERVAL: Duration = Duration::from_secs(1);
+/// No entry of a batch is begun after the first of these times. After the second, the calls that
+/// have not ended are left to tasks of their own.
+const BATCH_TIME_MAX: Duration = Duration::from_millis(200);
+const BATCH_WAIT_MAX: Duration = Duration::from_millis(400);
+/// An entry this young that has waited for no other is sent without a look at its subscription.
+const FRESH_AGE_MAX: Duration = Duration::from_millis(500);
 
 pub(super) struct Sender {
-    node: &'static Node,
-    consumers: Consumers,
-    memory: Semaphore,
+    pub node: &'static Node,
+    callbacks: Rc<Consumers>,
+    pub consumers: KnownConsumers,
     /// By shard.
     pub deleters: Vec<Deleter>,
 }
 
-/// What the queues of one consumer share.
-pub(super) struct ConsumerBudget {
-    memory: Semaphore,
-    last_logged: Cell<Option<Instant>>,
+/// What one batch of a queue leaves to the next.
+pub(super) struct Plan {
+    /// Batches grow while the consumer keeps up.
+    entries_max: usize,
+    is_first: bool,
+    /// The first call has been given its turn already.
+    pub has_turn: bool,
 }
 
-impl Default for ConsumerBudget {
-    fn default() -> Self {
+impl Plan {
+    /// A queue is not new if it has had delayed entries.
+    pub fn new(is_new_queue: bool) -> Self {
         Self {
-            memory: Semaphore::new(CONSUMER_KIB_MAX),
-            last_logged: Cell::new(None),
+            entries_max: BATCH_ENTRIES_FIRST,
+            is_first: is_new_queue,
+            has_turn: false,
         }
     }
 }
 
 /// How one batch went.
 pub(super) enum Progress {
-    /// All that the queue held when the batch was read is finished.
+    /// All that the queue held when the batch was read is finished, delayed or held back.
     Emptied,
-    /// The queue has more. Batches grow while the consumer keeps up.
-    Advanced {
-        next_entries_max: usize,
-    },
-    Failed,
+    Advanced,
+    /// A call to this URI must wait for its turn.
+    Paced(String),
 }
 
-/// The front of a queue.
-#[derive(Default)]
-struct Batch {
-    entries: Vec<Queued>,
-    bytes: usize,
-    is_whole_queue: bool,
-}
-
-struct Queued {
-    key: Key,
-    owner: u64,
-    notification: Result<StoredNotification, DataError>,
-    /// Delivered or given up.
-    is_finished: Cell<bool>,
+/// What the owners of one batch share.
+struct Round<'r> {
+    queue: &'r Rc<Queue>,
+    started: Instant,
+    memory: RefCell<Memory>,
+    has_turn: Cell<bool>,
+    paced: Cell<Option<String>>,
 }
 
 impl Sender {
-    pub fn new(node: &'static Node, consumers: Consumers) -> Self {
+    pub fn new(node: &'static Node, callbacks: Rc<Consumers>) -> Self {
+        let shards = node.data.store.shards();
         Self {
             node,
-            consumers,
-            memory: Semaphore::new(KIB_MAX),
-            deleters: node
-                .data
-                .store
-                .shards()
-                .map(|_| Deleter::default())
-                .collect(),
+            callbacks,
+            consumers: KnownConsumers::new(node),
+            deleters: shards.map(|_| Deleter::default()).collect(),
         }
     }
 
+    /// The batch takes its memory from `consumer`.
     pub async fn send_batch(
-        &self,
-        budget: &ConsumerBudget,
-        queue: QueueId,
-        entries_max: usize,
+        self: &Rc<Self>,
+        consumer: &Consumer,
+        queue: &Rc<Queue>,
+        plan: &mut Plan,
     ) -> Progress {
-        let (mut batch, memory) = self.load(budget, queue, entries_max).await;
-        let has_failed = !self.send(budget, &mut batch.entries).await;
-        drop(memory);
-        let loaded = batch.entries.len();
-        batch.entries.retain(|entry| entry.is_finished.get());
-        let finished = batch.entries.len();
-        let keys = batch.entries.into_iter().map(|entry| entry.key);
-        self.deleters[queue.shard.index()].delete(keys).await;
-        let next_entries_max = match has_failed {
-            true => return Progress::Failed,
-            false if finished < loaded => finished.max(1),
-            false if batch.is_whole_queue => return Progress::Emptied,
-            false => (entries_max * 4).min(BATCH_ENTRIES_MAX),
+        let (batch, memory) = self.load(consumer, queue, plan).await;
+        let mut entries = batch.entries;
+        let round = Round {
+            queue,
+            started: Instant::now(),
+            memory: memory.into(),
+            has_turn: std::mem::take(&mut plan.has_turn).into(),
+            paced: Cell::new(None),
         };
-        Progress::Advanced { next_entries_max }
+        // Each owner's entries go one after another, and different owners' side by side.
+        if entries.len() <= 1 {
+            self.send_in_order(&round, &mut entries).await;
+        } else {
+            entries.sort_by_key(|entry| entry.position.owner);
+            let owners = entries.chunk_by_mut(|a, b| a.position.owner == b.position.owner);
+            join_all(owners.map(|owner| self.send_in_order(&round, owner))).await;
+        }
+        let paced = round.paced.take();
+        drop(round);
+        let loaded = entries.len();
+        let begun = entries.iter().filter(|entry| entry.notification.is_none());
+        let begun = begun.count();
+        for left in entries.extract_if(.., |entry| !entry.is_finished) {
+            queue.rewind(left.position.stored_at);
+        }
+        let keys = entries.into_iter().map(|entry| entry.key);
+        self.deleters[queue.shard.index()].delete(keys).await;
+        plan.is_first = false;
+        plan.entries_max = match (begun < loaded, batch.has_more) {
+            (true, _) => begun.max(1),
+            (false, true) => (plan.entries_max * 4).min(BATCH_ENTRIES_MAX),
+            (false, false) => plan.entries_max.max(BATCH_ENTRIES_FIRST),
+        };
+        match paced {
+            Some(uri) => Progress::Paced(uri),
+            None if begun < loaded || batch.has_more => Progress::Advanced,
+            None => Progress::Emptied,
+        }
     }
 
     /// Reads a batch once there is memory for it.
-    async fn load<'c>(
-        &'c self,
-        budget: &'c ConsumerBudget,
-        queue: QueueId,
-        entries_max: usize,
-    ) -> (Batch, [Option<SemaphorePermit<'c>>; 2]) {
-        let batch = self.read_front(queue, entries_max);
-        let kib = batch.bytes.div_ceil(1024).min(CONSUMER_KIB_MAX) as u32;
-        let limits = [&budget.memory, &self.memory];
-        if let memory @ [Some(_), Some(_)] = limits.map(|limit| limit.try_acquire_many(kib).ok()) {
-            return (batch, memory);
-        }
-        let count = batch.entries.len();
-        drop(batch);
-        let memory = [
-            limits[0].acquire_many(kib).await.ok(),
-            limits[1].acquire_many(kib).await.ok(),
-        ];
-        (self.read_front(queue, count), memory)
-    }
-
-    /// What cannot be read now is left for the next walk over the outbox.
-    fn read_front(&self, queue: QueueId, entries_max: usize) -> Batch {
-        let mut batch = Batch {
-            entries: Vec::with_capacity(1),
-            is_whole_queue: true,
-            ..Batch::default()
-        };
-        let Ok(snapshot) = self.node.data.store.snapshot(queue.shard) else {
-            return batch;
-        };
-        let mut front = snapshot.prefix(&queue.prefix());
-        while let Some(Ok((key, stored))) = front.next() {
-            if batch.entries.len() == entries_max || batch.bytes >= BATCH_BYTES_MAX {
-                batch.is_whole_queue = false;
-                break;
+    async fn load(&self, consumer: &Consumer, queue: &Queue, plan: &Plan) -> (Batch, Memory) {
+        let data = &self.node.data;
+        let mut batch = Batch::read(data, queue, plan.entries_max);
+        let memory = match (
+            self.consumers.try_reserve(consumer, batch.bytes),
+            batch.entries.first(),
+        ) {
+            (Some(memory), _) => memory,
+            (None, first) => {
+                first.inspect(|first| queue.rewind(first.position.stored_at));
+                let count = std::mem::take(&mut batch.entries).len();
+                let memory = self.consumers.reserve(consumer, batch.bytes).await;
+                batch = Batch::read(data, queue, count);
+                memory
             }
-            batch.bytes += stored.len() + REQUEST_OVERHEAD_BYTES;
-            batch.entries.push(Queued {
-                key: key.into(),
-                owner: Position::of(queue.shard, key).map_or(0, |position| position.owner),
-                notification: StoredNotification::decode(&self.node.data, key, stored),
-                is_finished: Cell::new(false),
-            });
+        };
+        let is_fresh = |entry: &Queued| {
+            plan.is_first && Timestamp::now().since(entry.position.stored_at) < FRESH_AGE_MAX
+        };
+        if !matches!(&batch.entries[..], [only] if is_fresh(only) && queue.parts().len() == 1) {
+            let entries = batch.entries.iter_mut();
+            let readable = entries.filter_map(|entry| entry.notification.as_mut()?.as_mut().ok());
+            subscriber::follow(self.node, readable);
         }
-        batch
+        (batch, memory)
     }
 
-    /// Sends each owner's entries in order, and different owners' side by side. False if any failed.
-    async fn send(&self, budget: &ConsumerBudget, entries: &mut [Queued]) -> bool {
-        if let [entry] = entries {
-            return self.attempt(budget, entry).await;
-        }
-        entries.sort_by_key(|entry| entry.owner);
-        let started = Instant::now();
-        let lanes = entries.chunk_by(|a, b| a.owner == b.owner);
-        let lanes = lanes.map(async |lane| {
-            for entry in lane
-                .iter()
-                .take_while(|_| started.elapsed() < BATCH_TIME_MAX)
-            {
-                if !self.attempt(budget, entry).await {
-                    return false;
+    /// Stops at an entry that cannot be finished now. The next batch sees what that holds back.
+    async fn send_in_order(self: &Rc<Self>, round: &Round<'_>, entries: &mut [Queued]) {
+        for entry in entries {
+            let now = Instant::now();
+            if now - round.started >= BATCH_TIME_MAX {
+                return;
+            }
+            let notification = match entry.notification.take() {
+                Some(Ok(notification)) => notification,
+                Some(Err(error)) => {
+                    let consumer = self.consumers.get(entry.position.queue.consumer);
+                    self.record(&consumer, "", NotificationFate::Refused, &error.to_string());
+                    entry.is_finished = true;
+                    continue;
                 }
+                None => continue,
+            };
+            let uri = &notification.uri;
+            let consumer = self.consumers.at(uri);
+            let take_turn = || {
+                self.consumers
+                    .take_turn(&consumer, uri, Attempt::First, now)
+            };
+            if !round.has_turn.take() && take_turn().is_err() {
+                round.paced.set(Some(uri.clone()));
+                entry.notification = Some(Ok(notification));
+                return;
             }
-            true
-        });
-        !join_all(lanes).await.contains(&false)
-    }
-
-    /// False if the entry must be tried again.
-    async fn attempt(&self, budget: &ConsumerBudget, entry: &Queued) -> bool {
-        let outcome = match &entry.notification {
-            Ok(stored) => deliver(&self.consumers, stored).await,
-            Err(error) => Err(Failure::Refused(error.to_string())),
-        };
-        let fate = match &outcome {
-            Ok(()) => NotificationFate::Delivered,
-            Err(Failure::Refused(_)) => NotificationFate::Refused,
-            Err(Failure::Transient(_)) => NotificationFate::Retried,
-        };
-        self.node.metrics.count_notifications(fate, 1);
-        if let Err(failure) = outcome {
-            budget.log(entry, failure);
+            let mut call = Box::pin(Rc::clone(self).attempt(Rc::clone(&consumer), notification));
+            let deadline = round.started + BATCH_WAIT_MAX;
+            let in_flight = match timeout_at(deadline.into(), &mut call).await {
+                Ok(true) => {
+                    entry.is_finished = true;
+                    continue;
+                }
+                Ok(false) => None,
+                Err(_) => Some((call as _, round.memory.borrow_mut().split_off(entry.bytes))),
+            };
+            return delayed::start(self, round.queue, consumer, entry, in_flight);
         }
-        entry.is_finished.set(fate != NotificationFate::Retried);
-        entry.is_finished.get()
     }
-}
 
-impl ConsumerBudget {
-    fn log(&self, entry: &Queued, failure: Failure) {
-        if self
-            .last_logged
-            .get()
-            .is_some_and(|at| at.elapsed() < LOG_INTERVAL)
-        {
+    /// False if the notification must be tried again.
+    pub async fn attempt(
+        self: Rc<Self>,
+        consumer: Rc<Consumer>,
+        notification: StoredNotification,
+    ) -> bool {
+        let node = self.node;
+        let uri = &notification.uri;
+        let failure = match deliver(node, &self.callbacks, &notification).await {
+            Ok(()) => {
+                consumer.speed_up();
+                let fate = NotificationFate::Delivered;
+                node.metrics.count_notifications(fate, 1);
+                return true;
+            }
+            Err(failure) => failure,
+        };
+        let (fate, reason) = match failure {
+            Failure::Transient {
+                reason,
+                setback,
+                is_unreachable,
+            } => {
+                consumer.pace.slow_down(setback, Instant::now());
+                let is_to_udm = matches!(notification.subscriber, Subscriber::ImplicitUdm { .. });
+                if is_unreachable && is_to_udm {
+                    node.implicit_udms.pass_over(uri);
+                }
+                (NotificationFate::Retried, reason)
+            }
+            Failure::Refused(reason) => {
+                consumer.speed_up();
+                (NotificationFate::Refused, reason)
+            }
+        };
+        self.record(&consumer, uri, fate, &reason);
+        fate != NotificationFate::Retried
+    }
+
+    fn record(&self, consumer: &Consumer, uri: &str, fate: NotificationFate, reason: &str) {
+        self.node.metrics.count_notifications(fate, 1);
+        if !consumer.may_log() {
             return;
         }
-        self.last_logged.set(Some(Instant::now()));
-        let consumer = entry
-            .notification
-            .as_ref()
-            .map_or("", |stored| origin_of(stored.uri()));
-        match failure {
-            Failure::Refused(reason) => {
-                tracing::warn!(consumer, reason, "a notification is dropped");
-            }
-            Failure::Transient(reason) => {
+        let consumer = &*without_userinfo(origin_of(uri));
+        match fate {
+            NotificationFate::Retried => {
                 tracing::warn!(consumer, reason, "a notification will be sent again");
             }
+            _ => tracing::warn!(consumer, reason, "a notification is dropped"),
         }
     }
 }

@@ -6,6 +6,7 @@
 //!
 //! It may use `base`.
 
+mod callback;
 mod document;
 mod index;
 mod layout;
@@ -20,6 +21,7 @@ mod timer;
 mod transfer;
 mod write;
 
+pub use callback::{callback_of, end_subscription};
 pub use index::place;
 pub use layout::{is_derived, is_transient};
 pub use prefetch::likely_key;

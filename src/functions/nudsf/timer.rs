@@ -109,6 +109,7 @@ pub fn fire(
         call_back(
             commit,
             address,
+            period_seconds(timer).is_some() || linger_seconds(timer) > 0,
             &uri,
             &[("content-type", JSON)],
             body.as_bytes(),

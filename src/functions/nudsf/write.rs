@@ -9,7 +9,7 @@ use super::layout::{Address, Entry, Kind};
 use super::request::cacheable;
 use super::schema::{self, Claim, Uniqueness};
 use super::{index, subscription};
-use crate::base::data::outbox::{Callback, Notification};
+use crate::base::data::outbox::{Callback, Notification, Subscriber};
 use crate::base::data::{Commit, DataError, Timestamp};
 use crate::base::json::Json;
 use crate::base::message::{Answer, Problem};
@@ -230,14 +230,17 @@ pub fn replace(
         .unwrap_or_default())
 }
 
-/// Stores the notification of an expiry. It waits only behind others for the same URI.
+/// Stores the notification of an expiry. If what has expired is a timer that lives on, the
+/// notification follows a change of its callback.
 pub fn call_back(
     commit: &mut Commit<'_, '_>,
     expired: &Address,
+    lives_on: bool,
     uri: &str,
     headers: &[(&str, &str)],
     body: &[u8],
 ) {
+    let key = expired.key();
     commit.notify(&Notification {
         callback: match expired.kind {
             Kind::Record => Callback::RecordExpiry,
@@ -245,8 +248,12 @@ pub fn call_back(
             _ => Callback::RecordSubscriptionExpiry,
         },
         uri,
-        subscription: uri.as_bytes(),
+        subscriber: match lives_on {
+            true => Subscriber::Stored(&key),
+            false => Subscriber::Uri,
+        },
         owner: &expired.id,
+        resources: &[&key],
         headers,
         body,
     });

@@ -24,6 +24,7 @@ pub struct GateHeaders<'r> {
     pub max_response_time: Option<&'r [u8]>,
     pub sender_timestamp: Option<&'r [u8]>,
     pub peer_info: Option<&'r [u8]>,
+    pub overload_report: Option<&'r [u8]>,
 }
 
 impl<'r> GateHeaders<'r> {
@@ -36,6 +37,7 @@ impl<'r> GateHeaders<'r> {
                 Some(b"max-rsp-time") => &mut found.max_response_time,
                 Some(b"sender-timestamp") => &mut found.sender_timestamp,
                 Some(b"nf-peer-info") => &mut found.peer_info,
+                Some(b"oci") => &mut found.overload_report,
                 _ => continue,
             };
             slot.get_or_insert(value);
@@ -85,6 +87,11 @@ impl Gate {
         }
         if let Some(peer_info) = headers.peer_info {
             note_consumer(call.node, call.route.resource.api, peer_info);
+        }
+        if headers.overload_report.is_some() {
+            for report in call.request.headers.values("3gpp-sbi-oci") {
+                call.node.consumer_overload.note(report, None);
+            }
         }
         Ok(Admission::Admitted(urgency))
     }

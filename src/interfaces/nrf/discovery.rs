@@ -8,8 +8,10 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use crate::base::contract::NfType;
-use crate::base::node::Node;
+use crate::base::message::uri::without_userinfo;
+use crate::base::node::{Node, Udm};
 use crate::base::outbound::{Nrf, NrfError, instance_path};
+use crate::base::settings::IdentityRange;
 
 /// The search for a UDM is repeated at intervals that grow from the first to the second.
 const SEARCH_MIN: Duration = Duration::from_millis(500);
@@ -60,33 +62,48 @@ pub fn default_callback<'p>(profile: &'p Value, notification_type: &str) -> Opti
         .as_str()
 }
 
-/// Keeps the implicitly subscribed UDM (TS 29.504 §5.2.2.6.1) current.
+/// Keeps the implicitly subscribed UDMs (TS 29.504 §5.2.2.6.1) current.
 pub(super) async fn follow_udm(node: &'static Node, nrf: Arc<Nrf>) {
     let mut pause = SEARCH_MIN;
     loop {
-        // While the NRF is away, the UDM that was found last stays.
+        // While the NRF is away, the UDMs that were found last stay.
         if let Ok(profiles) = discover(&nrf, "UDM").await {
-            choose_udm(node, &profiles);
+            take_udms(node, &profiles);
         }
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(SEARCH_MAX);
     }
 }
 
-fn choose_udm(node: &Node, profiles: &[Value]) {
-    let callbacks = profiles.iter().filter_map(|profile| {
-        default_callback(profile, "DATA_CHANGE_NOTIFICATION")
-            .or_else(|| default_callback(profile, "DATA_REMOVAL_NOTIFICATION"))
-    });
-    let is_allowed = |uri: &&str| node.callback_policy.check_uri(uri).is_ok();
-    let callbacks: Vec<_> = callbacks.filter(is_allowed).collect();
-    let current = node.implicit_udm.load_full();
-    // A change would let later notifications overtake those that wait for the present UDM.
-    if current.is_some_and(|uri| callbacks.contains(&uri.as_str())) {
-        return;
-    }
-    if let Some(uri) = callbacks.first() {
+fn take_udms(node: &Node, profiles: &[Value]) {
+    let udms: Vec<_> = profiles
+        .iter()
+        .filter_map(|profile| udm_of(node, profile))
+        .collect();
+    for udm in udms.iter().filter(|udm| !node.implicit_udms.lists(udm)) {
+        let uri = without_userinfo(&udm.change_uri);
         tracing::info!("the UDM at {uri} hears of provisioning");
-        node.implicit_udm.store(Some(Arc::new((*uri).into())));
     }
+    node.implicit_udms.set_listed(udms);
+}
+
+/// A UDM that names a URI for only one of the two types hears of both there.
+fn udm_of(node: &Node, profile: &Value) -> Option<Udm> {
+    let [change, removal] = ["DATA_CHANGE_NOTIFICATION", "DATA_REMOVAL_NOTIFICATION"].map(|name| {
+        default_callback(profile, name).filter(|uri| node.callback_policy.check_uri(uri).is_ok())
+    });
+    let listed = profile["udmInfoList"].as_object().into_iter().flatten();
+    let infos = listed.map(|(_, info)| info).chain([&profile["udmInfo"]]);
+    let ranges: Vec<_> = infos
+        .filter_map(|info| info["supiRanges"].as_array())
+        .flatten()
+        .collect();
+    let readable = ranges.iter().copied().map(IdentityRange::of_supi_json);
+    let udm = Udm {
+        supi_ranges: readable.flatten().collect(),
+        change_uri: change.or(removal)?.into(),
+        removal_uri: removal.or(change)?.into(),
+    };
+    // Ranges that cannot be read must not be taken for all SUPIs.
+    (ranges.is_empty() || !udm.supi_ranges.is_empty()).then_some(udm)
 }

@@ -81,5 +81,6 @@ impl Membership {
         {
             tracing::warn!("the NRF did not answer the deregistration");
         }
+        nrf.close().await;
     }
 }

@@ -2,19 +2,22 @@
 //!
 //! The key is `OUTBOX | consumer | subscription | version | owner`, each but the version as an
 //! eight-byte hash. The value's note holds the owner, the URI and the headers, each ended by a
-//! 0xFF byte.
+//! 0xFF byte, and then a [`trailer`].
 
 mod callback;
 mod ready_queues;
+mod trailer;
 
 use bytes::Bytes;
 use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use nudra_storage::ShardId;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub use self::callback::Callback;
 pub use self::ready_queues::ReadyQueues;
+pub use self::trailer::Subscriber;
+use self::trailer::Trailer;
 use super::{Data, DataError, Key, KeyParts, Space, Timestamp, Value};
 use crate::base::contract::NfType;
 
@@ -22,10 +25,12 @@ pub struct Notification<'a> {
     pub callback: Callback,
     /// Where it is POSTed.
     pub uri: &'a str,
-    /// Notifications wait only for others of the same subscription.
-    pub subscription: &'a [u8],
-    /// What placed the changed resource on its shard. One owner's notifications keep their order.
+    pub subscriber: Subscriber<&'a [u8]>,
+    /// What placed the changed resource on its shard.
     pub owner: &'a str,
+    /// What it is about, under any names; none for all that the owner has. One subscriber's
+    /// notifications about one resource keep their order.
+    pub resources: &'a [&'a [u8]],
     /// Content-Type among them; names in lower case.
     pub headers: &'a [(&'a str, &'a str)],
     pub body: &'a [u8],
@@ -58,12 +63,26 @@ pub fn origin_of(uri: &str) -> &str {
     end.map_or(uri, |end| &uri[..authority + end])
 }
 
+pub fn consumer_of(uri: &str) -> u64 {
+    xxh3_64(origin_of(uri).as_bytes())
+}
+
+/// Entries without a trailer name the implicit UDM only by this, as their subscription.
+const IMPLICIT_UDM: &[u8] = b"implicit";
+
 impl Notification<'_> {
     pub fn queue(&self, shard: ShardId) -> QueueId {
         QueueId {
             shard,
-            consumer: xxh3_64(origin_of(self.uri).as_bytes()),
-            subscription: xxh3_64(self.subscription),
+            consumer: consumer_of(self.uri),
+            subscription: match self.subscriber {
+                Subscriber::Uri => xxh3_64(self.uri.as_bytes()),
+                Subscriber::Stored(key) => xxh3_64(key),
+                // Each UE has a queue, since each may have another UDM.
+                Subscriber::ImplicitUdm { .. } => {
+                    xxh3_64_with_seed(self.owner.as_bytes(), xxh3_64(IMPLICIT_UDM))
+                }
+            },
         }
     }
 
@@ -72,11 +91,12 @@ impl Notification<'_> {
         let key = queue.prefix().number(version.0).number(owner);
         let headers = self.headers.iter().copied().chain(self.callback.headers());
         let headers = headers.flat_map(|(name, value)| [name, value]);
-        let mut note = Vec::with_capacity(256);
+        let mut note = Vec::with_capacity(384);
         for text in [self.owner, self.uri].into_iter().chain(headers) {
             note.extend_from_slice(text.as_bytes());
             note.push(FIELD_END);
         }
+        trailer::write(&mut note, self.resources, self.subscriber);
         let mut value = Value::new(version, self.body);
         value.note = &note;
         // A change of an authentication subscription carries its keys.
@@ -89,6 +109,7 @@ impl Notification<'_> {
 const FIELD_END: u8 = 0xFF;
 
 /// What the key of an outbox entry says.
+#[derive(Clone, Copy)]
 pub struct Position {
     pub queue: QueueId,
     pub stored_at: Timestamp,
@@ -113,7 +134,10 @@ impl Position {
 
 /// An outbox entry, read back.
 pub struct StoredNotification {
-    uri: String,
+    pub uri: String,
+    pub subscriber: Subscriber<Key>,
+    /// Empty unless it is for the implicit UDM.
+    pub supi: String,
     headers: HeaderMap,
     pub body: Bytes,
 }
@@ -121,17 +145,25 @@ pub struct StoredNotification {
 impl StoredNotification {
     pub fn decode(data: &Data, key: &[u8], stored: &[u8]) -> Result<Self, DataError> {
         let value = Value::decode(data, key, stored)?;
-        let fields = split_field(value.note).and_then(|(_owner, rest)| split_field(rest));
-        let (uri, headers) = fields.ok_or(DataError::Damaged("notification"))?;
+        let (fields, trailer) = Trailer::split(value.note);
+        let damaged = || DataError::Damaged("notification");
+        let (owner, fields) = split_field(fields).ok_or_else(damaged)?;
+        let (uri, headers) = split_field(fields).ok_or_else(damaged)?;
+        let subscriber = match trailer.subscriber() {
+            Some(subscriber) => subscriber,
+            None if key.get(9..17) == Some(&xxh3_64(IMPLICIT_UDM).to_be_bytes()) => {
+                Subscriber::ImplicitUdm { is_removal: false }
+            }
+            None => Subscriber::Uri,
+        };
+        let is_to_udm = matches!(subscriber, Subscriber::ImplicitUdm { .. });
         Ok(Self {
             uri: uri.into(),
+            subscriber,
+            supi: if is_to_udm { owner } else { "" }.into(),
             headers: parse_headers(headers),
             body: value.body.into_owned().into(),
         })
-    }
-
-    pub fn uri(&self) -> &str {
-        &self.uri
     }
 
     /// User-Agent is the NF type (TS 29.500 §5.2.2.2).
@@ -145,6 +177,12 @@ impl StoredNotification {
     pub fn headers(&self) -> HeaderMap {
         self.headers.clone()
     }
+}
+
+/// The hashes of an entry's [resources](Notification::resources).
+pub fn resources_of(stored: &[u8]) -> impl Iterator<Item = u64> {
+    let (_, trailer) = Trailer::split(Value::note_of(stored).unwrap_or_default());
+    trailer.resources()
 }
 
 /// The first field of a note, and the rest.

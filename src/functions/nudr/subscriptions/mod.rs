@@ -4,6 +4,7 @@
 //! where what it monitors can change, so a write finds its subscribers with a seek or two.
 
 mod admission;
+mod callback;
 mod interest;
 mod messages;
 mod monitored;
@@ -13,6 +14,7 @@ mod subscription;
 mod watch;
 
 pub use admission::{admit, allocate_id, expire_subscription, grant_expiry};
+pub use callback::callback_of;
 pub(super) use messages::{notify, notify_subscriber_deleted};
 pub use queries::{
     delete_by_query, of_ue, only_for, remove_distant_rivals, remove_rivals, search_by_query,

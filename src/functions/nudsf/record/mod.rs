@@ -157,7 +157,7 @@ pub fn expire(
             ("content-type", &*content_type),
             ("content-location", &location),
         ];
-        call_back(commit, address, &uri, &headers, &entry.body);
+        call_back(commit, address, false, &uri, &headers, &entry.body);
     }
     Ok(None)
 }

@@ -262,6 +262,7 @@ pub fn expire(
         call_back(
             commit,
             address,
+            false,
             &uri,
             &[("content-type", JSON)],
             info.as_bytes(),

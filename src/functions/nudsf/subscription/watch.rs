@@ -3,7 +3,7 @@
 
 use nudra_storage::Read;
 
-use crate::base::data::outbox::{Callback, Notification};
+use crate::base::data::outbox::{Callback, Notification, Subscriber};
 use crate::base::data::{Commit, Data, DataError, IndexEntry, Key, Placement};
 use crate::base::json::{Json, Object};
 use crate::base::message::uri::decode_segment;
@@ -146,8 +146,9 @@ pub fn notify_watchers(
         commit.notify(&Notification {
             callback: Callback::RecordChange,
             uri: &uri,
-            subscription: &address.storage.address(Kind::Subscription, id).key(),
+            subscriber: Subscriber::Stored(&address.storage.address(Kind::Subscription, id).key()),
             owner: &address.id,
+            resources: &[],
             headers: &[("content-type", &multipart::mixed_type(&body))],
             body: &body,
         });

@@ -17,7 +17,7 @@ use self::notice::Notice;
 use super::discovery::{default_callback, discover, profile_of};
 use crate::base::contract::Cause;
 use crate::base::data::facts::{OWNER, RESTORED_FILE, facts_shard, read_fact, write_fact};
-use crate::base::data::outbox::{Callback, Notification};
+use crate::base::data::outbox::{Callback, Notification, Subscriber};
 use crate::base::data::{Commit, DataError};
 use crate::base::message::{Answer, Incoming, JSON, Problem};
 use crate::base::node::{Node, Work};
@@ -167,8 +167,9 @@ async fn notify_first_event(
                 commit.notify(&Notification {
                     callback: Callback::DataRestoration,
                     uri,
-                    subscription: uri.as_bytes(),
+                    subscriber: Subscriber::Uri,
                     owner: OWNER,
+                    resources: &[],
                     headers: &[("content-type", JSON)],
                     body: body.as_bytes(),
                 });

@@ -9,15 +9,17 @@ pub use subscription_data::{notify_subscriber_deleted, serving_plmn};
 
 use std::cell::LazyCell;
 
+use smallvec::{SmallVec, smallvec};
+
 use super::subscription::Subscription;
 use super::watch::watchers;
 use crate::base::data::Commit;
-use crate::base::data::outbox::{Callback, Notification};
+use crate::base::data::outbox::{Callback, Notification, Subscriber};
 use crate::base::json::{Array, Json, Object};
 use crate::base::message::{JSON, Problem};
 use crate::base::node::Node;
 use crate::functions::nudr::change::{Author, Change};
-use crate::functions::nudr::model::Kind;
+use crate::functions::nudr::model::{Address, Kind};
 use crate::functions::nudr::patch::differ;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -65,8 +67,8 @@ pub(in crate::functions::nudr) fn notify(
                 commit,
                 subscription.kind(),
                 &subscription.callback(),
-                key,
-                change.address.owner(),
+                Subscriber::Stored(key),
+                change.address,
                 &body,
             );
         }
@@ -78,18 +80,32 @@ fn post(
     commit: &mut Commit<'_, '_>,
     family: Kind,
     uri: &str,
-    subscription: &[u8],
-    owner: &str,
+    subscriber: Subscriber<&[u8]>,
+    changed: &Address<'_>,
     body: &str,
 ) {
+    let key = changed.key();
+    // Several documents may show in one resource, so a notification that names it goes by that.
+    let resources: SmallVec<[&[u8]; 2]> = match family {
+        Kind::DataSubscription => Json::new(body)
+            .items_at("notifyItems")
+            .filter_map(|item| Some(item.get("resourceId")?.text().as_bytes()))
+            .collect(),
+        _ => smallvec![&*key],
+    };
     commit.notify(&Notification {
         callback: match family {
+            Kind::PolicySubscription => Callback::PolicyDataChange,
+            Kind::ExposureSubscription => Callback::ExposureDataChange,
+            Kind::ApplicationSubscription => Callback::ApplicationDataChange,
+            Kind::InfluenceSubscription => Callback::InfluenceDataChange,
             Kind::GroupIdMapSubscription => Callback::GroupIdMapChange,
-            _ => Callback::DataChange,
+            _ => Callback::SubscriptionDataChange,
         },
         uri,
-        subscription,
-        owner,
+        subscriber,
+        owner: changed.owner(),
+        resources: &resources,
         headers: &[("content-type", JSON)],
         body: body.as_bytes(),
     });

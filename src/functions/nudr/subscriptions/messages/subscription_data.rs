@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::{array_of, post};
 use crate::base::contract::Api;
+use crate::base::data::outbox::Subscriber;
 use crate::base::data::{Commit, DataError};
 use crate::base::json::{Array, Json, Object, diff};
 use crate::base::message::{Origin, Problem};
@@ -264,7 +265,7 @@ pub(super) fn notify_implicit_udm(
     let address = change.address;
     if author.origin != Origin::Admin
         || author.deletes_subscriber
-        || author.node.implicit_udm.load().is_none()
+        || author.node.implicit_udms.is_empty()
         || !PROVISIONED.iter().any(|(.., kind)| *kind == address.kind)
     {
         return Ok(());
@@ -319,18 +320,16 @@ fn post_to_implicit_udm(
     supi: &str,
     items: Array,
 ) -> Result<(), Problem> {
-    let Some(uri) = author
-        .node
-        .implicit_udm
-        .load_full()
-        .filter(|_| !items.is_empty())
-    else {
+    let is_removal = author.deletes_subscriber;
+    let uri = author.node.implicit_udms.callback_for(supi, is_removal);
+    let Some(uri) = uri.filter(|_| !items.is_empty()) else {
         return Ok(());
     };
     let mut body = Object::new();
     body.string("ueId", supi)
         .raw("notifyItems", &items.finish());
-    let prefix = Address::new(Kind::SdmSubscription, &[supi]).key();
+    let ue = Address::new(Kind::SdmSubscription, &[supi]);
+    let prefix = ue.key();
     if let [first, others @ ..] = &StoredDocument::under(commit.data, commit.read(), &prefix)?[..] {
         body.raw("sdmSubscription", &first.document.text);
         let others: Array = others.iter().map(|stored| &stored.document.text).collect();
@@ -342,8 +341,8 @@ fn post_to_implicit_udm(
         commit,
         Kind::DataSubscription,
         &uri,
-        b"implicit",
-        supi,
+        Subscriber::ImplicitUdm { is_removal },
+        &ue,
         &body.finish(),
     );
     Ok(())
