@@ -10,9 +10,11 @@ fn certified(cluster: &Cluster, id: u64, issuer: &Pki, trusted: &Pki) -> ServerB
 }
 
 fn showing(cluster: &Cluster, id: u64, identity: &Identity, trusted: &Pki) -> ServerBuilder {
-    cluster
-        .member(id, THREE)
-        .arg("--peer-tls-cert")
+    with_certificate(cluster.member(id, THREE), identity, trusted)
+}
+
+fn with_certificate(node: ServerBuilder, identity: &Identity, trusted: &Pki) -> ServerBuilder {
+    node.arg("--peer-tls-cert")
         .arg(&identity.cert_file)
         .arg("--peer-tls-key")
         .arg(&identity.key_file)
@@ -61,6 +63,67 @@ fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
     cluster.wipe(3);
     cluster.start_as(3, rightful(3));
     assert_eq!(load::insist(read()).json()["mark"], NEEDLE);
+}
+
+#[test]
+fn a_certificate_of_the_ca_for_another_host_is_no_members() {
+    let (cluster, pki) = (Cluster::new(), Pki::generate());
+    for id in THREE {
+        cluster.start_as(*id, certified(&cluster, *id, &pki, &pki));
+    }
+    cluster.wait_until_settled(THREE);
+    load::insist(load::import(&cluster.node(1).admin, [1], 0)).expect_success();
+    let amf = pki.issue_with("amf", |params| {
+        params.subject_alt_names = vec![rcgen::SanType::DnsName("amf.example".try_into().unwrap())];
+    });
+    cluster.terminate(3);
+    cluster.start_as(3, showing(&cluster, 3, &amf, &pki));
+    eventually("the refusal", || {
+        cluster.logs(3).contains("certificate does not name")
+    });
+    let write = cluster.node(3).sbi.request("PUT", path(1, AMF));
+    let write = write.json(&load::registration("mark", json!("forged")));
+    assert!(!write.send().is_success());
+
+    cluster.terminate(3);
+    cluster.start_as(3, certified(&cluster, 3, &pki, &pki));
+    cluster.wait_until_settled(THREE);
+    let stored = load::insist(cluster.node(1).sbi.request("GET", path(1, AMF)));
+    assert!(!stored.text().contains("forged"));
+}
+
+#[test]
+fn a_node_with_a_certificate_is_added_while_another_is_away() {
+    let (cluster, pki) = (Cluster::new(), Pki::generate());
+    for id in THREE {
+        cluster.start_as(*id, certified(&cluster, *id, &pki, &pki));
+    }
+    cluster.wait_until_settled(THREE);
+    let four = &[1, 2, 3, 4];
+    let identity = pki.issue_with("node-4", |params| {
+        let host = rcgen::SanType::IpAddress(cluster.peer_address(4).ip());
+        params.subject_alt_names.push(host);
+    });
+    let newcomer = with_certificate(cluster.member(4, four), &identity, &pki);
+    cluster.start_as(4, newcomer);
+    eventually("the new node to wait", || {
+        cluster.status(4)["problem"]
+            .to_string()
+            .contains("is added")
+    });
+    cluster.terminate(3);
+    let address = json!({"address": cluster.peer_address(4).to_string()});
+    load::insist(
+        cluster
+            .node(1)
+            .admin
+            .request("PUT", "/cluster/nodes/4")
+            .json(&address),
+    )
+    .expect_success();
+    eventually("the new node", || cluster.is_ready(4));
+    cluster.start_as(3, certified(&cluster, 3, &pki, &pki));
+    cluster.wait_until_settled(four);
 }
 
 #[test]

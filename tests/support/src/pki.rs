@@ -50,9 +50,15 @@ impl Pki {
     }
 
     pub fn issue_for_years(&self, name: &str, years: Range<i32>) -> Identity {
+        self.issue_with(name, |params| {
+            params.not_before = rcgen::date_time_ymd(years.start, 1, 1);
+            params.not_after = rcgen::date_time_ymd(years.end, 1, 1);
+        })
+    }
+
+    pub fn issue_with(&self, name: &str, adjust: impl FnOnce(&mut CertificateParams)) -> Identity {
         let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
-        [params.not_before, params.not_after] =
-            [years.start, years.end].map(|year| rcgen::date_time_ymd(year, 1, 1));
+        adjust(&mut params);
         params.distinguished_name.push(DnType::CommonName, name);
         let key = KeyPair::generate().unwrap();
         let certificate = params.signed_by(&key, &self.authority).unwrap();

@@ -4,6 +4,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::client::verify_server_name;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::server::ParsedCertificate;
 use tokio::io::BufReader;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
@@ -12,6 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::messages::{Hello, PROTOCOL_VERSION, Request, Response, ShardRequest};
 use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
 use crate::replication::node::Node;
+use crate::replication::options::host_of;
 use crate::replication::types::{MemberId, size_of_entry};
 
 const CONNECTIONS_MAX: usize = 256;
@@ -39,16 +43,62 @@ pub async fn serve(listener: TcpListener, node: Arc<Node>) {
     }
 }
 
+/// Who a connection says that it comes from.
+struct Caller {
+    member: MemberId,
+    /// `None` without TLS.
+    certificate: Option<CertificateDer<'static>>,
+}
+
+impl Caller {
+    /// Whether it is the node that it names. Others have certificates of the same CA, so its own
+    /// must name that node's host. False while that host is unknown, as before `cluster add`.
+    fn is_identified(&self, node: &Node) -> Result<bool, String> {
+        let Some(certificate) = &self.certificate else {
+            return Ok(true);
+        };
+        let id = self.member.node;
+        let configured = node.options.peers.get(&id).cloned();
+        let Some(address) = configured.or_else(|| Some(node.peer(id)?.address.clone())) else {
+            return Ok(false);
+        };
+        let host = host_of(&address).unwrap_or_default();
+        match (
+            ParsedCertificate::try_from(certificate),
+            ServerName::try_from(host),
+        ) {
+            (Ok(parsed), Ok(name)) if verify_server_name(&parsed, &name).is_ok() => Ok(true),
+            _ => Err(format!(
+                "it knows node {id} at {host}, which this node's certificate does not name"
+            )),
+        }
+    }
+}
+
 async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
-    let (stream, from) = timeout(HELLO_TIMEOUT, greet(socket, &node)).await??;
+    let (stream, caller) = timeout(HELLO_TIMEOUT, greet(socket, &node)).await??;
     let (input, output) = tokio::io::split(stream);
     let (frames, queued) = mpsc::channel(QUEUED_FRAMES_MAX);
     let mut input = BufReader::new(input);
+    let from = caller.member;
     let read_requests = async {
+        let mut is_identified = false;
+        let mut has_warned = false;
         while let Ok(room) = frames.clone().reserve_owned().await {
             let frame =
                 timeout(IDLE_TIMEOUT, wire::read_frame(&mut input, FRAME_BYTES_MAX)).await??;
             let (id, request): (u64, Request) = wire::decode(&frame)?;
+            is_identified =
+                is_identified || caller.is_identified(&node).map_err(io::Error::other)?;
+            // A node that waits to be added learns of the cluster from its reports.
+            if !is_identified && !matches!(request, Request::Report) {
+                let reason = format!("node {} is not among the peers", from.node);
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!("{reason}, so it is refused; if it is a member, add it to them");
+                }
+                room.send(wire::frame(&(id, Response::Refused(reason))));
+                continue;
+            }
             let node = node.clone();
             tokio::spawn(async move {
                 let response = answer(node, from, request)
@@ -65,20 +115,30 @@ async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
     }
 }
 
-async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, MemberId)> {
+async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, Caller)> {
     socket.set_nodelay(true)?;
+    let mut certificate = None;
     let mut stream: Box<dyn Stream> = match &node.tls {
         None => Box::new(socket),
         Some(tls) => {
             let acceptor = tokio_rustls::TlsAcceptor::from(tls.lock().server.clone());
             let stream = acceptor.accept(socket).await?;
-            if stream.get_ref().1.peer_certificates().is_none() {
+            let chain = stream.get_ref().1.peer_certificates();
+            certificate = chain.and_then(<[_]>::first).cloned();
+            if certificate.is_none() {
                 return Err(io::Error::other("it showed no certificate"));
             }
             Box::new(stream)
         }
     };
-    let checked = check_hello(&wire::read_frame(&mut stream, HELLO_BYTES_MAX).await?, node);
+    let hello = wire::read_frame(&mut stream, HELLO_BYTES_MAX).await?;
+    let checked = check_hello(&hello, node).and_then(|member| {
+        let caller = Caller {
+            member,
+            certificate,
+        };
+        caller.is_identified(node).map(|_| caller)
+    });
     wire::write_frame(&mut stream, &wire::frame(&checked.as_ref().map(drop))).await?;
     Ok((stream, checked.map_err(io::Error::other)?))
 }
