@@ -1,7 +1,10 @@
 //! What an X.509 certificate says of its holder. Verifying it is left to rustls.
 
+use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use x509_cert::certificate::{CertificateInner, Raw};
 use x509_cert::der::Decode;
 use x509_cert::der::asn1::{Ia5StringRef, ObjectIdentifier};
@@ -11,7 +14,7 @@ use x509_cert::ext::pkix::name::GeneralName;
 /// `id-pe-nftype` of RFC 9310.
 const NF_TYPES: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.1.34");
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Certificate {
     /// In the form of RFC 4514, such as `CN=udm,O=Example`. It may be empty.
@@ -24,6 +27,8 @@ pub struct Certificate {
     pub nf_types: Vec<String>,
     pub not_before: SystemTime,
     pub not_after: SystemTime,
+    /// It tells apart certificates that say the same.
+    signature: Vec<u8>,
 }
 
 impl Certificate {
@@ -38,6 +43,7 @@ impl Certificate {
             nf_types: Vec::new(),
             not_before: UNIX_EPOCH + validity.not_before.to_unix_duration(),
             not_after: UNIX_EPOCH + validity.not_after.to_unix_duration(),
+            signature: parsed.signature().raw_bytes().into(),
         };
         let names = fields.get_extension::<SubjectAltName>().ok()?;
         for name in names.into_iter().flat_map(|(_, names)| names.0) {
@@ -55,6 +61,13 @@ impl Certificate {
             certificate.nf_types = listed.iter().flatten().map(ToString::to_string).collect();
         }
         Some(certificate)
+    }
+
+    /// Those in a PEM file, without any that cannot be read.
+    pub fn all_in(path: &Path) -> Vec<Self> {
+        let sections = CertificateDer::pem_file_iter(path).into_iter().flatten();
+        let readable = sections.map_while(Result::ok);
+        readable.filter_map(|der| Self::from_der(&der)).collect()
     }
 
     /// What is wrong with its dates now, as the end of a sentence.

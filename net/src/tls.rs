@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, ClientConfig, InconsistentKeys, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, InconsistentKeys, RootCertStore, ServerConfig};
+
+use crate::Certificate;
 
 pub(crate) const ALPN_H2: &[u8] = b"h2";
 
@@ -161,35 +162,11 @@ impl Identity {
         }
     }
 
-    /// rustls looks at the dates before it looks for an issuer, so no root is needed for this.
-    fn check_dates(&self, own: &CertificateDer<'_>) -> Result<(), TlsError> {
-        let outcome = ParsedCertificate::try_from(own).and_then(|own| {
-            verify_server_cert_signed_by_trust_anchor(
-                &own,
-                &RootCertStore::empty(),
-                &[],
-                UnixTime::now(),
-                &[],
-            )
-        });
-        let cause = match outcome {
-            Err(rustls::Error::InvalidCertificate(error)) => match error {
-                CertificateError::Expired | CertificateError::ExpiredContext { .. } => {
-                    "has expired"
-                }
-                CertificateError::NotValidYet | CertificateError::NotValidYetContext { .. } => {
-                    "is not valid yet"
-                }
-                _ => return Ok(()),
-            },
-            _ => return Ok(()),
-        };
-        Err(TlsError::new("certificate", &self.cert, cause))
-    }
-
     fn read(&self) -> Result<Arc<SingleCertAndKey>, TlsError> {
         let chain = read_certificates("certificate", &self.cert)?;
-        self.check_dates(&chain[0])?;
+        if let Some(flaw) = date_flaw(&chain[0]) {
+            return Err(TlsError::new("certificate", &self.cert, flaw));
+        }
         let key_error = |cause: String| TlsError::new("key", &self.key, cause);
         let key = PrivateKeyDer::from_pem_file(&self.key)
             .map_err(|error| key_error(pem_cause(error, "unencrypted private key")))?;
@@ -230,9 +207,19 @@ fn read_certificates(role: &str, path: &Path) -> Result<Vec<CertificateDer<'stat
         .map_err(|error| TlsError::new(role, path, pem_cause(error, "certificate")))
 }
 
+fn date_flaw(der: &CertificateDer<'_>) -> Option<&'static str> {
+    Certificate::from_der(der)?.date_flaw()
+}
+
 fn read_roots(path: &Path) -> Result<RootCertStore, TlsError> {
     let mut roots = RootCertStore::empty();
-    for certificate in read_certificates("CA", path)? {
+    let certificates = read_certificates("CA", path)?;
+    // A bundle may well hold some that are out of date.
+    let flaws: Option<Vec<_>> = certificates.iter().map(date_flaw).collect();
+    if let Some(flaws) = flaws {
+        return Err(TlsError::new("CA", path, flaws[0]));
+    }
+    for certificate in certificates {
         roots
             .add(certificate)
             .map_err(|error| unusable_certificate("CA", path, &error))?;

@@ -6,8 +6,8 @@ use std::net::TcpStream;
 use nudra_testkit::{Client, PATIENCE, Pki, Server, eventually, json};
 
 use crate::jwt::{RSA_PUBLIC_KEY, fixture, now, signed_with_rsa};
-use crate::nudra;
 use crate::subscriber::*;
+use crate::{UDM_ID, UDR_ID, nudra};
 
 fn start(flags: &[&str]) -> Server {
     provisioned(nudra().arg("--http1").args(flags))
@@ -107,7 +107,8 @@ fn client_certificates_and_tokens_are_demanded() {
         .arg("--tls-client-ca")
         .arg(pki.ca_file());
     let server = provisioned(guarded.arg("--oauth-key").arg(fixture(RSA_PUBLIC_KEY)));
-    let claims = json!({"aud": "UDR", "scope": "nudr-dr", "exp": now() + 600});
+    let claims =
+        json!({"iss": UDR_ID, "sub": UDM_ID, "aud": "UDR", "scope": "nudr-dr", "exp": now() + 600});
     let token = format!("Bearer {}", signed_with_rsa("RS256", &claims));
     let member = server.sbi().over_http1();
     member

@@ -12,18 +12,18 @@ use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 
 use crate::jwt::{self, RSA_PUBLIC_KEY, fixture, now, signed_with_rsa};
-use crate::subscriber::{AUTHENTICATION, POLICY, STATUS, auth_event, provisioned, v1};
+use crate::subscriber::{AUTHENTICATION, POLICY, PROVISIONED, STATUS, auth_event, provisioned, v1};
 use crate::{UDM_ID, UDR_ID, nudra, refuses_to_start};
 
 const RECORD: &str = "/nudsf-dr/v1/default/default/records/absent";
 
-struct Issuer {
+pub struct Issuer {
     key: rcgen::KeyPair,
     directory: TempDir,
 }
 
 impl Issuer {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let directory = temp_dir();
         let issuer = Self { key, directory };
@@ -35,13 +35,13 @@ impl Issuer {
         self.directory.path().join("nrf.pub")
     }
 
-    fn guard(&self) -> ServerBuilder {
+    pub fn guard(&self) -> ServerBuilder {
         let builder = nudra().args(["--nf-instance-id", UDR_ID, "--oauth-key"]);
         builder.arg(self.key_file())
     }
 
     /// A token for `nudr-dr`, with `changes` to its claims.
-    fn token(&self, changes: Value) -> String {
+    pub fn token(&self, changes: Value) -> String {
         let message = unsigned("ES256", changes);
         let random = SystemRandom::new();
         let der = self.key.serialize_der();
@@ -64,14 +64,14 @@ fn unsigned(algorithm: &str, changes: Value) -> String {
     jwt::message(algorithm, &claims(changes))
 }
 
-fn bearing(server: &Server, token: &str) -> Client {
+pub fn bearing(server: &Server, token: &str) -> Client {
     server
         .sbi()
         .with_header("authorization", format!("Bearer {token}"))
 }
 
 #[track_caller]
-fn expect_challenge(response: Response, status: u16, error: &str) {
+pub fn expect_challenge(response: Response, status: u16, error: &str) {
     let response = response.expect(status);
     assert_eq!(response.media_type(), Some("application/problem+json"));
     let challenge = response.header("www-authenticate").unwrap();
@@ -117,6 +117,11 @@ fn invalid_tokens_get_401() {
         issuer.token(json!({"aud": "UDSF"})),
         issuer.token(json!({"aud": [UDM_ID]})),
         issuer.token(json!({"aud": null})),
+        issuer.token(json!({"iss": null})),
+        issuer.token(json!({"iss": ""})),
+        issuer.token(json!({"sub": null})),
+        issuer.token(json!({"sub": ""})),
+        issuer.token(json!({"producerNfServiceSetId": format!("set1.snnudr-dr.nfi{UDM_ID}.5gc.mnc001.mcc001")})),
         issuer.token(json!({"producerNfSetId": "set9.udrset.5gc.mnc001.mcc001"})),
         Issuer::new().token(json!({})),
         format!("{}.", unsigned("none", json!({}))),
@@ -185,6 +190,83 @@ fn strict_scopes_demand_the_data_set_and_the_resource() {
 }
 
 #[test]
+fn narrower_scopes_bind_whenever_a_token_has_them() {
+    let issuer = Issuer::new();
+    let server = provisioned(issuer.guard());
+    let am_data = format!("{PROVISIONED}/am-data");
+    let sm_policy = format!("{POLICY}/sm-data");
+    for (narrower, statuses) in [
+        ("", [200, 200, 200]),
+        ("nudsf-dr nudsf-dr:record:read", [200, 200, 200]),
+        ("nudr-dr:subscription-data", [200, 200, 403]),
+        (
+            "nudr-dr:subscription-data:authentication-subscription:read",
+            [200, 403, 403],
+        ),
+        (
+            "nudr-dr:subscription-data:authentication-subscription:modify",
+            [403, 403, 403],
+        ),
+        (
+            "nudr-dr:subscription-data:registrations:write",
+            [403, 403, 403],
+        ),
+        (
+            "nudr-dr:subscription-data nudr-dr:subscription-data:registrations:write",
+            [200, 200, 403],
+        ),
+        ("nudr-dr:policy-data", [403, 403, 200]),
+        (
+            "nudr-dr:policy-data nudr-dr:policy-data:ues:sm-data:read",
+            [403, 403, 200],
+        ),
+        (
+            "nudr-dr:policy-data nudr-dr:policy-data:ues:am-data:read",
+            [403, 403, 403],
+        ),
+        ("nudr-dr:policy-data:ues:sm-data:read", [403, 403, 200]),
+        ("nudr-dr:subscription", [403, 403, 403]),
+    ] {
+        let token = issuer.token(json!({"scope": format!("nudr-dr {narrower}")}));
+        let client = bearing(&server, &token);
+        let answers = [AUTHENTICATION, &am_data, &sm_policy].map(|path| client.get(path).status);
+        assert_eq!(answers, statuses, "{narrower}");
+    }
+    let token = issuer.token(json!({"aud": "UDSF", "scope": "nudsf-dr nudsf-dr:record:read"}));
+    bearing(&server, &token).get(RECORD).expect(404);
+    let refusal = bearing(&server, &token).delete(RECORD);
+    expect_challenge(refusal, 403, r#"scope="nudsf-dr nudsf-dr:record:modify""#);
+}
+
+#[test]
+fn the_issuer_and_the_plmn_are_compared_once_they_are_named() {
+    let issuer = Issuer::new();
+    let home = json!({"mcc": "001", "mnc": "01"});
+    let abroad = json!({"mcc": "001", "mnc": "001"});
+    let unnamed = provisioned(issuer.guard());
+    let flags = ["--oauth-issuer", UDR_ID, "--oauth-plmn", "999-70,001-01"];
+    let named = provisioned(issuer.guard().args(flags));
+    for (changes, status) in [
+        (json!({}), 200),
+        (json!({"iss": UDR_ID.to_uppercase()}), 200),
+        (json!({"iss": UDM_ID}), 401),
+        (json!({"consumerPlmnId": home}), 200),
+        (
+            json!({"consumerPlmnId": abroad, "producerPlmnId": home}),
+            200,
+        ),
+        (json!({"consumerPlmnId": abroad}), 401),
+        (json!({"producerPlmnId": abroad}), 401),
+        (json!({"producerPlmnId": {}}), 401),
+    ] {
+        let token = issuer.token(changes);
+        bearing(&unnamed, &token).get(AUTHENTICATION).expect(200);
+        bearing(&named, &token).get(AUTHENTICATION).expect(status);
+    }
+    refuses_to_start(["--oauth-issuer", UDR_ID], &["needs --oauth-key"]);
+}
+
+#[test]
 fn a_cached_token_still_expires() {
     let issuer = Issuer::new();
     let server = provisioned(issuer.guard());
@@ -245,6 +327,10 @@ fn a_wrong_key_stops_the_start_and_is_named() {
         (fixture("rsa1024.pub"), "2048"),
         (pki.issue("nrf").key_file, "holds a private key"),
         (p384, "P-256"),
+        (
+            pki.issue_for_years("old", 2000..2001).cert_file,
+            "has expired",
+        ),
     ] {
         let file = file.to_str().unwrap();
         refuses_to_start(["--oauth-key", file], &[file, cause]);

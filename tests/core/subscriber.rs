@@ -3,6 +3,9 @@
 use nudra_testkit::{Server, ServerBuilder, Value, json};
 
 pub const SUPI: &str = "imsi-001010000000001";
+pub const K: &str = "000102030405060708090a0b0c0d0e0f";
+pub const OPC: &str = "101112131415161718191a1b1c1d1e1f";
+pub const SUBSCRIPTIONS: &str = "/nudr-dr/v2/subscription-data/subs-to-notify";
 pub const UE: &str = "/nudr-dr/v2/subscription-data/imsi-001010000000001";
 pub const POLICY: &str = "/nudr-dr/v2/policy-data/ues/imsi-001010000000001";
 pub const AUTHENTICATION: &str = "/nudr-dr/v2/subscription-data/imsi-001010000000001/authentication-data/authentication-subscription";
@@ -20,8 +23,8 @@ pub fn provisioned(builder: ServerBuilder) -> Server {
     let server = builder.start();
     let keys = json!({
         "authenticationMethod": "5G_AKA",
-        "encPermanentKey": "000102030405060708090a0b0c0d0e0f",
-        "encOpcKey": "101112131415161718191a1b1c1d1e1f",
+        "encPermanentKey": K,
+        "encOpcKey": OPC,
         "authenticationManagementField": "8000",
         "sequenceNumber": {"sqn": "000000000040", "sqnScheme": "NON_TIME_BASED"},
     });
@@ -43,6 +46,11 @@ pub fn provisioned(builder: ServerBuilder) -> Server {
         server.admin().put(path, &document).expect_success();
     }
     server
+}
+
+#[track_caller]
+pub fn assert_shows_no_key(text: &str) {
+    assert!(!text.contains(K) && !text.contains(OPC), "{text}");
 }
 
 pub fn sqn(server: &Server) -> Value {

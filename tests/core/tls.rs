@@ -7,7 +7,7 @@ use nudra_testkit::{Client, Listener, Pki, Signal, json};
 
 use crate::stand_in::Nrf;
 use crate::subscriber::{AUTHENTICATION, STATUS, auth_event, provisioned};
-use crate::{nudra, refuses_to_start};
+use crate::{nudra, refuses_to_start, sample};
 
 fn is_served(client: &Client) -> bool {
     client.request("GET", AUTHENTICATION).try_send().is_ok()
@@ -135,9 +135,48 @@ fn a_wrong_file_stops_the_start_and_is_named() {
             [cert, &dated.cert_file, key, &dated.key_file],
             &["dated.crt", cause],
         );
+        refuses_to_start(
+            [cert, own_cert, key, own_key, ca, &dated.cert_file],
+            &["dated.crt", cause],
+        );
     }
     refuses_to_start([cert, own_cert], &["needs --tls-key"]);
     refuses_to_start([ca, own_cert], &["needs --tls-cert"]);
+}
+
+#[test]
+fn failed_handshakes_are_counted_for_each_listener() {
+    let pki = Pki::generate();
+    let server = provisioned(nudra().tls(&pki).arg("--tls-client-ca").arg(pki.ca_file()));
+    for (listener, address) in [
+        ("sbi", server.sbi_address()),
+        ("admin", server.admin_address()),
+    ] {
+        let series = format!(r#"nudra_tls_handshake_failures_total{{listener="{listener}"}}"#);
+        assert_eq!(sample(&server, &series), 0);
+        assert!(!is_served(&Client::with_tls(
+            address,
+            pki.client_config(None)
+        )));
+        nudra_testkit::eventually("the count", || sample(&server, &series) > 0);
+    }
+    server.wait_for_log("audit: the TLS handshake failed");
+}
+
+#[test]
+fn the_expiry_metric_is_of_the_certificate_in_use() {
+    const YEAR_2200: u64 = 7_258_118_400;
+    const YEAR_2300: u64 = 10_413_792_000;
+    let pki = Pki::generate();
+    let builder = nudra().tls(&pki);
+    let file = pki.issue_for_years("server", 2000..2200).cert_file;
+    let mut server = builder.start();
+    let series = format!("nudra_certificate_expiry_timestamp_seconds{{file={file:?}}}");
+    pki.issue_for_years("server", 2000..2300);
+    assert_eq!(sample(&server, &series), YEAR_2200);
+    server.signal(Signal::HUP);
+    server.wait_for_log("reloaded the certificates");
+    assert_eq!(sample(&server, &series), YEAR_2300);
 }
 
 #[test]

@@ -123,6 +123,7 @@ fn every_change_has_an_audit_line_without_keys() {
         json!(audit),
         json!([
             ["POST", "/subscribers", 201],
+            ["GET", authentication(1), 200],
             ["PUT", authentication(1), 204],
             ["DELETE", "/subscribers/<hidden>", 400]
         ])

@@ -21,6 +21,11 @@ const HTTP1_ADVICE: &str =
     "This port speaks HTTP/2 only. With curl, add --http2-prior-knowledge.\n";
 
 impl Connection {
+    /// Whether `input`, as the first of a connection, gets a 505.
+    pub(crate) fn would_refuse_as_http1(&self, input: &[u8]) -> bool {
+        self.phase == Phase::Preface && HTTP1_METHODS.iter().any(|method| input.starts_with(method))
+    }
+
     /// Takes bytes from the client, and adds the requests that they complete to `requests`.
     /// [`serve`](Self::serve) must follow before `requests` is used for another connection.
     pub fn receive(&mut self, input: &[u8], requests: &mut Requests, now: Instant) {

@@ -115,7 +115,13 @@ impl Link {
         }
         let connection = &mut self.connection;
         let version = &mut self.version;
+        let peer = &self.peer;
         let mut deliver = |plaintext: &[u8]| {
+            if shared.http1.is_none() && connection.would_refuse_as_http1(plaintext) {
+                shared.http1_warnings.warn(format_args!(
+                    "{peer} speaks HTTP/1.1 and gets 505: only HTTP/2 is served"
+                ));
+            }
             version.receive(plaintext, |input| connection.receive(input, requests, now));
         };
         let Some(tls) = &mut self.tls else {

@@ -78,6 +78,7 @@ struct Shared {
     /// Connections closed at the limit, for which no idle one has yet given way.
     turned_away: AtomicUsize,
     handshake_warnings: Throttle,
+    http1_warnings: Throttle,
 }
 
 impl Shared {
@@ -144,6 +145,7 @@ impl Server {
             stage: AtomicU8::new(0),
             turned_away: AtomicUsize::new(0),
             handshake_warnings: Throttle::default(),
+            http1_warnings: Throttle::default(),
         });
         let mut server = Self {
             shared,

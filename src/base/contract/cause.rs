@@ -6,6 +6,8 @@ macro_rules! causes {
         pub enum Cause { $($variant,)* }
 
         impl Cause {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
             pub fn status(self) -> u16 {
                 match self { $(Self::$variant => $status,)* }
             }

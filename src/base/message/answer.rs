@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use nudra_net::Response;
 
 use super::Validators;
+use crate::base::contract::Cause;
 
 pub const JSON: &str = "application/json";
 pub const JSON_PATCH: &str = "application/json-patch+json";
@@ -14,6 +15,8 @@ pub const PROBLEM_JSON: &str = "application/problem+json";
 #[derive(Clone, Debug)]
 pub struct Answer<'a> {
     pub status: u16,
+    /// Set if the body is a [`Problem`](super::Problem).
+    pub cause: Option<Cause>,
     /// Empty when there is no body.
     pub content_type: Cow<'a, str>,
     pub body: Cow<'a, [u8]>,
@@ -42,6 +45,7 @@ impl<'a> Answer<'a> {
     ) -> Self {
         Self {
             status,
+            cause: None,
             content_type: content_type.into(),
             body: body.into(),
             validators: None,

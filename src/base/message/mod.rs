@@ -7,6 +7,7 @@ mod conditional;
 mod features;
 mod incoming;
 mod problem;
+mod secrets;
 pub mod uri;
 
 pub use answer::{Answer, JSON, JSON_PATCH, MERGE_PATCH, PROBLEM_JSON};
@@ -14,3 +15,4 @@ pub use conditional::{Preconditions, Validators};
 pub use features::Features;
 pub use incoming::{Headers, Incoming, Origin};
 pub use problem::Problem;
+pub use secrets::{hide_secrets, without_keys};

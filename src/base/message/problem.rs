@@ -117,6 +117,7 @@ impl Problem {
             body.raw("invalidParams", &params.collect::<Array>().finish());
         }
         let mut answer = Answer::bytes(status, PROBLEM_JSON, body.finish().into_bytes());
+        answer.cause = Some(details.cause);
         answer.headers = details.headers;
         answer
     }

@@ -9,6 +9,8 @@ mod identity;
 mod implicit_udms;
 pub mod metrics;
 mod pool;
+mod refusals;
+pub mod trace;
 mod work;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -25,6 +27,8 @@ pub use self::identity::Identity;
 pub use self::implicit_udms::{ImplicitUdms, Udm};
 use self::metrics::Metrics;
 pub use self::pool::{Pool, contain_panic};
+pub use self::refusals::Refusals;
+use self::trace::Traces;
 pub use self::work::{Finish, Pending, Work, Write};
 use crate::base::data::Data;
 use crate::base::settings::Settings;
@@ -36,6 +40,8 @@ pub struct Node {
     /// The thread for what waits on timers or on other NFs.
     pub tasks: Runtime,
     pub metrics: Metrics,
+    pub refusals: Refusals,
+    pub traces: Traces,
     pub pool: Pool,
     pub callback_policy: CallbackPolicy,
     /// The Cache-Control header of Nudr's cacheable resources.
@@ -65,6 +71,8 @@ impl Node {
             identity,
             tasks,
             metrics: Metrics::new(!settings.no_metrics),
+            refusals: Refusals::default(),
+            traces: Traces::default(),
             pool: Pool::start()?,
             callback_policy: CallbackPolicy::new(&settings.notify),
             cache_control: format!("max-age={}", settings.nudr.cache_max_age),

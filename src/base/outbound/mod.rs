@@ -4,6 +4,7 @@
 
 mod consumers;
 mod nrf;
+mod observed;
 mod retry_after;
 mod target;
 mod tls;

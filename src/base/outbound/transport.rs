@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Request, Response, Uri};
 use nudra_net::client::{Client, ClientConfig, ClientError, Connections};
 
+use super::observed::Observed;
 use super::{Target, Tls};
 use crate::base::contract::NfType;
 use crate::base::data::outbox::origin_of;
@@ -72,7 +73,9 @@ impl Transport {
         mut request: Request<Bytes>,
     ) -> Outcome {
         let client = self.address(caller, target, &mut request);
-        client.map_err(ClientError::Refused)?.send(request).await
+        let client = client.map_err(ClientError::Refused)?;
+        let observed = self.observe(target, &request);
+        observed.run(client.send(request)).await
     }
 
     /// See [`Client::try_send`]. An error tells why the URI is refused.
@@ -83,7 +86,14 @@ impl Transport {
         mut request: Request<Bytes>,
     ) -> Result<impl Future<Output = Outcome> + use<'s>, String> {
         let client = self.address(caller, target, &mut request)?;
-        Ok(client.try_send(request))
+        let observed = self.observe(target, &request);
+        Ok(observed.run(client.try_send(request)))
+    }
+
+    fn observe(&self, target: &Target<'_>, request: &Request<Bytes>) -> Observed {
+        // Only callbacks have a policy, and only they are about subscribers.
+        let traces = self.policy.map(|_| &self.node.traces);
+        Observed::new(&target.uri, request, traces)
     }
 
     /// Says GOAWAY on each connection (§5.2.6).

@@ -22,7 +22,7 @@ pub struct NudrSettings {
     pub group_plmn: String,
 }
 
-fn parse_plmn(text: &str) -> Result<String, &'static str> {
+pub(super) fn parse_plmn(text: &str) -> Result<String, &'static str> {
     let is_plmn = text.split_once('-').is_some_and(|(mcc, mnc)| {
         mcc.len() == 3
             && matches!(mnc.len(), 2 | 3)

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use clap::Args;
 use uuid::Uuid;
 
+use super::nudr::parse_plmn;
 use crate::base::contract::Api;
 
 const DATA_SETS: [&str; 8] = [
@@ -25,9 +26,18 @@ pub struct OAuthSettings {
     /// Demand access tokens signed with this public key or certificate; repeat it to rotate
     #[arg(long, value_name = "PEM", value_delimiter = ',')]
     pub oauth_key: Vec<PathBuf>,
-    /// Also demand each operation's data-set and resource scopes
+    /// Also demand each operation's data-set and resource scopes, and keep keys out of notifications
     #[arg(long)]
     pub oauth_strict_scopes: bool,
+    /// Take only tokens that were issued by an NRF with one of these NF instance ids
+    #[arg(long, value_name = "UUID", value_delimiter = ',')]
+    pub oauth_issuer: Vec<Uuid>,
+    /// The PLMNs of this network; tokens for another PLMN's producers are refused
+    #[arg(long, value_name = "MCC-MNC", value_delimiter = ',', value_parser = parse_plmn)]
+    pub oauth_plmn: Vec<String>,
+    /// The NF instance ids of SCPs whose certificates do not say that they are SCPs
+    #[arg(long, value_name = "UUID", value_delimiter = ',')]
+    pub oauth_scp: Vec<Uuid>,
     /// Open a data set only to these NF types or instance ids, such as policy-data=PCF,NEF
     #[arg(long, value_name = "DATA-SET=TYPES", value_delimiter = ' ')]
     pub allow_nf: Vec<NfRule>,

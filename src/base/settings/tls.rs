@@ -13,7 +13,7 @@ pub struct TlsSettings {
     /// The private key of --tls-cert
     #[arg(long, value_name = "PEM")]
     pub tls_key: Option<PathBuf>,
-    /// Demand a client certificate from one of these CAs
+    /// Demand a client certificate from one of these CAs; see also --admin-client-ca
     #[arg(long, value_name = "PEM")]
     pub tls_client_ca: Option<PathBuf>,
     /// The CAs that outbound calls trust [default: --tls-client-ca, or else the system's]

@@ -10,7 +10,9 @@ use serde_json::Value;
 
 use super::pace::Setback;
 use super::subscriber;
+use crate::base::contract::NfType;
 use crate::base::data::outbox::StoredNotification;
+use crate::base::message::without_keys;
 use crate::base::node::Node;
 use crate::base::outbound::{CallbackError, Consumers, Target, retry_after};
 
@@ -68,7 +70,9 @@ pub(super) async fn deliver(
     let mut redirects = 0;
     let mut repeats = 0;
     while redirects <= REDIRECTS_MAX {
-        let call = consumers.call(notification.sender(), &target, || request(notification));
+        let call = consumers.call(notification.sender(), &target, || {
+            request(node, notification)
+        });
         let response = match call.await {
             Ok(response) => response,
             Err(CallbackError::NoToken(error)) => return Err(Failure::of_call(error.to_string())),
@@ -97,8 +101,16 @@ pub(super) async fn deliver(
     Err(Failure::Refused("it is redirected without end".into()))
 }
 
-fn request(notification: &StoredNotification) -> Request<Bytes> {
+fn request(node: &Node, notification: &StoredNotification) -> Request<Bytes> {
     let mut request = Request::new(notification.body.clone());
+    // Under strict scopes a subscriber need not have the scope for reading keys. They are taken
+    // out only here, as a command or another node may have stored the notification.
+    if node.settings.oauth.oauth_strict_scopes
+        && notification.sender() == NfType::Udr
+        && let Some(body) = without_keys(&notification.body)
+    {
+        *request.body_mut() = body.into();
+    }
     *request.method_mut() = Method::POST;
     *request.headers_mut() = notification.headers();
     request

@@ -1,5 +1,6 @@
 //! What a request on the SBI must pass before its query and its body are looked at.
 
+use super::certificate::Proxies;
 use super::known_consumers::note_consumer;
 use super::nf_types::check_nf_type;
 use super::oauth::Authorizer;
@@ -14,6 +15,7 @@ use crate::base::settings::Settings;
 pub struct Gate {
     pub authorizer: Option<Authorizer>,
     pub overload: Overload,
+    proxies: Proxies,
 }
 
 /// The headers that the gate reads, found in one pass.
@@ -62,6 +64,7 @@ impl Gate {
         Ok(Self {
             authorizer: Authorizer::load(&settings.oauth, identity, settings.compat)?,
             overload: Overload::new(&settings.overload, identity, write_queue),
+            proxies: Proxies::new(settings),
         })
     }
 
@@ -73,12 +76,15 @@ impl Gate {
         if let Some(refusal) = self.overload.shed_early(call, urgency) {
             return Ok(Admission::TurnedAway(refusal));
         }
+        let certificate = || self.proxies.consumer_certificate(call.request.peer);
         let subject = match &self.authorizer {
-            Some(authorizer) => authorizer.check(headers.authorization, call, operation)?,
+            Some(authorizer) => {
+                authorizer.check(headers.authorization, certificate(), call, operation)?
+            }
             None => None,
         };
         if !settings.oauth.allow_nf.is_empty() {
-            check_nf_type(&settings.oauth.allow_nf, call, subject)?;
+            check_nf_type(&settings.oauth.allow_nf, call, subject, certificate())?;
         }
         if !settings.partition.partition_peer.is_empty()
             && let Some(redirect) = partition::redirect(&settings.partition, call)

@@ -3,6 +3,7 @@
 //!
 //! It may use `base` and `nudr`.
 
+mod certificate;
 mod gate;
 mod known_consumers;
 mod nf_types;

@@ -9,6 +9,7 @@ use nudra_net::{Http1Request, Response};
 use tokio::sync::oneshot;
 
 use super::dispatch;
+use super::exchange::Exchange;
 use crate::base::contract::{Cause, Operation};
 use crate::base::message::{Answer, Incoming, Origin, Problem};
 use crate::base::node::metrics::Latency;
@@ -33,14 +34,18 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
         cluster::catch_up(node, head.method == Method::GET).await?;
         Ok::<_, Problem>(body)
     };
-    let (operation, mut answer) = match admitted.await {
-        Ok(body) => {
-            let incoming =
-                Incoming::of_parts(Origin::Sbi, &request.peer, head, request.is_tls, body);
-            dispatch_and_wait(node, Some(gate), &incoming).await
-        }
-        Err(problem) => (None, problem.into_answer()),
+    let admitted = admitted.await;
+    let body = admitted.as_ref().map_or(&[][..], |body| body);
+    let incoming = Incoming::of_parts(Origin::Sbi, &request.peer, head, request.is_tls, body);
+    let (operation, work) = match admitted {
+        Ok(_) => dispatch_owned(node, Some(gate), &incoming),
+        Err(problem) => (None, problem.into_answer().into()),
     };
+    let exchange = Exchange::of(node, &incoming, &work);
+    let mut answer = wait(node, work).await;
+    if let Some(exchange) = exchange {
+        exchange.finish(node, operation, &answer);
+    }
     let load = gate.overload.report();
     let target = head.uri.path().as_bytes();
     answer.headers.extend_from_slice(load.headers(target));
@@ -49,22 +54,36 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     answer.into_response()
 }
 
-/// [`dispatch`] for a tokio task.
+/// [`dispatch`] for a request on the admin listener.
 pub async fn dispatch_and_wait(
+    node: &'static Node,
+    request: &Incoming<'_>,
+) -> (Option<&'static Operation>, Answer<'static>) {
+    let (operation, work) = dispatch_owned(node, None, request);
+    (operation, wait(node, work).await)
+}
+
+/// A task must not hold a snapshot while it waits.
+fn dispatch_owned(
     node: &'static Node,
     gate: Option<&Gate>,
     request: &Incoming<'_>,
-) -> (Option<&'static Operation>, Answer<'static>) {
-    let (done, finished) = oneshot::channel();
-    let operation = {
-        let reader = node.data.reader();
-        let (operation, work) = dispatch(node, gate, request, &reader);
-        match work {
-            Work::Done(answer) => return (operation, answer.into_owned()),
-            Work::Pending(pending) => pending.start(node, |answer| drop(done.send(answer))),
-        }
-        operation
+) -> (Option<&'static Operation>, Work<'static>) {
+    let reader = node.data.reader();
+    let (operation, work) = dispatch(node, gate, request, &reader);
+    let work = match work {
+        Work::Done(answer) => Work::Done(answer.into_owned()),
+        Work::Pending(pending) => Work::Pending(pending),
     };
+    (operation, work)
+}
+
+async fn wait(node: &'static Node, work: Work<'static>) -> Answer<'static> {
+    let (done, finished) = oneshot::channel();
+    match work {
+        Work::Done(answer) => return answer,
+        Work::Pending(pending) => pending.start(node, |answer| drop(done.send(answer))),
+    }
     let lost = |_| Problem::panicked().into_answer();
-    (operation, finished.await.unwrap_or_else(lost))
+    finished.await.unwrap_or_else(lost)
 }

@@ -4,6 +4,7 @@
 //! It may use `base`, `nudr`, `nudsf`, `cluster`, `compat`, `admission` and `nrf`.
 
 mod dispatch;
+mod exchange;
 mod http1;
 mod prefetch;
 mod worker;

@@ -9,6 +9,7 @@ use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
 use super::dispatch;
+use super::exchange::Exchange;
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
 use crate::base::contract::Operation;
 use crate::base::data::Reader;
@@ -74,21 +75,21 @@ impl SbiService {
         let mut answered = 0;
         for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
             let reader = self.reader.knowing(preloaded.as_ref());
+            let incoming = incoming(&request, unread_writes);
             let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
                 (Some(refusal), _) => (None, Problem::from(refusal).into_answer().into()),
                 (None, Some(room)) if room.must_wait(&request) => {
                     room.hold(&request, replies.defer(&request));
                     continue;
                 }
-                (None, _) => dispatch(
-                    node,
-                    Some(self.gate),
-                    &incoming(&request, unread_writes),
-                    &reader,
-                ),
+                (None, _) => dispatch(node, Some(self.gate), &incoming, &reader),
             };
+            let exchange = Exchange::of(node, &incoming, &work);
             match work {
                 Work::Done(answer) => {
+                    if let Some(exchange) = &exchange {
+                        exchange.finish(node, operation, &answer);
+                    }
                     send(self.gate, replies, &request, &answer);
                     node.metrics.count_request(operation, answer.status);
                     answered += 1;
@@ -101,7 +102,9 @@ impl SbiService {
                     let ticket = replies.defer(&request);
                     pending.start(
                         node,
-                        completion(node, self.gate, operation, arrival, target, ticket),
+                        completion(
+                            node, self.gate, operation, exchange, arrival, target, ticket,
+                        ),
                     );
                 }
             }
@@ -124,8 +127,16 @@ impl SbiService {
                     Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
                 };
                 let target = (index == 0).then_some(request.target);
-                let complete =
-                    completion(node, self.gate, operation, released.arrival, target, ticket);
+                let exchange = Exchange::of(node, &request, &work);
+                let complete = completion(
+                    node,
+                    self.gate,
+                    operation,
+                    exchange,
+                    released.arrival,
+                    target,
+                    ticket,
+                );
                 match work {
                     Work::Done(answer) => complete(answer.into_owned()),
                     Work::Pending(pending) => pending.start(node, complete),
@@ -190,12 +201,16 @@ fn completion(
     node: &'static Node,
     gate: &Gate,
     operation: Option<&'static Operation>,
+    exchange: Option<Exchange>,
     arrival: Instant,
     target: Option<&[u8]>,
     ticket: Ticket,
 ) -> impl FnOnce(Answer<'static>) + Send + use<> {
     let load = target.map(|target| gate.overload.report().headers(target).to_vec());
     move |mut answer| {
+        if let Some(exchange) = &exchange {
+            exchange.finish(node, operation, &answer);
+        }
         answer.headers.extend(load.into_iter().flatten());
         node.metrics.count_request(operation, answer.status);
         node.metrics.observe(Latency::Deferred, arrival, 1);

@@ -1,16 +1,22 @@
 //! Who may use the admin listener.
 
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use arc_swap::ArcSwap;
 use http::header::{AUTHORIZATION, HOST, ORIGIN};
 use http::request::Parts;
 use http::uri::Authority;
+use nudra_net::Certificate;
+use nudra_net::tls::ServerTls;
 use ring::hmac;
 
+use super::AdminSettings;
 use crate::base::contract::Cause;
 use crate::base::message::Problem;
+use crate::base::settings::TlsSettings;
 
 pub struct Token(String);
 
@@ -44,17 +50,60 @@ impl Token {
 }
 
 pub struct Guard {
-    pub token: Option<Token>,
-    /// Whether TLS has demanded a client certificate.
-    pub verifies_clients: bool,
+    /// With the file that it is read from.
+    token: Option<(PathBuf, ArcSwap<Token>)>,
+    /// Not the SBI's, so that an NF cannot resume here a session that it began there.
+    pub(super) tls: Option<Arc<ServerTls>>,
+    /// Whether TLS demands a client certificate.
+    verifies_clients: bool,
 }
 
 impl Guard {
-    pub fn authenticates(&self) -> bool {
+    pub fn load(settings: &AdminSettings, sbi: &TlsSettings) -> anyhow::Result<Self> {
+        let token = match &settings.admin_token_file {
+            Some(file) => Some((file.clone(), ArcSwap::from_pointee(Token::load(file)?))),
+            None => None,
+        };
+        let sbi_ca = sbi.tls_client_ca.as_deref();
+        let client_ca = settings.admin_client_ca.as_deref().or(sbi_ca);
+        let identity = sbi.tls_cert.as_deref().zip(sbi.tls_key.as_deref());
+        ensure!(
+            identity.is_some() || client_ca.is_none(),
+            "--admin-client-ca needs --tls-cert and --tls-key"
+        );
+        let tls = identity.map(|(cert, key)| ServerTls::load(cert, key, client_ca));
+        let tls = tls.transpose()?.map(Arc::new);
+        if token.is_none() && sbi_ca.zip(client_ca).is_some_and(have_a_ca_in_common) {
+            tracing::warn!(
+                "the admin listener trusts the SBI's client CA and demands no token, so every \
+                 NF's certificate can export every permanent key; give --admin-client-ca a CA of \
+                 its own, or add --admin-token-file"
+            );
+        }
+        Ok(Self {
+            token,
+            tls,
+            verifies_clients: client_ca.is_some(),
+        })
+    }
+
+    /// Reads the token's file again. `None` if there is none.
+    pub fn reload_token(&self) -> Option<anyhow::Result<()>> {
+        let (file, token) = self.token.as_ref()?;
+        Some(Token::load(file).map(|new| token.store(Arc::new(new))))
+    }
+
+    /// Reads the certificates again, for new connections. `None` if there are none.
+    pub fn reload_tls(&self) -> Option<anyhow::Result<()>> {
+        Some(self.tls.as_ref()?.reload().map_err(Into::into))
+    }
+
+    pub(super) fn authenticates(&self) -> bool {
         self.token.is_some() || self.verifies_clients
     }
 
-    pub fn admit(&self, request: &Parts) -> Result<(), Problem> {
+    /// Returns whether the request has shown the token.
+    pub(super) fn admit(&self, request: &Parts) -> Result<bool, Problem> {
         let header = |name| {
             request
                 .headers
@@ -80,14 +129,15 @@ impl Guard {
             );
         }
         let is_probe = matches!(request.uri.path(), "/healthz" | "/readyz");
-        let Some(token) = self.token.as_ref().filter(|_| !is_probe) else {
-            return Ok(());
+        let Some((_, token)) = self.token.as_ref().filter(|_| !is_probe) else {
+            return Ok(false);
         };
         match header(AUTHORIZATION).and_then(|value| value.split_once(' ')) {
             Some((scheme, offered))
-                if scheme.eq_ignore_ascii_case("bearer") && token.matches(offered.trim()) =>
+                if scheme.eq_ignore_ascii_case("bearer")
+                    && token.load().matches(offered.trim()) =>
             {
-                Ok(())
+                Ok(true)
             }
             _ => {
                 let detail = "the admin token is missing or wrong (--admin-token-file)";
@@ -96,6 +146,14 @@ impl Guard {
             }
         }
     }
+}
+
+fn have_a_ca_in_common((first, second): (&Path, &Path)) -> bool {
+    let others = Certificate::all_in(second);
+    first == second
+        || Certificate::all_in(first)
+            .iter()
+            .any(|ca| others.contains(ca))
 }
 
 fn is_loopback(authority: &str) -> bool {

@@ -1,9 +1,11 @@
 //! Accepts the connections of the admin listener and of the monitor, and ends them in good order.
 
 use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -22,9 +24,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::guard::{Guard, Token};
+use super::Probes;
+use super::guard::Guard;
 use super::routes::{Body, Routes, respond};
-use super::{AdminSettings, Probes};
+use super::security_metrics::FAILED_ADMIN_HANDSHAKES;
 use crate::base::message::Problem;
 use crate::base::settings::LimitSettings;
 
@@ -38,18 +41,10 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails while the process is out of descriptors.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-#[derive(Clone)]
-pub struct Tls {
-    pub server: Arc<ServerTls>,
-    /// Whether `server` demands client certificates.
-    pub verifies_clients: bool,
-}
-
 /// Bound, but not yet answering.
 pub struct Listener {
     socket: std::net::TcpListener,
-    guard: Guard,
-    tls: Option<Arc<ServerTls>>,
+    guard: Arc<Guard>,
 }
 
 pub struct Running {
@@ -58,48 +53,27 @@ pub struct Running {
 }
 
 impl Listener {
-    pub fn new(
-        socket: std::net::TcpListener,
-        settings: &AdminSettings,
-        tls: Option<Tls>,
-    ) -> Result<Self> {
-        let guard = Guard {
-            token: settings
-                .admin_token_file
-                .as_deref()
-                .map(Token::load)
-                .transpose()?,
-            verifies_clients: tls.as_ref().is_some_and(|tls| tls.verifies_clients),
-        };
+    pub fn new(socket: std::net::TcpListener, guard: Arc<Guard>) -> Result<Self> {
         let address = socket.local_addr()?;
         let is_loopback = address.ip().to_canonical().is_loopback();
         ensure!(
             is_loopback || guard.authenticates(),
             "the admin listener gives out every permanent key, so on {address}, which is not a \
-             loopback address, it needs --admin-token-file or client certificates (--tls-client-ca)"
+             loopback address, it needs --admin-token-file or client certificates (--admin-client-ca)"
         );
-        if !is_loopback && tls.is_none() {
+        if !is_loopback && guard.tls.is_none() {
             tracing::warn!(
                 "the admin listener has no TLS: its token and the permanent keys cross the network in the clear"
             );
         }
-        Ok(Self {
-            socket,
-            guard,
-            tls: tls.map(|tls| tls.server),
-        })
+        Ok(Self { socket, guard })
     }
 
     /// All but the probes and the metrics answer 503 until [`Probes::set_node`].
     pub fn start(self, probes: Arc<Probes>, limits: &LimitSettings) -> Result<Running> {
-        let routes = Arc::new(Routes::new(probes, self.guard, self.tls.is_some()));
-        Running::start(
-            "admin",
-            self.socket,
-            Handler::Admin(routes),
-            self.tls,
-            limits,
-        )
+        let tls = self.guard.tls.clone();
+        let routes = Arc::new(Routes::new(probes, self.guard));
+        Running::start("admin", self.socket, Handler::Admin(routes), tls, limits)
     }
 }
 
@@ -213,8 +187,12 @@ impl Shared {
                     let peer = Peer::new(Some(peer), Some(stream.get_ref().1));
                     self.serve(stream, peer).await;
                 }
-                Ok(Err(error)) => tracing::debug!(%peer, %error, "an admin TLS handshake failed"),
-                Err(_) => {}
+                Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
+                    FAILED_ADMIN_HANDSHAKES.fetch_add(1, Relaxed);
+                    tracing::info!(target: "audit", %peer, %error, "the TLS handshake failed");
+                }
+                // A probe of the port leaves without a word.
+                _ => {}
             },
         }
     }

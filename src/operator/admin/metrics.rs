@@ -115,6 +115,7 @@ pub fn render(probes: &Probes) -> String {
         .clone();
     requests(&mut text, &threads);
     latencies(&mut text, &threads);
+    super::security_metrics::render(&mut text, node);
     shards(&mut text, node);
     if let Some(cluster) = node.data.store.cluster() {
         replication(&mut text, cluster);
@@ -165,7 +166,7 @@ pub fn render(probes: &Probes) -> String {
     text
 }
 
-fn unix_seconds(time: SystemTime) -> u64 {
+pub(super) fn unix_seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH)
         .map_or(0, |since| since.as_secs())
 }

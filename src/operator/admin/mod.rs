@@ -6,6 +6,7 @@
 //!
 //! It may use `base`, `functions`, `interfaces`, `provisioning`, `import` and `backup`.
 
+mod audit;
 mod guard;
 mod listener;
 mod metrics;
@@ -13,16 +14,20 @@ mod probes;
 pub mod provisioning;
 mod query;
 mod routes;
+mod security_metrics;
 pub mod stream;
+mod trace;
 mod transfer;
 
 use std::path::PathBuf;
 
 use clap::Args;
 
-pub use guard::Token;
-pub use listener::{Listener, Running, Tls};
+pub use guard::{Guard, Token};
+pub use listener::{Listener, Running};
 pub use probes::Probes;
+pub use security_metrics::note_certificates;
+pub use trace::TRACE_SECONDS_MAX;
 pub use transfer::OP_HEADER;
 
 use crate::base::contract::Cause;
@@ -33,6 +38,9 @@ pub struct AdminSettings {
     /// File with the bearer token that the admin listener demands
     #[arg(long, value_name = "FILE")]
     pub admin_token_file: Option<PathBuf>,
+    /// The CAs of the client certificates that the admin listener demands [default: --tls-client-ca]
+    #[arg(long, value_name = "PEM")]
+    pub admin_client_ca: Option<PathBuf>,
 }
 
 fn no_such_path() -> Problem {

@@ -63,7 +63,7 @@ pub fn answer(status: u16, body: &impl Serialize) -> Answer<'static> {
     )
 }
 
-fn read_supi(text: &str) -> Result<String, Problem> {
+pub(super) fn read_supi(text: &str) -> Result<String, Problem> {
     identity::supi(text)
         .map_err(|cause| Problem::new(Cause::MandatoryIeIncorrect, format!("the SUPI {cause}")))
 }

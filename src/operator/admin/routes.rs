@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, LOCATION};
+use http::header::CONTENT_TYPE;
 use http::request::Parts;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Either, Full, LengthLimitError, Limited};
@@ -14,16 +14,18 @@ use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
 
+use super::audit::Entry;
 use super::guard::Guard;
 use super::stream::{self, BodyReader, StreamedBody};
 use super::transfer::{self, Download};
-use super::{Probes, provisioning};
+use super::{Probes, provisioning, trace};
 use crate::base::contract::Cause;
 use crate::base::message::{self, Answer, Origin, Problem};
 use crate::interfaces::nrf::restoration;
 use crate::interfaces::{cluster, sbi};
-use crate::operator::provisioning::credentials::hide_secrets;
 
+/// The one operation whose answer has permanent keys.
+const KEY_READ: &str = "QueryAuthSubsData";
 const OPENAPI: &str = include_str!("openapi.json");
 /// Imports, exports and backups at one time. Each holds a thread and some tens of megabytes.
 const TRANSFERS_MAX: usize = 4;
@@ -33,18 +35,16 @@ type Outcome = Result<Answer<'static>, Problem>;
 
 pub struct Routes {
     probes: Arc<Probes>,
-    guard: Guard,
-    is_tls: bool,
+    guard: Arc<Guard>,
     transfers: Arc<Semaphore>,
 }
 
 impl Routes {
-    pub fn new(probes: Arc<Probes>, guard: Guard, is_tls: bool) -> Self {
+    pub fn new(probes: Arc<Probes>, guard: Arc<Guard>) -> Self {
         let transfers = Arc::new(Semaphore::new(TRANSFERS_MAX));
         Self {
             probes,
             guard,
-            is_tls,
             transfers,
         }
     }
@@ -57,11 +57,12 @@ impl Routes {
         // A task of its own outlives a client that hangs up, so its change is still audited.
         let answered = tokio::spawn(async move {
             let (request, body) = request.into_parts();
+            let mut entry = Entry::default();
             let response = self
-                .route(&peer, &request, body)
+                .route(&peer, &request, body, &mut entry)
                 .await
                 .unwrap_or_else(|problem| respond(problem.into_answer()));
-            audit(&request, &response, &peer);
+            entry.log(&peer, &request, &response);
             response
         });
         answered
@@ -74,8 +75,9 @@ impl Routes {
         peer: &Peer,
         request: &Parts,
         body: Incoming,
+        entry: &mut Entry,
     ) -> Result<Response<Body>, Problem> {
-        self.guard.admit(request)?;
+        entry.has_token = self.guard.admit(request)?;
         let path = request.uri.path();
         if Probes::PATHS.contains(&path) {
             return self.probes.clone().answer(request).await.map(respond);
@@ -86,6 +88,13 @@ impl Routes {
             given if given == method => Ok(()),
             _ => Err(Problem::method_not_allowed([method])),
         };
+        if let Some(supi) = trace::traced_supi(path) {
+            entry.is_sensitive = true;
+            only("GET")?;
+            let body = trace::start(node, supi, request.uri.query().unwrap_or_default())?;
+            return streamed(trace::CONTENT_TYPE, body);
+        }
+        entry.is_sensitive = matches!(path, "/export" | "/backup");
         let is_cluster_path = path.split('/').nth(1) == cluster::PATH.strip_prefix('/');
         if !is_cluster_path && path != "/openapi.json" {
             cluster::catch_up(node, request.method.is_safe()).await?;
@@ -109,6 +118,7 @@ impl Routes {
             _ if matches!(path.split('/').nth(1), Some("subscribers" | "profiles")) => {
                 let request = request.clone();
                 let body = self.collect(body).await?;
+                entry.note_provisioning(node, &request, &body);
                 blocking(move || {
                     provisioning::serve(node, request.method.as_str(), target(&request), &body)
                 })
@@ -118,7 +128,7 @@ impl Routes {
                 .iter()
                 .any(|api| path.starts_with(api)) =>
             {
-                self.document(peer, request, &self.collect(body).await?)
+                self.document(peer, request, &self.collect(body).await?, entry)
                     .await?
             }
             _ => return Err(super::no_such_path()),
@@ -127,10 +137,20 @@ impl Routes {
     }
 
     /// The 3GPP paths, served as on the SBI but with the operator's rights.
-    async fn document(&self, peer: &Peer, request: &Parts, body: &[u8]) -> Outcome {
+    async fn document(
+        &self,
+        peer: &Peer,
+        request: &Parts,
+        body: &[u8],
+        entry: &mut Entry,
+    ) -> Outcome {
         let node = self.probes.node()?;
-        let incoming = message::Incoming::of_parts(Origin::Admin, peer, request, self.is_tls, body);
-        Ok(sbi::dispatch_and_wait(node, None, &incoming).await.1)
+        let is_tls = self.guard.tls.is_some();
+        let incoming = message::Incoming::of_parts(Origin::Admin, peer, request, is_tls, body);
+        entry.note_document(node, &incoming).await;
+        let (operation, answer) = sbi::dispatch_and_wait(node, &incoming).await;
+        entry.is_sensitive = operation.is_some_and(|operation| operation.name == KEY_READ);
+        Ok(answer)
     }
 
     async fn import(&self, request: Parts, body: Incoming) -> Outcome {
@@ -154,10 +174,7 @@ impl Routes {
             let _permit = permit;
             download.send(node, writer);
         });
-        let response = Response::builder().header(CONTENT_TYPE, download.content_type());
-        response
-            .body(Either::Right(body))
-            .map_err(|_| Problem::panicked())
+        streamed(download.content_type(), body)
     }
 
     fn transfer_permit(&self) -> Result<OwnedSemaphorePermit, Problem> {
@@ -185,21 +202,11 @@ impl Routes {
     }
 }
 
-/// Logs each change, each copy of all the data and each refusal of access, but never a body.
-fn audit(request: &Parts, response: &Response<Body>, peer: &Peer) {
-    let status = response.status().as_u16();
-    if !request.method.is_safe()
-        || matches!(request.uri.path(), "/export" | "/backup")
-        || matches!(status, 401 | 403)
-    {
-        let created = response
-            .headers()
-            .get(LOCATION)
-            .and_then(|location| location.to_str().ok());
-        let method = request.method.as_str();
-        let path = hide_secrets(target(request));
-        tracing::info!(target: "audit", %peer, method, path, status, created, "admin request");
-    }
+fn streamed(content_type: &str, body: StreamedBody) -> Result<Response<Body>, Problem> {
+    let response = Response::builder().header(CONTENT_TYPE, content_type);
+    response
+        .body(Either::Right(body))
+        .map_err(|_| Problem::panicked())
 }
 
 async fn blocking(handler: impl FnOnce() -> Outcome + Send + 'static) -> Outcome {
@@ -219,7 +226,7 @@ pub fn respond(answer: Answer<'_>) -> Response<Body> {
         .unwrap_or_else(|_| respond(Problem::panicked().into_answer()))
 }
 
-fn target(request: &Parts) -> &str {
+pub fn target(request: &Parts) -> &str {
     request
         .uri
         .path_and_query()

@@ -44,6 +44,21 @@ impl BodyWriter {
         self.send(None)
     }
 
+    /// Writes from a task within the runtime. False if the peer has gone.
+    pub async fn push(&self, chunk: Bytes) -> bool {
+        self.sender.send(Some(chunk)).await.is_ok()
+    }
+
+    /// [`Self::finish`] for a task.
+    pub async fn end(self) {
+        let _ = self.sender.send_timeout(None, STALL_MAX).await;
+    }
+
+    /// Returns once the peer has gone.
+    pub async fn closed(&self) {
+        self.sender.closed().await;
+    }
+
     fn send(&self, chunk: Option<Bytes>) -> io::Result<()> {
         wait(&self.runtime, self.sender.send(chunk))?.map_err(|_| io::ErrorKind::BrokenPipe.into())
     }

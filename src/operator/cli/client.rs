@@ -185,7 +185,7 @@ impl Client {
         }
         let response: Response<Incoming> = self.runtime.block_on(answer)?.with_context(|| {
             format!(
-                "no answer from {}: is that the admin listener, and is http or https right?",
+                "no answer from {}: is that the admin listener, is http or https right, and does it demand another --admin-client-cert?",
                 self.url
             )
         })?;

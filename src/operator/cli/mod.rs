@@ -15,6 +15,7 @@ mod subscriber;
 mod table;
 mod target;
 mod terminal;
+mod trace;
 
 use std::fs::File;
 use std::io::{self, Read, Write};

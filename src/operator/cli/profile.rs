@@ -10,9 +10,9 @@ use serde_json::Value;
 use super::subscriber::Common;
 use super::table::{self, cell, counted};
 use super::target::Access;
+use crate::base::message::hide_secrets;
 use crate::base::message::uri::encode_segment;
 use crate::operator::import::Text;
-use crate::operator::provisioning::credentials::hide_secrets;
 use crate::operator::provisioning::profile::Profile;
 
 #[derive(Subcommand)]

@@ -42,6 +42,8 @@ pub enum Command {
     },
     /// Change what is given of a subscriber, or of a range
     Set(ChangeArgs),
+    /// Show a subscriber's requests, answers and notifications as they happen, without keys
+    Trace(super::trace::TraceArgs),
     /// Delete a subscriber, or a range, with all its data
     Delete {
         #[command(flatten)]
@@ -107,6 +109,7 @@ impl Command {
         match self {
             Self::Add(change) => change.send(Access::Create, "added"),
             Self::Set(change) => change.send(Access::Change, "changed"),
+            Self::Trace(trace) => trace.run(),
             Self::Show { supi, common } => {
                 let path = format!("/subscribers/{}", encode_segment(&supi));
                 let subscriber = common.target.call(Access::Read, "GET", &path, &[])?;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::operator::provisioning::credentials::hide_secrets;
+use crate::base::message::hide_secrets;
 use crate::operator::provisioning::notes::Notes;
 
 /// How many faults a report spells out. The rest are counted.

@@ -136,22 +136,6 @@ pub fn authentication_subscription(k: Secret, opc: Secret, amf: Amf, sqn: Sqn) -
     )
 }
 
-/// Masks every run of hex digits that is too long for an IMSI, in a message that quotes input.
-pub fn hide_secrets(message: &str) -> String {
-    const IMSI_DIGITS_MAX: usize = 15;
-    let mut shown = String::with_capacity(message.len());
-    for piece in message.split_inclusive(|c: char| !c.is_ascii_hexdigit()) {
-        let rest = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
-        if piece.len() - rest.len() > IMSI_DIGITS_MAX {
-            shown.push_str("<hidden>");
-            shown.push_str(rest);
-        } else {
-            shown.push_str(piece);
-        }
-    }
-    shown
-}
-
 /// The digits alone, without `0x` and the spaces, colons or dashes that group them.
 fn hex_digits(text: &str) -> Result<String, String> {
     let text = text.trim();
@@ -185,6 +169,7 @@ fn hex_bytes<const N: usize>(text: &str) -> Result<[u8; N], String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::message::hide_secrets;
 
     #[test]
     fn opc_matches_test_set_1_of_ts_35_207() {

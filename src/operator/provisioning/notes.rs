@@ -3,7 +3,7 @@
 
 use std::fmt;
 
-use super::credentials::hide_secrets;
+use crate::base::message::hide_secrets;
 
 /// How many cases a note names. The rest are counted.
 const CASES_MAX: usize = 10;

@@ -6,6 +6,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use jsonwebtoken::crypto::{CryptoProvider, JwtVerifier, KeyUtils};
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, signature};
+use nudra_net::Certificate;
 use ring::signature::{self as schemes, UnparsedPublicKey, VerificationAlgorithm};
 use rustls::pki_types::CertificateDer;
 use rustls::server::ParsedCertificate;
@@ -49,6 +50,9 @@ fn read_file(path: &Path) -> anyhow::Result<Vec<VerifyingKey>> {
                 let der = CertificateDer::from(section.contents());
                 let certificate = ParsedCertificate::try_from(&der)
                     .map_err(|_| anyhow!("holds no usable X.509 v3 certificate"))?;
+                if let Some(flaw) = Certificate::from_der(&der).and_then(|read| read.date_flaw()) {
+                    bail!("its certificate {flaw}");
+                }
                 keys.push(from_key_info(&certificate.subject_public_key_info())?);
             }
             _ => {}

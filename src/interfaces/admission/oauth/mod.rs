@@ -3,24 +3,25 @@
 mod cache;
 mod grant;
 mod keys;
+mod scopes;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
+use nudra_net::Certificate;
 use uuid::Uuid;
 
-use self::grant::{Grant, Rules, required_scopes};
+use self::grant::{Grant, Rules};
 use self::keys::VerifyingKey;
-use crate::base::contract::{Cause, NfType, Operation};
+use self::scopes::narrowest_scopes;
+use crate::base::contract::{Api, Cause, NfType, Operation};
 use crate::base::dialect::Dialect;
 use crate::base::message::Problem;
 use crate::base::node::{Call, Identity};
 use crate::base::settings::OAuthSettings;
 
 pub struct Authorizer {
-    key_files: Vec<PathBuf>,
     keys: ArcSwap<Vec<VerifyingKey>>,
     /// Counts reloads. What was verified before one must be verified again.
     generation: AtomicU64,
@@ -34,33 +35,40 @@ impl Authorizer {
         dialect: Option<Dialect>,
     ) -> anyhow::Result<Option<Self>> {
         if settings.oauth_key.is_empty() {
-            let is_strict = settings.oauth_strict_scopes;
-            anyhow::ensure!(!is_strict, "--oauth-strict-scopes needs --oauth-key");
+            for (flag, is_given) in [
+                ("--oauth-strict-scopes", settings.oauth_strict_scopes),
+                ("--oauth-issuer", !settings.oauth_issuer.is_empty()),
+                ("--oauth-plmn", !settings.oauth_plmn.is_empty()),
+            ] {
+                anyhow::ensure!(!is_given, "{flag} needs --oauth-key");
+            }
             return Ok(None);
         }
         Ok(Some(Self {
             keys: ArcSwap::from_pointee(keys::read(&settings.oauth_key)?),
-            key_files: settings.oauth_key.clone(),
             generation: AtomicU64::new(0),
             rules: Rules {
                 identity: identity.clone(),
-                is_strict: settings.oauth_strict_scopes,
-                takes_empty_audience: dialect.is_some_and(Dialect::is_free5gc),
+                settings: settings.clone(),
+                takes_empty_claims: dialect.is_some_and(Dialect::is_free5gc),
             },
         }))
     }
 
     /// Reads the key files again. If that fails, the keys stay as they were.
     pub fn reload(&self) -> anyhow::Result<()> {
-        self.keys.store(Arc::new(keys::read(&self.key_files)?));
+        self.keys
+            .store(Arc::new(keys::read(&self.rules.settings.oauth_key)?));
         self.generation.fetch_add(1, Ordering::Release);
         Ok(())
     }
 
-    /// Returns the consumer's instance id, if its token names one.
+    /// Returns the consumer's instance id, if its token names one. `certificate` is the consumer's
+    /// own, and no proxy's.
     pub fn check(
         &self,
         authorization: Option<&[u8]>,
+        certificate: Option<&Certificate>,
         call: &Call<'_>,
         operation: &Operation,
     ) -> Result<Option<Uuid>, Problem> {
@@ -72,13 +80,16 @@ impl Authorizer {
         let verify = || Grant::verify(token, &self.keys.load(), &self.rules);
         let judge = |grant: &Grant| {
             grant.check_validity(NfType::serving(api))?;
-            Ok((grant.permits(operation), grant.subject))
+            certificate.map_or(Ok(()), |certificate| grant.check_holder(certificate))?;
+            Ok(match grant.permits(operation) {
+                true => Ok(grant.subject),
+                false => Err(self.scopes_to_ask_for(grant, api, operation)),
+            })
         };
         let generation = self.generation.load(Ordering::Acquire);
         match cache::with_grant(token, generation, verify, judge) {
-            Ok((true, subject)) => Ok(subject),
-            Ok((false, _)) => {
-                let scopes = required_scopes(api, operation, self.rules.is_strict).join(" ");
+            Ok(Ok(subject)) => Ok(subject),
+            Ok(Err(scopes)) => {
                 let detail = format!("the access token needs the scope {scopes}");
                 let error = format!(r#", error="insufficient_scope", scope="{scopes}""#);
                 let problem = Problem::new(Cause::InsufficientScope, detail);
@@ -90,6 +101,17 @@ impl Authorizer {
                 let problem = Problem::new(Cause::TokenInvalid, detail);
                 Err(challenge(problem, call, &error))
             }
+        }
+    }
+
+    fn scopes_to_ask_for(&self, grant: &Grant, api: Api, operation: &Operation) -> String {
+        let has_service = grant
+            .scope
+            .split(' ')
+            .any(|held| held == api.service_name());
+        match has_service || self.rules.settings.oauth_strict_scopes {
+            true => narrowest_scopes(api, operation).join(" "),
+            false => api.service_name().into(),
         }
     }
 }

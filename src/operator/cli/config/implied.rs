@@ -5,8 +5,8 @@ use clap::{ArgMatches, Command};
 
 use super::file::ConfigFile;
 use super::variable_of;
+use crate::base::message::hide_secrets;
 use crate::operator::cli::terminal;
-use crate::operator::provisioning::credentials::hide_secrets;
 
 const SECRET_FLAGS: [&str; 3] = ["k", "opc", "op"];
 

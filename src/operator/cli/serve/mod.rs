@@ -1,6 +1,7 @@
 //! `nudra serve`: starts every part in order, and stops them in the reverse order.
 
 mod arguments;
+mod credentials;
 mod logging;
 mod signals;
 mod systemd;
@@ -19,6 +20,7 @@ use nudra_storage::{Options, SHARDS_MAX, ShardOwner};
 
 pub use self::arguments::ServeArgs;
 use self::arguments::server_config;
+use self::credentials::Credentials;
 use self::logging::LogFormat;
 use self::signals::Signals;
 use super::client::ClientArgs;
@@ -84,12 +86,11 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let scheme = tls.scheme();
     let admin_listener = bind(&arguments.admin, "--admin")?;
     let admin_address = admin_listener.local_addr()?;
-    let admin_tls = tls.server.clone().map(|server| admin::Tls {
-        server,
-        verifies_clients: settings.tls.tls_client_ca.is_some(),
-    });
-    let admin_listener =
-        admin::Listener::new(admin_listener, &arguments.admin_settings, admin_tls)?;
+    let guard = Arc::new(admin::Guard::load(
+        &arguments.admin_settings,
+        &settings.tls,
+    )?);
+    let admin_listener = admin::Listener::new(admin_listener, guard.clone())?;
     let admin = admin_listener.start(probes.clone(), &settings.limits)?;
     let monitor = start_monitor(&arguments, &probes)?;
     // A busy port must show before a directory is made. But while the store opens, a consumer is
@@ -112,6 +113,14 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     node.callback_policy.protect_admin_listener(admin_address);
 
     let server = start_workers(node, gate, sbi_listener, config, owners, takes_http1)?;
+    let credentials = Credentials {
+        node,
+        gate,
+        tls: &tls,
+        guard: &guard,
+        admin: &arguments.admin_settings,
+    };
+    credentials.note_certificates();
     probes.set_node(node);
     let is_stopping = signals.stop_test();
     let demo_path = prepare_data(node, arguments.demo, is_stopping.clone())?;
@@ -134,7 +143,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
         }
     }
 
-    runtime.block_on(signals.wait_for_stop(node, gate, &tls));
+    runtime.block_on(signals.wait_for_stop(|| credentials.reload()));
     tracing::info!("finishing the requests in flight");
     probes.set_serving(false);
     runtime.block_on(membership.leave());
@@ -142,6 +151,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
         cluster.hand_over();
     }
     server.drain(SHUTDOWN_GRACE);
+    node.traces.end_all();
     admin.stop();
     scheduler.stop();
     notifier.stop();

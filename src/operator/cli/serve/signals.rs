@@ -7,11 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
-use crate::base::node::Node;
-use crate::base::outbound::Tls;
-use crate::interfaces::admission::Gate;
-use crate::interfaces::cluster;
-
 pub struct Signals {
     stops_in_order: Arc<AtomicBool>,
     is_stopping: watch::Receiver<bool>,
@@ -56,35 +51,12 @@ impl Signals {
         move || *is_stopping.borrow()
     }
 
-    pub async fn wait_for_stop(&mut self, node: &Node, gate: &Gate, tls: &Tls) {
+    pub async fn wait_for_stop(&mut self, reload: impl Fn()) {
         loop {
             tokio::select! {
                 _ = self.is_stopping.changed() => return,
-                _ = self.hangup.recv() => reload(node, gate, tls),
+                _ = self.hangup.recv() => reload(),
             }
-        }
-    }
-}
-
-fn reload(node: &Node, gate: &Gate, tls: &Tls) {
-    let outcomes = [
-        ("certificates", tls.client.as_ref().map(|_| tls.reload())),
-        ("certificates for peers", cluster::reload_tls(node)),
-        (
-            "OAuth2 keys",
-            gate.authorizer
-                .as_ref()
-                .map(|authorizer| authorizer.reload()),
-        ),
-    ];
-    if outcomes.iter().all(|(_, outcome)| outcome.is_none()) {
-        tracing::info!("SIGHUP: there is nothing to reload");
-    }
-    for (what, outcome) in outcomes {
-        match outcome {
-            Some(Ok(())) => tracing::info!("SIGHUP: reloaded the {what}"),
-            Some(Err(error)) => tracing::error!("SIGHUP: keeping the old {what}: {error:#}"),
-            None => {}
         }
     }
 }
