@@ -156,6 +156,10 @@ fn a_busy_port_is_found_before_the_directory_is_made() {
         refusal.err().expect(flag).expect_failure(flag);
         assert!(!data.exists(), "{flag}");
     }
+    let node = ["--node-id", "1", "--peers", &format!("1={address}")];
+    let refusal = demo().data_dir(&data).args(node).try_start();
+    refusal.err().expect("no start").expect_failure(&address);
+    assert!(!data.exists());
 }
 
 #[test]

@@ -82,19 +82,22 @@ impl Args for Sources {
 /// server would have sent.
 #[derive(Args)]
 struct NextServer {
-    #[arg(long, default_value = LISTEN_DEFAULT)]
-    listen: String,
+    #[arg(long)]
+    listen: Option<String>,
     #[command(flatten)]
     settings: Settings,
 }
 
 impl NextServer {
+    /// `None` if nothing says where the server listens: a URI without a root is better than a wrong one.
     fn api_root(&self) -> Option<String> {
+        let default = self.settings.nrf.advertise.as_ref().map(|_| LISTEN_DEFAULT);
+        let listen = self.listen.as_deref().or(default)?;
         let scheme = match self.settings.tls.tls_cert {
             Some(_) => "https",
             None => "http",
         };
-        let address = self.listen.to_socket_addrs().ok()?.next()?;
+        let address = listen.to_socket_addrs().ok()?.next()?;
         Membership::api_root(&self.settings.nrf, scheme, address)
     }
 }

@@ -16,7 +16,7 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::{Args, Command};
 use nudra_net::{Server, ServerConfig, Worker};
-use nudra_storage::{Options, SHARDS_MAX, ShardOwner};
+use nudra_storage::{ClusterOptions, Options, SHARDS_MAX, ShardOwner};
 
 pub use self::arguments::ServeArgs;
 use self::arguments::server_config;
@@ -242,6 +242,7 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
         .transpose()?;
     let settings = &arguments.settings;
     let cluster = settings.cluster.options(&settings.tls, keyring.as_ref())?;
+    cluster.iter().try_for_each(check_peer_port)?;
     let options = Options {
         shards: arguments.shards,
         default_shards: cluster
@@ -260,6 +261,20 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
         owner.set_commit_interval(interval);
     }
     Ok((data, owners))
+}
+
+/// The store listens for peers only once it has made the directory. Other failures are its to report.
+fn check_peer_port(cluster: &ClusterOptions) -> anyhow::Result<()> {
+    let address = match cluster.listen {
+        Some(address) => address.to_string(),
+        None => cluster.peers[&cluster.node_id].clone(),
+    };
+    match TcpListener::bind(&address) {
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+            Err(error).with_context(|| format!("cannot listen for peers on {address}"))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn bind(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
