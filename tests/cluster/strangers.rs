@@ -22,6 +22,15 @@ fn with_certificate(node: ServerBuilder, identity: &Identity, trusted: &Pki) -> 
         .arg(trusted.ca_file())
 }
 
+fn three_certified(pki: &Pki) -> Cluster {
+    let cluster = Cluster::new();
+    for id in THREE {
+        cluster.start_as(*id, certified(&cluster, *id, pki, pki));
+    }
+    cluster.wait_until_settled(THREE);
+    cluster
+}
+
 #[test]
 fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
     const NEEDLE: &str = "for members only";
@@ -67,11 +76,8 @@ fn only_a_node_with_the_clusters_id_and_a_trusted_certificate_gets_the_data() {
 
 #[test]
 fn a_certificate_of_the_ca_for_another_host_is_no_members() {
-    let (cluster, pki) = (Cluster::new(), Pki::generate());
-    for id in THREE {
-        cluster.start_as(*id, certified(&cluster, *id, &pki, &pki));
-    }
-    cluster.wait_until_settled(THREE);
+    let pki = Pki::generate();
+    let cluster = three_certified(&pki);
     load::insist(load::import(&cluster.node(1).admin, [1], 0)).expect_success();
     let amf = pki.issue_with("amf", |params| {
         params.subject_alt_names = vec![rcgen::SanType::DnsName("amf.example".try_into().unwrap())];
@@ -93,18 +99,14 @@ fn a_certificate_of_the_ca_for_another_host_is_no_members() {
 }
 
 #[test]
-fn a_node_with_a_certificate_is_added_while_another_is_away() {
-    let (cluster, pki) = (Cluster::new(), Pki::generate());
-    for id in THREE {
-        cluster.start_as(*id, certified(&cluster, *id, &pki, &pki));
-    }
-    cluster.wait_until_settled(THREE);
-    let four = &[1, 2, 3, 4];
+fn a_node_refuses_a_new_member_until_it_has_learnt_its_address() {
+    let pki = Pki::generate();
+    let cluster = three_certified(&pki);
     let identity = pki.issue_with("node-4", |params| {
         let host = rcgen::SanType::IpAddress(cluster.peer_address(4).ip());
         params.subject_alt_names.push(host);
     });
-    let newcomer = with_certificate(cluster.member(4, four), &identity, &pki);
+    let newcomer = with_certificate(cluster.member(4, &[1, 2, 3, 4]), &identity, &pki);
     cluster.start_as(4, newcomer);
     eventually("the new node to wait", || {
         cluster.status(4)["problem"]
@@ -122,8 +124,16 @@ fn a_node_with_a_certificate_is_added_while_another_is_away() {
     )
     .expect_success();
     eventually("the new node", || cluster.is_ready(4));
+    // Among three, the new node leads a shard, and so calls the one that is away.
+    load::insist(cluster.node(2).admin.request("DELETE", "/cluster/nodes/1")).expect_success();
+    eventually("the removal", || !cluster.is_ready(1));
+    cluster.cut(|from, to| to == 3 && from != 4);
     cluster.start_as(3, certified(&cluster, 3, &pki, &pki));
-    cluster.wait_until_settled(four);
+    eventually("the refusal", || {
+        cluster.logs(3).contains("node 4 is not among the peers")
+    });
+    cluster.mend();
+    cluster.wait_until_settled(&[2, 3, 4]);
 }
 
 #[test]

@@ -1,5 +1,5 @@
-//! Decides whether a request on the SBI is served: its token, its NF type, its priority under
-//! overload, and the partition of its UE. The [`Gate`] asks all of them.
+//! Decides whether a request on the SBI is served: its token and certificate, its NF type, its
+//! priority under overload, and the partition of its UE. The [`Gate`] asks all of them.
 //!
 //! It may use `base` and `nudr`.
 
