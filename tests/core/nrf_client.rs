@@ -285,3 +285,60 @@ fn no_consumer_gets_a_token_that_opens_the_nrf_or_a_subscribers_keys() {
         assert!(calls.iter().all(|call| bearer(call).is_none()), "{scope}");
     }
 }
+
+#[test]
+fn an_nrf_that_has_switched_oauth2_off_gets_calls_without_a_token() {
+    let nrf = Listener::start();
+    nrf.respond_with(|call| match call.method.as_str() {
+        "POST" => Reply::json(400, &json!({"error": "invalid_request"})),
+        "PUT" => Reply::json(
+            201,
+            &json!({"heartBeatTimer": 1, "customInfo": {"oauth2": true}}),
+        ),
+        _ => Reply::status(204),
+    });
+    let server = member_of(&nrf, &[]);
+    eventually("two heartbeats", || calls(&nrf, "PATCH").len() >= 2);
+    assert!(!server.logs().contains("heartbeat to the NRF failed"));
+}
+
+#[test]
+fn a_search_that_keeps_failing_is_logged_once() {
+    for status in [403, 500] {
+        let nrf = Listener::start();
+        nrf.respond_with(move |call| match call.method.as_str() {
+            "GET" => Reply::status(status),
+            _ => heartbeat_of_a_second(),
+        });
+        let server = member_of(&nrf, &[]);
+        let searches = || {
+            nrf.received()
+                .iter()
+                .filter(|call| call.method == "GET")
+                .count()
+        };
+        eventually("three searches", || searches() >= 3);
+        assert_eq!(
+            server
+                .logs()
+                .matches("cannot search the NRF for UDMs")
+                .count(),
+            1
+        );
+    }
+}
+
+#[test]
+fn a_token_that_cannot_be_had_holds_back_only_the_api_that_demands_it() {
+    let (nrf, consumer) = (Listener::start(), Listener::start());
+    nrf.respond_with(|call| match call.method.as_str() {
+        "POST" => Reply::json(400, &json!({"error": "invalid_scope"})),
+        _ => heartbeat_of_a_second(),
+    });
+    consumer.respond_with(|call| Reply::status(if call.path == "/open" { 204 } else { 401 }));
+    let server = member_of(&nrf, &[]);
+    subscribe(&server, consumer.uri("/nnef-callback/v1/guarded"))(1);
+    server.wait_for_log("no access token for nnef-callback");
+    subscribe(&server, consumer.uri("/open"))(2);
+    assert_eq!(consumer.wait_for(2)[1].path, "/open");
+}

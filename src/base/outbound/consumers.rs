@@ -28,7 +28,7 @@ pub enum CallbackError {
 pub struct Consumers {
     transport: Transport,
     nrf: Option<Arc<Nrf>>,
-    /// By the scheme and authority of the callback.
+    /// By [`api_of`] the callback.
     demands: Demands<String, Scope>,
 }
 
@@ -54,7 +54,7 @@ impl Consumers {
             return send(None).await;
         };
         let uri = &*target.uri;
-        let consumer = origin_of(uri);
+        let consumer = api_of(uri);
         let mut token = None;
         if let Some(scope) = self.demands.get(consumer) {
             let scope = Scope { caller, ..scope };
@@ -92,6 +92,14 @@ impl Consumers {
             sending.map_err(|reason| CallbackError::Client(ClientError::Refused(reason)))?;
         sending.await.map_err(CallbackError::Client)
     }
+}
+
+/// A URI up to the end of its first segment, which names a service if the consumer has several.
+fn api_of(uri: &str) -> &str {
+    let segment = (origin_of(uri).len() + 1).min(uri.len());
+    let rest = uri.get(segment..).unwrap_or_default();
+    rest.find(['/', '?'])
+        .map_or(uri, |end| &uri[..segment + end])
 }
 
 /// The scope that the challenge names; or else the service in its realm, which is the URI of an

@@ -12,7 +12,7 @@ mod tokens;
 mod transport;
 
 pub use consumers::{CallbackError, Consumers};
-pub use nrf::{Guarded, Nrf, NrfError, instance_path, unreachable};
+pub use nrf::{Evidence, Guarded, Nrf, NrfError, instance_path, unreachable};
 pub use retry_after::retry_after;
 pub use target::Target;
 pub use tls::Tls;

@@ -40,6 +40,14 @@ impl NrfError {
         }
     }
 
+    /// The status of the call, or of the request for its token.
+    pub fn last_status(&self) -> Option<u16> {
+        match self {
+            Self::NoToken { cause, .. } => cause.status(),
+            _ => self.status(),
+        }
+    }
+
     /// Whether the NRF has no profile of the caller. One that demands tokens never gets to say
     /// 404: it refuses the token instead (RFC 6749 §5.2).
     pub fn is_not_registered(&self) -> bool {
@@ -71,12 +79,21 @@ pub enum Guarded {
     OtherCalls,
 }
 
+/// How it is known that the NRF demands a token.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Evidence {
+    /// A call shall not be repeated without a token after this (TS 29.500 §6.7.3).
+    Challenge,
+    /// A bare 401, or a word in the answer to the registration.
+    Hint,
+}
+
 pub struct Nrf {
     pub node: &'static Node,
     pub api_root: &'static str,
     transport: Transport,
     pub tokens: Tokens,
-    pub demands: Demands<Guarded, ()>,
+    pub demands: Demands<Guarded, Evidence>,
     /// The end of the last Retry-After. It binds all callers, as it is about the NRF as a whole.
     paused_until: Mutex<Instant>,
     /// Whether the NRF holds the UDR's profile, as far as is known.
@@ -130,19 +147,35 @@ impl Nrf {
             content: body.map(|body| (media_type, body.to_string().into())),
         };
         let scope = Scope::of_nrf(caller, path);
-        let mut token = None;
-        if self.demands.get(&guarded).is_some() {
-            let obtained = self.token(&scope, None).await;
-            self.demands.note_outcome(&guarded, obtained.is_ok());
-            token = Some(obtained?);
-        }
+        let token = self.token_if_demanded(guarded, &scope).await?;
         let mut response = self.send(&request, token.as_ref()).await?;
-        if challenge_of(&response).is_some() {
-            self.demands.insert(guarded, ());
+        if let Some(challenge) = challenge_of(&response) {
+            let evidence = match challenge {
+                "" => Evidence::Hint,
+                _ => Evidence::Challenge,
+            };
+            self.demands.insert(guarded, evidence);
             let token = self.token(&scope, token.as_ref()).await?;
             response = self.send(&request, Some(&token)).await?;
         }
         outcome_of(&response)
+    }
+
+    async fn token_if_demanded(
+        &self,
+        guarded: Guarded,
+        scope: &Scope,
+    ) -> Result<Option<HeaderValue>, NrfError> {
+        let Some(evidence) = self.demands.get(&guarded) else {
+            return Ok(None);
+        };
+        let obtained = self.token(scope, None).await;
+        self.demands.note_outcome(&guarded, obtained.is_ok());
+        match obtained {
+            // An NRF that refuses to issue tokens may have been restarted with OAuth2 off.
+            Err(error) if evidence == Evidence::Hint && error.is_final() => Ok(None),
+            obtained => obtained.map(Some),
+        }
     }
 
     /// Follows redirections, and takes note of a Retry-After.

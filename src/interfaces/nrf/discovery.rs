@@ -19,6 +19,25 @@ const SEARCH_MAX: Duration = Duration::from_secs(15);
 
 /// The profiles of one NF type; none if the NRF will not tell.
 pub async fn discover(nrf: &Nrf, nf_type: &str) -> Result<Vec<Value>, NrfError> {
+    nothing_if_refused(search(nrf, nf_type).await)
+}
+
+/// One instance's profile; null if the NRF will not tell.
+pub async fn profile_of(nrf: &Nrf, id: Uuid) -> Result<Value, NrfError> {
+    nothing_if_refused(ask(nrf, &instance_path(id)).await)
+}
+
+fn nothing_if_refused<T: Default>(outcome: Result<T, NrfError>) -> Result<T, NrfError> {
+    match outcome {
+        Err(error) if error.is_final() => {
+            tracing::debug!("the NRF refused a search: {error}");
+            Ok(T::default())
+        }
+        outcome => outcome,
+    }
+}
+
+async fn search(nrf: &Nrf, nf_type: &str) -> Result<Vec<Value>, NrfError> {
     let query = format!("target-nf-type={nf_type}&requester-nf-type=UDR");
     let mut result = ask(nrf, &format!("/nnrf-disc/v1/nf-instances?{query}")).await?;
     Ok(match result.get_mut("nfInstances").map(Value::take) {
@@ -27,25 +46,11 @@ pub async fn discover(nrf: &Nrf, nf_type: &str) -> Result<Vec<Value>, NrfError> 
     })
 }
 
-/// One instance's profile; null if the NRF will not tell.
-pub async fn profile_of(nrf: &Nrf, id: Uuid) -> Result<Value, NrfError> {
-    ask(nrf, &instance_path(id)).await
-}
-
 async fn ask(nrf: &Nrf, path: &str) -> Result<Value, NrfError> {
     // An NRF may refuse a stranger, and that must not be taken for an empty answer.
-    nrf.knows_udr
-        .subscribe()
-        .wait_for(|is_known| *is_known)
-        .await
-        .ok();
-    match nrf.call(NfType::Udr, Method::GET, path, None).await {
-        Err(error) if error.is_final() => {
-            tracing::debug!("the NRF refused GET {path}: {error}");
-            Ok(Value::Null)
-        }
-        outcome => outcome,
-    }
+    let mut knows_udr = nrf.knows_udr.subscribe();
+    knows_udr.wait_for(|is_known| *is_known).await.ok();
+    nrf.call(NfType::Udr, Method::GET, path, None).await
 }
 
 /// The profile's own URI for a type of notification, or else that of one of its services.
@@ -65,10 +70,20 @@ pub fn default_callback<'p>(profile: &'p Value, notification_type: &str) -> Opti
 /// Keeps the implicitly subscribed UDMs (TS 29.504 §5.2.2.6.1) current.
 pub(super) async fn follow_udm(node: &'static Node, nrf: Arc<Nrf>) {
     let mut pause = SEARCH_MIN;
+    let mut has_warned = false;
     loop {
-        // While the NRF is away, the UDMs that were found last stay.
-        if let Ok(profiles) = discover(&nrf, "UDM").await {
-            take_udms(node, &profiles);
+        match search(&nrf, "UDM").await {
+            Ok(profiles) => {
+                has_warned = false;
+                take_udms(node, &profiles);
+            }
+            // Some NRFs say so when they know no UDM.
+            Err(error) if error.status() == Some(404) => take_udms(node, &[]),
+            // The UDMs that were found last stay.
+            Err(error) if !std::mem::replace(&mut has_warned, true) => {
+                tracing::warn!("cannot search the NRF for UDMs to tell of provisioning: {error}");
+            }
+            Err(_) => {}
         }
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(SEARCH_MAX);

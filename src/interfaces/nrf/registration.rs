@@ -11,7 +11,7 @@ use super::address::Address;
 use super::profile::{HEARTBEAT_SECONDS, REGISTERED, profile, status};
 use crate::base::contract::NfType;
 use crate::base::node::Node;
-use crate::base::outbound::{Guarded, Nrf, NrfError, instance_path, unreachable};
+use crate::base::outbound::{Evidence, Guarded, Nrf, NrfError, instance_path, unreachable};
 use crate::interfaces::admission::overload::Overload;
 
 const RETRY_MIN: Duration = Duration::from_millis(250);
@@ -101,7 +101,7 @@ impl Registration {
                     self.adds_load |= has_dropped_load(&answer);
                     return (status, answer);
                 }
-                Err(error) if self.is_news(Event::RegistrationFailed(error.status())) => {
+                Err(error) if self.is_news(Event::RegistrationFailed(error.last_status())) => {
                     let at = self.nrf.api_root;
                     tracing::warn!("cannot register the {name} at the NRF {at} yet: {error}");
                 }
@@ -129,7 +129,7 @@ impl Registration {
 
     fn note_demand(&self, answer: &Value) {
         match demands_tokens(answer) {
-            Some(true) => self.nrf.demands.insert(Guarded::OtherCalls, ()),
+            Some(true) => self.nrf.demands.insert(Guarded::OtherCalls, Evidence::Hint),
             Some(false) => self.nrf.demands.remove(&Guarded::OtherCalls),
             None => {}
         }
@@ -175,7 +175,7 @@ impl Registration {
                     self.logged.clear();
                 }
                 Err(error) => {
-                    if self.is_news(Event::HeartbeatFailed(error.status())) {
+                    if self.is_news(Event::HeartbeatFailed(error.last_status())) {
                         tracing::warn!("the {name}'s heartbeat to the NRF failed: {error}");
                     }
                     if error.is_not_registered() {
