@@ -107,6 +107,10 @@ fn fire_due(node: &'static Node, commit: &mut Commit<'_, '_>) -> Result<bool, Pr
         if commit.read().get(key)?.is_none() {
             continue;
         }
+        if nudr::is_follow_up(key) {
+            nudr::follow_up(node, commit, key)?;
+            continue;
+        }
         commit.delete(key);
         match deadline_of(key) {
             Some((due, target)) if Space::of(target).is_udsf() => {

@@ -410,3 +410,18 @@ fn an_answer_past_the_limit_is_refused_and_a_narrower_query_is_not() {
         ["a", "c"]
     );
 }
+
+#[test]
+fn a_listed_item_has_the_uri_by_which_its_removal_is_told() {
+    let udr = Udr::start();
+    for (collection, query) in [("influenceData", "?dnns=ims"), ("serviceParamData", "")] {
+        let collection = format!("/application-data/{collection}");
+        let path = format!("{collection}/a");
+        udr.provision(&path, influence("app", json!({"supi": UE, "dnn": "ims"})));
+        let listed = udr.read(&format!("{collection}{query}"));
+        assert_eq!(
+            each(&listed, "/resUri"),
+            [udr.server.sbi().origin() + &full(&path)]
+        );
+    }
+}

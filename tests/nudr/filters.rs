@@ -329,3 +329,92 @@ fn features_are_negotiated_from_a_mask_wider_than_64_bits() {
     udr.get(&format!("{path}?supp-feat=xyz"))
         .expect_problem(400, "OPTIONAL_QUERY_PARAM_INCORRECT");
 }
+
+#[test]
+fn a_filter_never_removes_the_map_that_limits_who_may_manage_groups() {
+    let udr = Udr::start();
+    for (groups, member) in [
+        ("5g-vn-groups", "allowedMtcProviders"),
+        ("mbs-group-membership", "allowedMbsInfos"),
+    ] {
+        let path = format!("~/group-data/{groups}/pp-profile-data");
+        let profile = udr.provision(
+            &path,
+            json!({member: {"extgroupid-a@example.org": [{"afId": "af-a"}]}}),
+        );
+        assert_eq!(
+            udr.read(&format!("{path}?ext-group-ids=extgroupid-b@example.org")),
+            profile
+        );
+    }
+}
+
+#[test]
+fn a_dnn_whose_configuration_is_shared_is_found() {
+    let udr = Udr::start();
+    let own = slice(json!({"sst": 1}), &["ims"]);
+    let internet = slice(json!({"sst": 1}), &["internet"])["dnnConfigurations"].clone();
+    udr.provision(
+        "~/shared-data/00101-dnn",
+        json!({"sharedDataId": "00101-dnn", "sharedDnnConfigurations": internet}),
+    );
+    for reference in [
+        json!({"sharedDnnConfigurationsId": "00101-dnn"}),
+        json!({"additionalSharedDnnConfigurationsIds": ["00101-none", "00101-dnn"]}),
+    ] {
+        udr.provision(SM_DATA, json!([with(own.clone(), reference.clone())]));
+        let expected = json!([with(json!({"singleNssai": {"sst": 1}}), reference)]);
+        assert_eq!(udr.read(&format!("{SM_DATA}?dnn=Internet")), expected);
+        assert_eq!(
+            udr.read("~/UE/00101/provisioned-data?dnn=internet")["smData"],
+            expected
+        );
+        udr.expect_no_data(&format!("{SM_DATA}?dnn=iot"));
+    }
+}
+
+#[test]
+fn treatment_instructions_say_which_of_a_shared_and_an_individual_value_counts() {
+    let udr = Udr::start();
+    let with_rate = |rate: &str| {
+        let mut slice = slice(json!({"sst": 1}), &["ims"]);
+        slice["dnnConfigurations"]["ims"]["sessionAmbr"] =
+            json!({"uplink": rate, "downlink": rate});
+        slice
+    };
+    udr.provision(SM_DATA, json!({"sharedSmSubsDataIds": ["00101-s"], "individualSmSubsData": [with_rate("900 Kbps")]}));
+    let uplink = "/dnnConfigurations/ims/sessionAmbr/uplink";
+    for (instruction, expected) in [
+        ("OVERWRITE", "1 Mbps"),
+        ("USE_IF_NO_CLASH", "900 Kbps"),
+        ("MAX", "1 Mbps"),
+        ("MIN", "900 Kbps"),
+    ] {
+        let instructions = json!({format!("/sharedSmSubsData{uplink}"): instruction});
+        udr.provision(
+            "~/shared-data/00101-s",
+            json!({"sharedDataId": "00101-s", "sharedSmSubsData": with_rate("1 Mbps"), "treatmentInstructions": instructions}),
+        );
+        assert_eq!(
+            udr.read(SM_DATA)[0].pointer(uplink).unwrap(),
+            expected,
+            "{instruction}"
+        );
+    }
+}
+
+#[test]
+fn a_field_may_start_with_the_index_of_an_item() {
+    let udr = Udr::start();
+    udr.provision(
+        SM_DATA,
+        json!([
+            slice(json!({"sst": 1}), &["a"]),
+            slice(json!({"sst": 2}), &["b"])
+        ]),
+    );
+    assert_eq!(
+        udr.read(&format!("{SM_DATA}?fields=/1/singleNssai")),
+        json!([{"singleNssai": {"sst": 2}}])
+    );
+}

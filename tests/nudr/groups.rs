@@ -179,3 +179,31 @@ fn a_groups_ee_subscriptions_take_their_children_along() {
     udr.delete(&ee).expect(204);
     udr.get(&child).expect(404);
 }
+
+#[test]
+fn no_two_groups_get_one_internal_id() {
+    let udr = Udr::start();
+    let path = |name: &str| format!("~/group-data/5g-vn-groups/extgroupid-{name}@example.org");
+    let group = json!({"internalGroupIdentifier": GROUP_A});
+    assert_eq!(udr.put(&path("a"), &group).expect(201).json(), group);
+    let allocated = udr.put(&path("b"), &group).expect(201).json();
+    assert_ne!(
+        allocated["internalGroupIdentifier"].as_str().unwrap(),
+        GROUP_A
+    );
+    udr.admin("PUT", &path("c")).json(&group).send().expect(409);
+    udr.provision(&path("a"), with(group, json!({"members": [GPSI]})));
+}
+
+#[test]
+fn a_deleted_subscriber_leaves_the_provisioned_groups() {
+    let udr = Udr::start();
+    let path = "~/group-data/group-identifiers";
+    udr.provision(
+        path,
+        json!({"intGroupId": GROUP_A, "ueIdList": [{"supi": UE}, {"supi": OTHER_UE}]}),
+    );
+    udr.deprovision("~/UE");
+    let group = udr.read(&format!("{path}?int-group-id={GROUP_A}&ue-id-ind=true"));
+    assert_eq!(group["ueIdList"], json!([{"supi": OTHER_UE}]));
+}

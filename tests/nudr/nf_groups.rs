@@ -178,3 +178,39 @@ fn a_subscription_hears_of_its_own_group_until_it_is_deleted() {
     udr.server.wait_for_deliveries();
     consumer.expect_no_more();
 }
+
+#[test]
+fn who_leaves_a_group_is_told_with_the_group_that_a_get_now_gives() {
+    let udr = Udr::start();
+    let consumer = Listener::start();
+    let range = |start: u32, end: u32| json!([{"start": format!("00101{start:010}"), "end": format!("00101{end:010}")}]);
+    udr.provision(
+        GROUP,
+        json!({"subscriberIds": [UE], "supiRanges": range(100, 199)}),
+    );
+    let subscription =
+        json!({"notificationUri": consumer.uri("/"), "nfType": "UDM", "nfGroupId": "east"});
+    udr.create(&format!("{ROOT}/nf-group-ids/subscriptions"), &subscription);
+    udr.provision(
+        "/nf-groups/UDM/west",
+        json!({"subscriberIds": [UE], "supiRanges": range(180, 299)}),
+    );
+
+    udr.provision(GROUP, json!({"supiRanges": range(100, 149)}));
+    let told = |first: &str, group: &str| json!({"subscriberId": first, "nfType": "UDM", "nfGroupId": group});
+    for expected in [
+        with(
+            told("imsi-001010000000150", ""),
+            json!({"identityRanges": range(150, 179)}),
+        ),
+        with(
+            told("imsi-001010000000180", "west"),
+            json!({"identityRanges": range(180, 199)}),
+        ),
+        told(UE, "west"),
+    ] {
+        assert_eq!(consumer.next().json(), expected);
+    }
+    udr.server.wait_for_deliveries();
+    consumer.expect_no_more();
+}

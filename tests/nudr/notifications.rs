@@ -87,7 +87,7 @@ fn a_monitored_uri_may_be_absolute_or_relative_under_any_authority() {
 }
 
 #[test]
-fn a_uri_covers_its_descendants_and_a_view_its_sources() {
+fn a_uri_without_a_get_covers_its_descendants_and_a_view_is_told_as_itself() {
     let udr = Udr::start();
     let session = "~/UE/context-data/smf-registrations/5";
     let writes = [
@@ -97,18 +97,13 @@ fn a_uri_covers_its_descendants_and_a_view_its_sources() {
         (session, smf(5)),
         (AMF, amf(NF_A)),
     ];
+    let provisioned = "~/UE/00101/provisioned-data";
+    let location = "~/UE/context-data/location";
     let cases: [(&str, &[&str]); 5] = [
         ("~/UE/context-data", &[session, AMF]),
-        ("~/UE/context-data/location", &[AMF]),
-        (
-            "~/UE/00101/provisioned-data",
-            &[
-                "~/UE/00101/provisioned-data/sms-data",
-                AM_DATA,
-                "~/UE/5mbs-data",
-            ],
-        ),
-        ("~/UE/identity-data", &[AM_DATA]),
+        (location, &[location]),
+        (provisioned, &[provisioned; 3]),
+        ("~/UE/identity-data", &["~/UE/identity-data"]),
         ("~/UE/5mbs-data", &["~/UE/5mbs-data"]),
     ];
     let consumers = cases.map(|(monitored, _)| udr.watch(&[monitored]));

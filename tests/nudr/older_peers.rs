@@ -75,9 +75,10 @@ fn an_influence_patch_may_change_its_target() {
     let target = json!({"supi": OTHER_UE, "dnn": "ims", "snssai": {"sst": 1}});
     udr.merge(&format!("{collection}/a"), target.clone())
         .expect_success();
+    let uri = udr.server.sbi().origin() + &full(&format!("{collection}/a"));
     assert_eq!(
         udr.read(&format!("{collection}?dnns=ims")),
-        json!([influence("app", target)])
+        json!([with(influence("app", target), json!({"resUri": uri}))])
     );
     udr.merge(
         &format!("{collection}/a"),

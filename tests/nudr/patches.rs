@@ -1,6 +1,6 @@
 //! JSON Patch and Merge Patch.
 
-use nudra_testkit::json;
+use nudra_testkit::{Value, json};
 
 use crate::documents::*;
 use crate::udr::*;
@@ -111,7 +111,7 @@ fn a_patch_that_fails_anywhere_changes_nothing() {
     let first = json!({"op": "add", "path": "/purgeFlag", "value": true});
     for failing in [
         json!({"op": "test", "path": "/ratType", "value": "EUTRA"}),
-        json!({"op": "remove", "path": "/absent"}),
+        json!({"op": "remove", "path": "/pei"}),
         json!({"op": "replace", "path": "/pei", "value": "imei-123456789012345"}),
         json!({"op": "remove", "path": "/guami"}),
         json!({"op": "replace", "path": "/ratType", "value": 5}),
@@ -262,8 +262,84 @@ fn the_defects_of_two_patch_types_are_mended() {
         json!({"paramForProSeU2URelUE": "p", "urspInfluence": rules}),
     )
     .expect_success();
+    let uri = udr.server.sbi().origin() + &full(&format!("{parameters}/a"));
     assert_eq!(
         udr.read(parameters),
-        json!([{"supi": UE, "paramForProSeU2URelUe": "p", "urspGuidance": rules}])
+        json!([{"supi": UE, "paramForProSeU2URelUe": "p", "urspGuidance": rules, "resUri": uri}])
     );
+}
+
+#[test]
+fn an_operation_that_fails_on_an_unknown_attribute_is_discarded() {
+    let udr = Udr::start();
+    let patch = json!([
+        {"op": "replace", "path": "/laterRelease", "value": 1},
+        {"op": "add", "path": "/purgeFlag", "value": true},
+        {"op": "remove", "path": "/guami/laterRelease"},
+        {"op": "move", "from": "/ratType", "path": "/laterRelease/x"},
+        {"op": "add", "path": "/stored", "value": 1},
+    ]);
+    let patched = with(amf(NF_A), json!({"purgeFlag": true, "stored": 1}));
+    udr.put(AMF, &amf(NF_A)).expect(201);
+    udr.admin("PATCH", AMF)
+        .json_patch(&patch)
+        .send()
+        .expect(422);
+    udr.patch(AMF, patch.clone()).expect(204);
+    assert_eq!(udr.read(AMF), patched);
+
+    udr.put(AMF, &amf(NF_A)).expect(204);
+    let reporting = format!("{AMF}?supported-features={}", features(&[7]));
+    let result = udr.patch(&reporting, patch).expect(200).json();
+    assert_eq!(
+        each(&result["report"], "/path"),
+        ["/guami/laterRelease", "/laterRelease", "/laterRelease/x"]
+    );
+    assert_eq!(udr.read(AMF), patched);
+    udr.patch(&reporting, op("replace", "/stored", json!(2)))
+        .expect(204);
+    udr.patch(AMF, op("replace", "/pei", json!("imei-000000000000001")))
+        .expect(422);
+    udr.patch(AMF, op("test", "/stored", json!(3))).expect(422);
+}
+
+#[test]
+fn a_merge_patch_adds_a_policy_counter_by_its_key_and_may_remove_a_maps_last_entry() {
+    let udr = Udr::start();
+    let am_data = "/policy-data/ues/UE/am-data";
+    udr.provision(am_data, json!({}));
+    udr.merge(
+        am_data,
+        json!({"spendLimInfo": {"one": {"currentStatus": "valid"}}}),
+    )
+    .expect_success();
+    assert_eq!(
+        udr.read(am_data)["spendLimInfo"],
+        json!({"one": {"currentStatus": "valid", "policyCounterId": "one"}})
+    );
+    udr.merge(am_data, json!({"spendLimInfo": {"one": null}}))
+        .expect_success();
+    assert_eq!(udr.read(am_data), json!({}));
+}
+
+#[test]
+fn a_merge_patch_finds_a_slice_and_a_dnn_whatever_the_case_of_their_keys() {
+    let udr = Udr::start();
+    let sm_data = "/policy-data/ues/UE/sm-data";
+    let snssai = json!({"sst": 1, "sd": "00000a"});
+    let stored = udr.provision(
+        sm_data,
+        json!({"smPolicySnssaiData": {"1-00000a": policy_slice(snssai.clone(), &["ims"])}}),
+    );
+    let references = |value: Value| {
+        let dnns = json!({"IMS": {"dnn": "ims", "bdtRefIds": {"a": value}}});
+        json!({"smPolicySnssaiData": {"1-00000A": {"snssai": snssai, "smPolicyDnnData": dnns}}})
+    };
+    udr.merge(sm_data, references(json!("x"))).expect_success();
+    assert_eq!(
+        udr.read(sm_data)["smPolicySnssaiData"]["1-00000a"]["smPolicyDnnData"]["ims"]["bdtRefIds"],
+        json!({"a": "x"})
+    );
+    udr.merge(sm_data, references(Value::Null)).expect_success();
+    assert_eq!(udr.read(sm_data), stored);
 }

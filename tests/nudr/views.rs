@@ -377,3 +377,12 @@ fn aiot_profiles_are_listed_by_id_and_af_authorizations_narrowed_by_af() {
     );
     udr.expect_no_data(&format!("{authorizations}?af-id=c"));
 }
+
+#[test]
+fn data_sets_that_differ_by_plmn_are_not_asked_for_without_one() {
+    let udr = Udr::start();
+    udr.get("~/UE?dataset-names=PP_DATA,SM")
+        .expect_problem(400, "MANDATORY_QUERY_PARAM_MISSING")
+        .expect_invalid_param("query serving-plmn");
+    assert_eq!(udr.read("~/UE?dataset-names=PP_DATA,ODB"), json!({}));
+}

@@ -241,3 +241,106 @@ fn a_unique_sdm_subscription_replaces_that_of_the_same_consumer_dnn_and_slice() 
     udr.get(&replaced).expect(404);
     kept.iter().for_each(|path| drop(udr.get(path).expect(200)));
 }
+
+#[test]
+fn conditions_hold_on_a_post_and_on_a_delete_by_query() {
+    let udr = Udr::start();
+    let of_ue = format!("{SUBSCRIPTIONS}?ue-id={UE}");
+    let tag = |path: &str| udr.get(path).expect(200).header("etag").unwrap().to_owned();
+    let sdm = "~/UE/context-data/sdm-subscriptions";
+    let subscription =
+        json!({"callbackReference": UNCALLED, "monitoredResourceUris": [full(AM_DATA)]});
+    let stale = tag(&of_ue);
+    for (collection, list, body) in [
+        (sdm, sdm, sdm_subscription(NF_A)),
+        (SUBSCRIPTIONS, &of_ue, subscription),
+    ] {
+        let held = tag(list);
+        let post = || {
+            udr.request("POST", collection)
+                .header("if-match", &held)
+                .json(&body)
+                .send()
+        };
+        post().expect(201);
+        post().expect(412);
+        assert_eq!(udr.read(list).as_array().unwrap().len(), 1);
+    }
+    let delete = |tag: String| {
+        udr.request("DELETE", &format!("{of_ue}&delete-all-nfs=true"))
+            .header("if-match", tag)
+            .send()
+    };
+    delete(stale).expect(412);
+    delete(tag(&of_ue)).expect(204);
+    assert_eq!(udr.read(&of_ue), json!([]));
+}
+
+#[test]
+fn a_location_is_below_the_uri_of_the_request() {
+    let udr = Udr::start();
+    udr.provision(AM_DATA, json!({"gpsis": [GPSI]}));
+    let context = format!("/nudr-dr/v1/subscription-data/{GPSI}/context-data");
+    let collection = format!("{context}/sdm-subscriptions");
+    let created = udr.create(&collection, &sdm_subscription(NF_A));
+    assert_eq!(created, format!("{collection}/{}", id_of(&created)));
+    udr.get(&created).expect(200);
+    let registration = format!("{context}/amf-3gpp-access");
+    assert_eq!(
+        udr.put(&registration, &amf(NF_A)).expect(201).location(),
+        registration
+    );
+}
+
+#[test]
+fn the_case_of_a_nid_does_not_make_another_plmn() {
+    let udr = Udr::start();
+    let under = |nid: &str| format!("~/UE/00101-000000000{nid}/provisioned-data");
+    udr.provision(&format!("{}/am-data", under("aB")), json!({"rfspIndex": 1}));
+    let consumer = udr.watch(&[&format!("{}/am-data", under("ab"))]);
+    let second = udr.provision(&format!("{}/am-data", under("AB")), json!({"rfspIndex": 2}));
+    for nid in ["aB", "Ab", "ab"] {
+        assert_eq!(udr.read(&format!("{}/am-data", under(nid))), second);
+        assert_eq!(udr.read(&under(nid))["amData"], second);
+    }
+    assert_eq!(
+        consumer.next().json()["notifyItems"][0]["changes"][0]["newValue"],
+        2
+    );
+}
+
+#[test]
+fn operator_specific_data_has_the_negotiated_features_in_each_container() {
+    let udr = Udr::start();
+    let path = "/policy-data/ues/UE/operator-specific-data";
+    let offer = json!({"a": with(container(1), json!({"supportedFeatures": features(&[14, 15])})), "b": container(2)});
+    assert_eq!(
+        udr.put(path, &offer).expect(201).json()["a"]["supportedFeatures"],
+        "4000"
+    );
+    let read = udr.read(&format!("{path}?supp-feat=4001"));
+    assert_eq!(
+        [
+            &read["a"]["supportedFeatures"],
+            &read["b"]["supportedFeatures"]
+        ],
+        ["4001"; 2]
+    );
+}
+
+#[test]
+fn features_of_releases_18_and_19_are_negotiated_unless_their_meaning_is_unknown() {
+    let udr = Udr::start();
+    let subscription = json!({
+        "notificationUri": UNCALLED, "monitoredResourceUris": [full("/policy-data/ues/UE/am-data")],
+        "supportedFeatures": features(&[31, 32, 47, 59, 70, 80]),
+    });
+    let created = udr
+        .post("/policy-data/subs-to-notify", &subscription)
+        .expect(201)
+        .json();
+    assert_eq!(
+        created["supportedFeatures"],
+        features(&[31, 32, 47, 80]).to_uppercase()
+    );
+}

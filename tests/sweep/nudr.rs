@@ -98,10 +98,14 @@ pub fn sweep(session: &mut Session) {
         let target = sweep.target(operation);
         bad_input::sweep(sweep.session, operation, &target);
     }
+    // A listed item's `resUri` has the port, which the restart changes.
+    let old_origin = sweep.session.server.sbi().origin();
     sweep.session.server.kill();
     sweep.session.server.restart();
+    let new_origin = sweep.session.server.sbi().origin();
     for (before, after) in patched.iter().zip(sweep.read_all()) {
-        let is_same = before.body == after.body && before.header("etag") == after.header("etag");
+        let is_same = before.text().replace(&old_origin, &new_origin) == after.text()
+            && before.header("etag") == after.header("etag");
         sweep
             .session
             .demand(is_same, "changed by bad input or a restart", &after);

@@ -12,15 +12,18 @@ mod reader;
 mod seal;
 mod value;
 
+use std::sync::{Arc, Mutex, PoisonError};
+
 use nudra_storage::{ReadError, ShardId, Store, WriteError};
 
 pub use commit::Commit;
 pub use index::{IndexEntry, Placement, deadline_of};
 pub use key::{Key, KeyParts, Space};
-pub use reader::{Preloaded, Reader};
+pub use reader::{Assumed, Preloaded, Reader};
 pub use seal::{KeyFileError, Keyring};
 pub use value::{Timestamp, Value};
 
+use self::commit::NextJob;
 use self::outbox::ReadyQueues;
 
 /// The store, with what is needed to read and write its values.
@@ -76,7 +79,12 @@ impl Data {
         self.store.submit(
             shard,
             move |transaction| Commit::run(self, transaction, &mut job),
-            move |outcome| done(self.announce_queues(outcome)),
+            move |outcome| match self.announce_queues(outcome) {
+                Ok((result, jobs)) if !jobs.is_empty() => {
+                    self.run_next_jobs(jobs, Box::new(move || done(Ok(result))));
+                }
+                outcome => done(outcome.map(|(result, _)| result)),
+            },
         );
     }
 
@@ -106,17 +114,36 @@ impl Data {
         T: Send + 'static,
         E: From<WriteError> + Send + 'static,
     {
-        self.announce_queues(self.store.write(shard, move |transaction| {
+        let outcome = self.store.write(shard, move |transaction| {
             Commit::run(self, transaction, &mut job)
-        }))
+        });
+        let (result, jobs) = self.announce_queues(outcome)?;
+        if !jobs.is_empty() {
+            let (sender, ended) = crossbeam_channel::bounded::<()>(0);
+            self.run_next_jobs(jobs, Box::new(move || drop(sender)));
+            ended.recv().ok();
+        }
+        Ok(result)
+    }
+
+    /// Calls `done` when the last of `jobs` has ended, whether well or not.
+    fn run_next_jobs(&'static self, jobs: Vec<(ShardId, NextJob)>, done: Box<dyn FnOnce() + Send>) {
+        let shares = std::iter::repeat_n(Arc::new(Mutex::new(done)), jobs.len());
+        for ((shard, job), share) in jobs.into_iter().zip(shares) {
+            self.submit(shard, job, move |_| {
+                if let Some(done) = Arc::into_inner(share) {
+                    done.into_inner().unwrap_or_else(PoisonError::into_inner)();
+                }
+            });
+        }
     }
 
     fn announce_queues<T, E: From<WriteError>>(
         &self,
         outcome: Result<Result<commit::Committed<T>, E>, WriteError>,
-    ) -> Result<T, E> {
+    ) -> Result<(T, Vec<(ShardId, NextJob)>), E> {
         let committed = outcome??;
         self.ready_queues.push(committed.queues);
-        Ok(committed.result)
+        Ok((committed.result, committed.next_jobs))
     }
 }

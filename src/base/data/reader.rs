@@ -1,6 +1,7 @@
 //! Reads across shards, with one snapshot of each shard that is touched.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 
 use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot};
 
@@ -9,6 +10,9 @@ use super::{Data, DataError, Key};
 /// Made on first use, since most commits never read another shard.
 type Snapshots = OnceCell<Box<[OnceCell<Snapshot<'static>>]>>;
 
+/// Values that count instead of the stored ones; `None` for a key that counts as absent.
+pub type Assumed = BTreeMap<Key, Option<Vec<u8>>>;
+
 pub struct Reader<'d> {
     pub data: &'static Data,
     own: Snapshots,
@@ -16,6 +20,8 @@ pub struct Reader<'d> {
     shared: Option<&'d Snapshots>,
     /// What stands in for the snapshot of one shard, such as a commit's view of it.
     stand_in: Option<(ShardId, &'d dyn Read)>,
+    /// Given within a commit. Only the look-ups of GPSIs and of shared data heed it.
+    pub assumed: Option<&'d Assumed>,
 }
 
 /// A snapshot in which one key has been looked up already.
@@ -47,6 +53,7 @@ impl<'d> Reader<'d> {
             own: OnceCell::new(),
             shared: None,
             stand_in,
+            assumed: None,
         }
     }
 

@@ -1,5 +1,7 @@
 //! The `fields` query parameter (TS 29.504 §5.2.2.2.3).
 
+use std::collections::BTreeMap;
+
 use super::build::{push_name, push_separator};
 use super::member_map::MemberMap;
 use super::{DEPTH_CEILING, Json, pointer};
@@ -7,30 +9,35 @@ use super::{DEPTH_CEILING, Json, pointer};
 /// The parts of a document that the JSON Pointers name, in their nesting and order.
 ///
 /// A pointer may lack its first slash, and one that names nothing is skipped. If the document is
-/// an array, the pointers apply to each item.
+/// an array, a pointer that starts with an index applies to that item, and any other to each.
 pub fn select_fields(document: Json, pointers: &[impl AsRef<str>]) -> String {
-    let mut selection = Selection::Parts(MemberMap::new());
-    for pointer in pointers {
-        selection.add(pointer.as_ref());
+    let mut of_each = Vec::new();
+    let mut of_item = BTreeMap::<usize, Vec<&str>>::new();
+    for pointer in pointers.iter().map(AsRef::as_ref) {
+        let tokens = pointer.strip_prefix('/').unwrap_or(pointer);
+        let (first, below) = tokens.split_at(tokens.find('/').unwrap_or(tokens.len()));
+        match pointer::index(first).filter(|_| document.is_array()) {
+            Some(index) => of_item.entry(index).or_default().push(below),
+            None => of_each.push(pointer),
+        }
     }
+    let selection = Selection::of(&of_each);
     let mut out = String::with_capacity(document.text().len());
-    let write_one = |out: &mut String, value: Json| {
-        if !value.is_object() {
-            out.push_str(value.text());
-        } else if !selection.write(out, value) {
-            out.push_str("{}");
-        }
-    };
-    if document.is_array() {
-        out.push('[');
-        for item in document.items() {
-            push_separator(&mut out);
-            write_one(&mut out, item);
-        }
-        out.push(']');
-    } else {
-        write_one(&mut out, document);
+    if !document.is_array() {
+        selection.write_or_empty(&mut out, document);
+        return out;
     }
+    out.push('[');
+    for (index, item) in document.items().enumerate() {
+        if let Some(own) = of_item.get(&index) {
+            push_separator(&mut out);
+            Selection::of(&[&of_each[..], own].concat()).write_or_empty(&mut out, item);
+        } else if of_item.is_empty() || !of_each.is_empty() {
+            push_separator(&mut out);
+            selection.write_or_empty(&mut out, item);
+        }
+    }
+    out.push(']');
     out
 }
 
@@ -40,6 +47,22 @@ enum Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
+    fn of(pointers: &[&'a str]) -> Self {
+        let mut selection = Self::Parts(MemberMap::new());
+        for pointer in pointers {
+            selection.add(pointer);
+        }
+        selection
+    }
+
+    fn write_or_empty(&self, out: &mut String, value: Json) {
+        if !value.is_object() {
+            out.push_str(value.text());
+        } else if !self.write(out, value) {
+            out.push_str("{}");
+        }
+    }
+
     fn add(&mut self, pointer: &'a str) {
         let mut selection = self;
         if !pointer.is_empty() {

@@ -28,7 +28,7 @@ pub use fields::select_fields;
 pub use merge::merge_patch;
 pub use parse::{JsonError, normalize};
 pub(crate) use parse::{Tape, parse};
-pub use patch::{PatchError, PatchErrorKind, PatchRules, apply_patch};
+pub use patch::{PatchError, PatchErrorKind, PatchRules, apply_patch, apply_patch_discarding};
 
 /// No document nests deeper than this, whatever limit is asked for. It bounds all recursion.
 pub const DEPTH_CEILING: usize = 256;

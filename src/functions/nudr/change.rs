@@ -3,7 +3,9 @@
 
 use nudra_storage::ShardId;
 
-use super::model::{Address, Document, Kind, Search, StoredDocument, gpsi_entries, terms_of};
+use super::model::{
+    Address, DEFAULT_PLMN, Document, Kind, Search, StoredDocument, gpsi_entries, terms_of,
+};
 use super::nf_groups;
 use super::subscriptions::{self, Subscription};
 use crate::base::data::{Commit, Data, DataError, IndexEntry, Timestamp, Value};
@@ -85,8 +87,9 @@ pub fn store(
         Kind::AuthenticationSubscription => value_of(&new).encode_secret(commit.data, &key),
         _ => value_of(&new).encode(),
     };
-    commit.put(&key, &stored);
-    propagate(commit, author, address, old, Some(&new))?;
+    apply(commit, author, address, old, Some(&new), |commit| {
+        commit.put(&key, &stored);
+    })?;
     Ok(new.version)
 }
 
@@ -100,8 +103,22 @@ pub fn remove(
     for child in address.kind.children() {
         remove_if_stored(commit, author, &address.with_kind(*child))?;
     }
-    commit.delete(&address.key());
-    propagate(commit, author, address, Some(old), None)
+    apply(commit, author, address, Some(old), None, |commit| {
+        commit.delete(&address.key());
+    })?;
+    if address.kind.is_per_plmn() {
+        redate(commit, &address.with_plmn(DEFAULT_PLMN))?;
+    }
+    Ok(())
+}
+
+/// The default PLMN's document takes the place of a newer one, so its date must not be older.
+fn redate(commit: &mut Commit<'_, '_>, address: &Address<'_>) -> Result<(), DataError> {
+    if let Some(mut document) = current(commit, address)? {
+        document.version = commit.next_version(Some(document.version));
+        commit.put(&address.key(), &value_of(&document).encode());
+    }
+    Ok(())
 }
 
 pub(super) fn remove_if_stored(
@@ -119,25 +136,32 @@ pub(super) fn value_of<'d>(document: &'d Document<'_>) -> Value<'d> {
     }
 }
 
-fn propagate(
+fn apply(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     address: &Address<'_>,
     old: Option<&Document<'_>>,
     new: Option<&Document<'_>>,
+    write_value: impl FnOnce(&mut Commit<'_, '_>),
 ) -> Result<(), Problem> {
     let entries = |document: Option<&Document<'_>>| {
         document.map_or(Ok(Vec::new()), |document| {
             index_entries(commit.data, address, document)
         })
     };
-    commit.reindex(entries(old)?, entries(new)?);
+    let old_entries = entries(old)?;
+    let new_entries = entries(new)?;
+    let write = |commit: &mut Commit<'_, '_>| {
+        write_value(commit);
+        commit.reindex(old_entries, new_entries);
+    };
     if address.kind.is_subscription() {
+        write(commit);
         return Ok(());
     }
     let old = old.map(Document::json);
     let new = new.map(Document::json);
-    subscriptions::notify(commit, author, Change { address, old, new })
+    subscriptions::write_and_notify(commit, author, Change { address, old, new }, write)
 }
 
 pub(super) fn index_entries(

@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 
 use super::change::{self, Author};
-use super::model::{Address, Document, Kind, Note};
+use super::model::{Address, Attribute, Document, Kind, Note, Search, Term};
 use super::{nf_groups, subscriptions};
-use crate::base::data::{Commit, Reader, Timestamp};
+use crate::base::contract::Cause;
+use crate::base::data::{Commit, DataError, Reader, Timestamp};
 use crate::base::json::{Json, quote};
-use crate::base::message::Problem;
+use crate::base::message::{Origin, Problem};
 use crate::base::node::Node;
 
 pub(super) const INTERNAL_GROUP_ID: &str = "internalGroupIdentifier";
@@ -43,7 +44,7 @@ impl Draft {
         }
         let mut note = Note::default();
         if address.kind.is_subscription() {
-            (text, note) = subscriptions::admit(author, reader, address.kind, text, api_root)?;
+            (text, note) = subscriptions::admit(author, reader, &address, text, api_root)?;
         }
         let note = note.encode(&address);
         Ok(Self {
@@ -73,7 +74,9 @@ impl Draft {
         let new = Json::new(&self.text);
         let previous = old.map(Document::json);
         let completed = match self.address.kind {
-            Kind::VnGroup | Kind::MbsGroup => with_internal_group_id(author.node, new, previous),
+            Kind::VnGroup | Kind::MbsGroup => {
+                with_internal_group_id(commit, author, &self.address, new, previous)?
+            }
             kind if kind.is_subscription() => {
                 subscriptions::grant_expiry(author, commit.now(), new, previous)?
             }
@@ -85,17 +88,46 @@ impl Draft {
     }
 }
 
-/// The UDR allocates the id of a group that comes without one (TS 29.505 §5.2.35.3.1). It has
-/// the form of TS 23.003 §19.9, and over 100 random bits make it unique.
-fn with_internal_group_id(node: &Node, group: Json<'_>, old: Option<Json<'_>>) -> Option<String> {
-    if group.get(INTERNAL_GROUP_ID).is_some() {
-        return None;
-    }
+/// The UDR allocates the id of a group (TS 29.505 §5.2.35.3.1), unless it comes with one that no
+/// other group has. It has the form of TS 23.003 §19.9, and over 100 random bits make it unique.
+fn with_internal_group_id(
+    commit: &Commit<'_, '_>,
+    author: &Author,
+    address: &Address<'_>,
+    group: Json<'_>,
+    old: Option<Json<'_>>,
+) -> Result<Option<String>, Problem> {
     let kept = old.and_then(|old| old.str_at(INTERNAL_GROUP_ID));
+    if let Some(given) = group.str_at(INTERNAL_GROUP_ID) {
+        if Some(&given) == kept.as_ref() || !is_taken(&commit.reader(), address, &given)? {
+            return Ok(None);
+        }
+        if author.origin == Origin::Admin {
+            let pointer = format!("/{INTERNAL_GROUP_ID}");
+            return Err(Problem::invalid(
+                Cause::Conflict,
+                &pointer,
+                "belongs to another group",
+            ));
+        }
+    }
     let id = kept.unwrap_or_else(|| {
         let random = uuid::Uuid::new_v4().simple().to_string();
-        let plmn = &node.settings.nudr.group_plmn;
+        let plmn = &author.node.settings.nudr.group_plmn;
         format!("{}-{plmn}-{}", &random[..8], &random[12..]).into()
     });
-    Some(group.with(INTERNAL_GROUP_ID, &quote(&id)))
+    Ok(Some(group.with(INTERNAL_GROUP_ID, &quote(&id))))
+}
+
+fn is_taken(reader: &Reader<'_>, address: &Address<'_>, id: &str) -> Result<bool, DataError> {
+    for kind in [Kind::VnGroup, Kind::MbsGroup] {
+        let groups = Search::having(kind, [Term::new(Attribute::InternalGroup, id)]).all(reader)?;
+        if groups
+            .iter()
+            .any(|group| group.address.id() != address.id())
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

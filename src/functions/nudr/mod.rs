@@ -27,4 +27,4 @@ pub use nf_groups::{is_nf_group_path, serve_nf_groups};
 pub use prefetch::UePath;
 pub use read::missing;
 pub use routes::{admin_may, check_variables, collection_of, kind_of, parse_query, serve};
-pub use subscriptions::{callback_of, expire_subscription, own_ue};
+pub use subscriptions::{callback_of, expire_subscription, follow_up, is_follow_up, own_ue};

@@ -68,7 +68,8 @@ pub fn serve_nf_groups<'s>(
     }
     let address = address_of(path)?;
     if method != Method::Get {
-        return write::serve_method(node, request, method, request.body, address, reader);
+        let context = write::Context::of(node, request);
+        return write::serve_method(context, request, method, request.body, address, reader);
     }
     let group = get(reader, &address)?;
     let answer = Answer::json(200, group.text).with_validators(group.version);
@@ -82,12 +83,12 @@ fn get<'s>(reader: &'s Reader<'_>, address: &Address<'_>) -> Result<Document<'s>
     Document::get(reader.data, shard, address)?.ok_or_else(|| missing(shard, address))
 }
 
-fn number(digits: &str) -> Option<u64> {
+pub(super) fn number(digits: &str) -> Option<u64> {
     let is_number = digits.len() <= DIGITS_MAX && digits.bytes().all(|byte| byte.is_ascii_digit());
     digits.parse().ok().filter(|_| is_number)
 }
 
-fn bounds(range: Json<'_>) -> Option<(u64, u64)> {
+pub(super) fn bounds(range: Json<'_>) -> Option<(u64, u64)> {
     let start = number(&range.str_at("start")?)?;
     let end = number(&range.str_at("end")?)?;
     (start <= end).then_some((start, end))

@@ -6,7 +6,7 @@ use nudra_storage::ShardId;
 
 use super::change::{self, Author};
 use super::draft::Draft;
-use super::model::{Address, Kind, StoredDocument, user_exists};
+use super::model::{Address, Kind, StoredDocument, respell, user_exists};
 use super::routes::{check_variables, kind_of, resolve_owner};
 use super::views::groups;
 use super::{nf_groups, subscriptions};
@@ -58,6 +58,7 @@ pub fn draft_checked(
     } else if address.kind.belongs_to_ue() {
         resolve_owner(reader, address.kind.template(), &mut address.variables[0])?;
     }
+    respell(reader, &mut address)?;
     Draft::new(&Author::operator(node), reader, address, text, "")
 }
 
@@ -79,7 +80,8 @@ pub fn for_each_document<E: From<Problem>>(
     Ok(())
 }
 
-/// Removes a subscriber with its policy and exposure data and its subscriptions. It blocks.
+/// Removes a subscriber with its policy and exposure data and its subscriptions, and takes it
+/// out of the provisioned groups. It blocks.
 ///
 /// The documents go in one commit, of which the subscriptions still hear.
 pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem> {
@@ -89,6 +91,7 @@ pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem>
     let mut subscriptions = by_shard(node, subscriptions::only_for(&node.data.reader(), supi)?);
     let local = subscriptions.remove(&home).unwrap_or_default();
     let has_subscriptions = !local.is_empty() || !subscriptions.is_empty();
+    let memberships = groups::removals_of_member(&author, supi)?;
     let supi = supi.to_owned();
     let operator = author.clone();
     node.data.write(home, move |commit| {
@@ -107,6 +110,7 @@ pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem>
     })?;
     removals(&author, subscriptions)
         .into_iter()
+        .chain(memberships)
         .try_for_each(|write| write.wait(node).map(drop))
 }
 

@@ -5,10 +5,10 @@ use nudra_storage::Read;
 use super::filters::Narrowing;
 use super::model::{Address, DEFAULT_PLMN, Document, Kind, user_exists};
 use super::{features, routes};
-use crate::base::contract::{Cause, Method, contract};
+use crate::base::contract::{Cause, Method, Query, Route, contract};
 use crate::base::data::{DataError, Key, Reader, Space};
 use crate::base::json::{Json, select_fields};
-use crate::base::message::{Answer, Headers, Incoming, Origin, Problem, uri};
+use crate::base::message::{Answer, Features, Headers, Incoming, Origin, Problem};
 use crate::base::node::{Call, Node, Work};
 
 /// Without a query, the answer borrows the stored bytes and nothing is allocated.
@@ -47,41 +47,71 @@ pub(super) fn finish<'s>(call: &Call<'_>, mut answer: Answer<'s>) -> Result<Answ
     call.preconditions().apply_to_read(answer)
 }
 
-/// What a GET of `target` on the SBI would answer with a 200, if that is quick to find out.
-pub(super) fn representation(
-    node: &'static Node,
-    target: &str,
-    reader: &Reader<'_>,
-) -> Option<String> {
-    let (path, query) = uri::split_query(target);
-    let route = contract().route(path).ok()?;
-    let operation = route.resource.operation(Method::Get)?;
-    route.check_variables().ok()?;
-    let request = Incoming {
-        origin: Origin::Sbi,
-        peer: nudra_net::Peer::UNKNOWN,
-        method: Method::Get.as_str(),
-        target: target.as_bytes(),
-        authority: &[],
-        is_tls: false,
-        headers: Headers::default(),
-        body: &[],
-        unread_writes: 0,
-    };
-    let call = Call {
-        node,
-        request: &request,
-        method: Method::Get,
-        route,
-        operation: Some(operation),
-        query: operation
-            .parse_query(query, node.settings.limits.max_json_depth)
-            .ok()?,
-        body: &[],
-    };
-    match routes::serve(&call, reader).ok()? {
-        Work::Done(answer) if answer.status == 200 => String::from_utf8(answer.body.into()).ok(),
-        _ => None,
+/// A GET that the UDR makes of itself, to learn what a consumer would be answered.
+pub(super) struct Get {
+    pub route: Route<'static>,
+    pub query: Query,
+}
+
+impl Get {
+    /// `None` if the SBI would refuse the request. `features` count unless the query has its own.
+    pub fn new(node: &Node, path: &str, query: &str, features: Features) -> Option<Self> {
+        let route = contract().route(path).ok()?;
+        let operation = route.resource.operation(Method::Get)?;
+        route.check_variables().ok()?;
+        let parse = |query: &str| {
+            let parsed = operation.parse_query(query, node.settings.limits.max_json_depth);
+            parsed.ok()
+        };
+        let mut parsed = parse(query)?;
+        if features::change_answer_of(route.resource, features)
+            && features::of_query(&parsed).is_none()
+        {
+            parsed = parse(&format!("{query}&supported-features={features}"))?;
+        }
+        Some(Self {
+            route: route.into_owned(),
+            query: parsed,
+        })
+    }
+
+    /// The body of a 200, or `None` for any other answer and for a search that takes long.
+    pub fn answer(
+        &self,
+        node: &'static Node,
+        reader: &Reader<'_>,
+    ) -> Result<Option<String>, Problem> {
+        let request = Incoming {
+            origin: Origin::Sbi,
+            peer: nudra_net::Peer::UNKNOWN,
+            method: Method::Get.as_str(),
+            target: &[],
+            authority: &[],
+            is_tls: false,
+            headers: Headers::default(),
+            body: &[],
+            unread_writes: 0,
+        };
+        let variables = self.route.variables.iter();
+        let call = Call {
+            node,
+            request: &request,
+            method: Method::Get,
+            route: Route {
+                resource: self.route.resource,
+                variables: variables.map(|text| (&**text).into()).collect(),
+            },
+            operation: self.route.resource.operation(Method::Get),
+            query: self.query.clone(),
+            body: &[],
+        };
+        match routes::serve(&call, reader) {
+            Ok(Work::Done(answer)) if answer.status == 200 => {
+                Ok(String::from_utf8(answer.body.into()).ok())
+            }
+            Err(problem) if problem.status() >= 500 => Err(problem),
+            _ => Ok(None),
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
-use super::model::{Address, DEFAULT_PLMN, DataSet, Kind, Variables, resolve_ue};
+use super::model::{Address, DEFAULT_PLMN, DataSet, Kind, Variables, resolve_ue, respell};
 use super::views::{aiot, collections, data_sets, groups, identity, usage_monitoring};
 use super::{nf_groups, provision, read, recent_queries, subscriptions, write};
 use crate::base::contract::{Api, Cause, Method, Query, Resource, Route, contract};
@@ -94,7 +94,7 @@ pub fn admin_may(method: Method, resource: &Resource) -> bool {
     }
 }
 
-fn is_ue(resource: &Resource) -> bool {
+pub(super) fn is_ue(resource: &Resource) -> bool {
     resource.api == Api::DataRepository && resource.template == UE_DATA_SETS
 }
 
@@ -137,14 +137,14 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
         (Handler::Document(Kind::IdentityData), Method::Get) => {
             identity::identity_data(call, &variables, reader)?
         }
-        (Handler::Document(kind), Method::Get) => {
-            read::get(call, &Address::canonical(kind, variables), reader)?.into()
+        (Handler::Document(kind), method) => {
+            let mut address = Address::canonical(kind, variables);
+            respell(reader, &mut address)?;
+            match method {
+                Method::Get => read::get(call, &address, reader)?.into(),
+                _ => write::serve(call, address.into_owned(), reader)?,
+            }
         }
-        (Handler::Document(kind), _) => write::serve(
-            call,
-            Address::canonical(kind, variables).into_owned(),
-            reader,
-        )?,
         (Handler::Collection(kind), Method::Post) => {
             write::post(call, Address { kind, variables }.into_owned(), reader)?
         }

@@ -6,14 +6,14 @@
 use super::change::{self, Author};
 use super::draft::Draft;
 use super::model::{Address, DataSet, Document, Kind};
-use super::patch::Patch;
+use super::patch::{Patch, Patched, patch_result};
 use super::read::{missing, require_user};
-use super::views::identity;
+use super::views::{collections, identity};
 use super::{features, subscriptions};
 use crate::base::contract::{Cause, Method};
 use crate::base::data::{Commit, Reader, Space, Timestamp};
 use crate::base::json::Json;
-use crate::base::message::{Answer, Incoming, JSON, Origin, Preconditions, Problem};
+use crate::base::message::{Answer, Incoming, JSON, Origin, Preconditions, Problem, uri};
 use crate::base::node::{Call, Node, Work, Write};
 
 type Outcome = Result<Answer<'static>, Problem>;
@@ -23,20 +23,26 @@ pub(super) struct Context {
     pub author: Author,
     preconditions: Preconditions,
     api_root: String,
+    /// The request's path and query, for a method that may create something.
+    target: String,
+    /// Whether the consumer takes a PatchResult.
+    reports_discarded: bool,
 }
 
 impl Context {
     pub fn of(node: &'static Node, request: &Incoming<'_>) -> Self {
-        let names_uris = matches!(request.method, "PUT" | "POST");
-        Self {
+        let mut context = Self {
             author: Author::of(node, request),
             preconditions: Preconditions::of(&request.headers),
-            api_root: if names_uris {
-                request.api_root()
-            } else {
-                String::new()
-            },
+            api_root: String::new(),
+            target: String::new(),
+            reports_discarded: false,
+        };
+        if matches!(request.method, "PUT" | "POST") {
+            context.api_root = request.api_root();
+            context.target = String::from_utf8_lossy(request.target).into();
         }
+        context
     }
 
     fn is_consumer(&self) -> bool {
@@ -79,8 +85,28 @@ impl Context {
         })
     }
 
-    pub fn created(&self, path: &str, body: String) -> Answer<'static> {
-        Answer::json(201, body).with_header("location", format!("{}{path}", self.api_root))
+    /// TS 29.505 §5.2.2.3.2.
+    fn patched(&self, discarded: &[(usize, String)]) -> Answer<'static> {
+        match self.reports_discarded && !discarded.is_empty() {
+            true => Answer::json(200, patch_result(discarded)),
+            false => Answer::empty(204),
+        }
+    }
+
+    /// The Location is the request's URI, with `id` if the UDR allocated one
+    /// (TS 29.504 §5.2.2.3).
+    pub fn created(&self, id: Option<&str>, body: String) -> Answer<'static> {
+        let mut location = self.api_root.clone();
+        for segment in uri::split_query(&self.target)
+            .0
+            .split('/')
+            .skip(1)
+            .chain(id)
+        {
+            location.push('/');
+            location.push_str(&uri::encode_segment(&uri::decode_segment(segment)));
+        }
+        Answer::json(201, body).with_header("location", location)
     }
 }
 
@@ -89,8 +115,11 @@ pub(super) fn serve<'s>(
     address: Address<'static>,
     reader: &Reader<'_>,
 ) -> Result<Work<'s>, Problem> {
+    let mut context = Context::of(call.node, call.request);
+    context.reports_discarded =
+        call.method == Method::Patch && features::query_has(&call.query, features::PATCH_REPORT);
     serve_method(
-        call.node,
+        context,
         call.request,
         call.method,
         call.body,
@@ -100,14 +129,14 @@ pub(super) fn serve<'s>(
 }
 
 pub(super) fn serve_method<'s>(
-    node: &'static Node,
+    context: Context,
     request: &Incoming<'_>,
     method: Method,
     body: &[u8],
     address: Address<'static>,
     reader: &Reader<'_>,
 ) -> Result<Work<'s>, Problem> {
-    let context = Context::of(node, request);
+    let node = context.author.node;
     let shard = address.shard(&node.data);
     Ok(match method {
         Method::Patch => {
@@ -187,9 +216,7 @@ fn put(commit: &mut Commit<'_, '_>, context: &Context, draft: &Draft) -> Outcome
         || features::answer_offer(kind, Json::new(&text)).unwrap_or_else(|| text.to_string());
     let answer = match rule {
         PutRule::NeverSaysCreated => Answer::empty(204),
-        _ if old.is_none() || rule == PutRule::AlwaysSaysCreated => {
-            context.created(&address.path(), body())
-        }
+        _ if old.is_none() || rule == PutRule::AlwaysSaysCreated => context.created(None, body()),
         _ => match kind.data_set() {
             DataSet::Policy | DataSet::Application | DataSet::Exposure => Answer::json(200, body()),
             _ => Answer::empty(204),
@@ -217,10 +244,14 @@ pub(super) fn post<'s>(
     let report = subscriptions::ImmediateReport::asked_for(&draft);
     let write = Write::new(draft.address.shard(&node.data), move |commit| {
         context.require_parent(commit, &draft.address)?;
+        if !context.preconditions.is_empty() {
+            let collection = collections::validators_before_post(&commit.reader(), &draft)?;
+            context.preconditions.check_write(Some(collection))?;
+        }
         subscriptions::remove_rivals(commit, &context.author, &draft)?;
         let (version, text) = draft.replace(commit, &context.author, None)?;
         Ok(context
-            .created(&draft.address.path(), text.into_owned())
+            .created(Some(draft.address.id()), text.into_owned())
             .with_validators(version))
     });
     Ok(subscriptions::conclude(
@@ -245,7 +276,7 @@ fn starts_empty(kind: Kind) -> bool {
     )
 }
 
-/// A patch applies wholly or not at all, so there is never a PatchResult to report.
+/// A patch applies wholly or not at all, but for operations on unknown attributes.
 pub(super) fn apply_patch(
     commit: &mut Commit<'_, '_>,
     context: &Context,
@@ -259,8 +290,14 @@ pub(super) fn apply_patch(
         Some(_) => {}
     }
     context.check_preconditions(commit, address, old.as_ref())?;
+    // The operator patches what was written, as the admin listener reads it back.
+    if address.kind == Kind::IdentityData && (context.is_consumer() || old.is_none()) {
+        let discarded = identity::patch(commit, &context.author, address, patch)?;
+        let answer = context.patched(&discarded);
+        return with_validators(commit, address, commit.now(), answer);
+    }
     let base = old.as_ref().map_or(Json::new("{}"), Document::json);
-    let text = patch.apply(&context.author, address.kind, base)?;
+    let Patched { text, discarded } = patch.apply(&context.author, address.kind, base)?;
     let api_root = old
         .as_ref()
         .map(Document::note)
@@ -278,7 +315,7 @@ pub(super) fn apply_patch(
     // The consumer must learn of an expiry that is not the one it asked for.
     let answer = match address.kind.is_subscription() && stored != draft.text {
         true => Answer::json(200, stored.into_owned()),
-        false => Answer::empty(204),
+        false => context.patched(&discarded),
     };
     with_validators(commit, address, version, answer)
 }

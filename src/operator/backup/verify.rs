@@ -9,7 +9,7 @@ use nudra_storage::{Options, ShardId};
 use super::sealing::{self, Purpose};
 use super::{is_derived, place, staging};
 use crate::base::data::{Data, DataError, Keyring, Reader, Value};
-use crate::functions::nudsf;
+use crate::functions::{nudr, nudsf};
 
 /// How many faults are spelt out. The rest are counted.
 const FAULTS_MAX: usize = 100;
@@ -68,7 +68,7 @@ fn check_values(data: &'static Data, findings: &mut Findings) -> Result<(), Data
         for entry in reader.shard(shard)?.prefix(&[]) {
             let (key, stored) = entry?;
             if is_derived(key) {
-                findings.index_entries += 1;
+                findings.index_entries += u64::from(!nudr::is_follow_up(key));
             } else if !nudsf::is_transient(key) {
                 findings.values += 1;
                 let checked =

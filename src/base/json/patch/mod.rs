@@ -12,6 +12,8 @@ use super::{DEPTH_CEILING, Json, pointer, scan};
 /// An error repeats this much of a pointer at most.
 const REPORTED_POINTER_BYTES_MAX: usize = 512;
 
+const MISSING: &str = "the document has no such location";
+
 /// The dialect and the limits of a patch.
 #[derive(Clone, Copy, Debug)]
 pub struct PatchRules {
@@ -61,16 +63,23 @@ impl PatchError {
     }
 
     fn missing(pointer: &str) -> Self {
-        Self::new(
-            PatchErrorKind::Unprocessable,
-            pointer,
-            "the document has no such location",
-        )
+        Self::new(PatchErrorKind::Unprocessable, pointer, MISSING)
     }
 }
 
 /// The document after all the operations, or the first reason why one fails.
 pub fn apply_patch(document: Json, patch: Json, rules: &PatchRules) -> Result<String, PatchError> {
+    apply_patch_discarding(document, patch, rules, |_, _| false)
+}
+
+/// Like [`apply_patch`], but where the document lacks an operation's location, `discards` is given
+/// the operation's index and that pointer, and may have the operation skipped.
+pub fn apply_patch_discarding(
+    document: Json,
+    patch: Json,
+    rules: &PatchRules,
+    mut discards: impl FnMut(usize, &str) -> bool,
+) -> Result<String, PatchError> {
     let operations = read_operations(patch, rules)?;
     let mut editor = Editor {
         root: Draft::Text(document),
@@ -90,7 +99,10 @@ pub fn apply_patch(document: Json, patch: Json, rules: &PatchRules) -> Result<St
         document.replacing(old, value.text())
     } else {
         for (index, operation) in operations.iter().enumerate() {
-            editor.apply(operation).map_err(|error| error.at(index))?;
+            match editor.apply(operation) {
+                Err(error) if error.reason == MISSING && discards(index, &error.pointer) => {}
+                outcome => outcome.map_err(|error| error.at(index))?,
+            }
         }
         let mut out = String::with_capacity(document.text().len() + patch.text().len());
         editor.root.write(&mut out);
@@ -221,7 +233,14 @@ impl<'a> Editor<'a> {
                     if levels(path) > levels(from) {
                         self.admit_copy(path, &value.text())?;
                     }
+                    let parent = path.rsplit_once('/').map(|(parent, _)| parent);
+                    if parent.is_some_and(|parent| self.find(parent).is_err()) {
+                        // An operation that may be discarded must lose nothing.
+                        self.add(from, value)?;
+                        return Err(PatchError::missing(path));
+                    }
                     self.add(path, value)
+                        .map_err(|_| unprocessable("the location cannot take a value"))
                 }
             },
             Action::Copy { from } => {

@@ -30,17 +30,14 @@ impl<'n> Narrowing<'n> {
     pub fn of(call: &'n Call<'_>, reader: &'n Reader<'n>) -> Self {
         let keeps_shared_ids = call.origin() == Origin::Admin
             || features::query_has(&call.query, features::SHARED_SM_DATA);
-        Self {
-            keeps_shared_ids,
-            ..Self::new(&call.query, reader)
-        }
+        Self::new(&call.query, reader, keeps_shared_ids)
     }
 
-    pub fn new(query: &'n Query, reader: &'n Reader<'n>) -> Self {
+    pub fn new(query: &'n Query, reader: &'n Reader<'n>, keeps_shared_ids: bool) -> Self {
         Self {
             query,
             reader,
-            keeps_shared_ids: false,
+            keeps_shared_ids,
         }
     }
 
@@ -90,20 +87,29 @@ impl<'n> Narrowing<'n> {
         Ok(matches.then_some(text))
     }
 
-    /// One member of a shared-data document.
+    /// The shared data with this id.
     pub fn shared(
         &self,
         id: Json<'_>,
-        member: &str,
         validators: &mut Validators,
-    ) -> Result<Option<String>, DataError> {
+    ) -> Result<Option<Document<'n>>, DataError> {
+        let reader = self.reader;
         let id = id.as_str().unwrap_or_default();
-        let address = Address::new(Kind::SharedData, &[&id]);
-        let shared = Document::get(self.reader.data, self.reader.shard_of(&id)?, &address)?;
-        Ok(shared.and_then(|shared| {
-            validators.cover(shared.version);
-            Some(shared.json().get(member)?.text().to_owned())
-        }))
+        let key = Address::new(Kind::SharedData, &[&id]).key();
+        let stored = match reader.assumed.and_then(|assumed| assumed.get(&key)) {
+            Some(assumed) => assumed.as_deref(),
+            None => reader.shard_of(&id)?.get(&key)?,
+        };
+        let shared = stored.map(|stored| Document::decode(reader.data, &key, stored));
+        let shared = shared.transpose()?;
+        // Its absence counts too, since its removal moves no date.
+        validators.cover(
+            shared
+                .as_ref()
+                .map(|found| found.version)
+                .unwrap_or_default(),
+        );
+        Ok(shared)
     }
 }
 
@@ -168,13 +174,18 @@ fn adjacent_plmns<'t>(query: &Query, text: Cow<'t, str>) -> Cow<'t, str> {
     keep_keys(text, "adjacentPlmnMdtUserConsents", &keys)
 }
 
-/// The entry `ALL` holds for every group.
+/// The entry `ALL` holds for every group. A profile without the map allows every AF
+/// (TS 29.505 §5.4.2.32), so a map that lists none of the groups stays whole.
 fn groups<'t>(query: &Query, text: Cow<'t, str>, member: &str) -> Cow<'t, str> {
     let mut keys = query.texts("ext-group-ids");
     if !keys.is_empty() {
         keys.push("ALL".into());
     }
-    keep_keys(text, member, &keys)
+    let narrowed = keep_keys(text.clone(), member, &keys);
+    match Json::new(&narrowed).get(member) {
+        Some(_) => narrowed,
+        None => text,
+    }
 }
 
 fn is_dnn(stored: Json<'_>, dnn: &str) -> bool {

@@ -13,6 +13,7 @@ use crate::base::message::Validators;
 use crate::functions::nudr::model::slice::{self, Snssai};
 
 const INDIVIDUAL: &str = "individualSmSubsData";
+const SHARED: &str = "sharedSmSubsData";
 const WILDCARD_DNN: &str = "*";
 
 impl Narrowing<'_> {
@@ -33,15 +34,15 @@ impl Narrowing<'_> {
             return Ok(Some(text));
         }
         if document.is_array() {
-            return Ok(match select_slices(self.query, document.items()) {
+            return Ok(match self.select_slices(document.items(), validators)? {
                 Selected::All => Some(text),
                 Selected::Part(slices) => Some(slices.into()),
                 Selected::Nothing => None,
             });
         }
         let slices = self.with_shared_slices(document, validators)?;
-        let selected = match select_slices(self.query, slices.iter().map(|slice| Json::new(slice)))
-        {
+        let each = slices.iter().map(|slice| Json::new(slice));
+        let selected = match self.select_slices(each, validators)? {
             Selected::All => Array::from_iter(&slices).finish(),
             Selected::Part(slices) => slices,
             Selected::Nothing => return Ok(None),
@@ -50,7 +51,7 @@ impl Narrowing<'_> {
             return Ok(Some(selected.into()));
         }
         Ok(Some(
-            match select_slices(self.query, document.items_at(INDIVIDUAL)) {
+            match self.select_slices(document.items_at(INDIVIDUAL), validators)? {
                 Selected::All => text,
                 Selected::Part(individual) => document.with(INDIVIDUAL, &individual).into(),
                 Selected::Nothing => document.without(INDIVIDUAL).into(),
@@ -58,32 +59,122 @@ impl Narrowing<'_> {
         ))
     }
 
-    /// Individual data takes precedence over the shared data of the same slice.
+    /// Individual data takes precedence over the shared data of the same slice, unless that
+    /// has other treatment instructions.
     fn with_shared_slices(
         &self,
         document: Json<'_>,
         validators: &mut Validators,
     ) -> Result<Vec<String>, DataError> {
         let key_of = |slice: Json<'_>| slice.get("singleNssai").and_then(slice::key);
-        let mut slices = Vec::new();
+        let mut slices = Vec::<String>::new();
         let mut positions = AHashMap::new();
         let mut seen = AHashSet::new();
         for id in document
             .items_at("sharedSmSubsDataIds")
             .filter(|id| seen.insert(id.text()))
         {
-            if let Some(shared) = self.shared(id, "sharedSmSubsData", validators)? {
-                positions.insert(key_of(Json::new(&shared)), slices.len());
-                slices.push(shared);
+            if let Some(shared) = self.shared(id, validators)?
+                && let Some(slice) = shared.json().get(SHARED)
+            {
+                let key = key_of(slice);
+                slices.push(slice.text().into());
+                positions.insert(key, (slices.len() - 1, shared));
             }
         }
         for individual in document.items_at(INDIVIDUAL) {
             match positions.remove(&key_of(individual)) {
-                Some(at) => slices[at] = merge_patch(Json::new(&slices[at]), individual),
+                Some((at, shared)) => {
+                    let merged = merge_patch(Json::new(&slices[at]), individual);
+                    slices[at] = follow_instructions(shared.json(), merged);
+                }
                 None => slices.push(individual.text().into()),
             }
         }
         Ok(slices)
+    }
+
+    /// TS 29.505 §5.2.5.3.1.
+    fn select_slices<'a>(
+        &self,
+        slices: impl Iterator<Item = Json<'a>>,
+        validators: &mut Validators,
+    ) -> Result<Selected, DataError> {
+        let snssai = self.query.get("single-nssai").and_then(Snssai::of);
+        let dnn = self.query.text("dnn");
+        let mut selected = SmallVec::<[_; 4]>::new();
+        let mut is_all = true;
+        for slice in slices {
+            let is_selected = |snssai: &Snssai<'_>| {
+                slice
+                    .get("singleNssai")
+                    .is_some_and(|stored| snssai.selects(stored))
+            };
+            let kept = match &dnn {
+                _ if !snssai.as_ref().is_none_or(is_selected) => None,
+                Some(dnn) => self.with_only_dnn(slice, dnn, validators)?,
+                None => Some(slice.text().into()),
+            };
+            is_all &= kept.as_ref().is_some_and(|kept| is_all_of(kept, slice));
+            selected.extend(kept);
+        }
+        if selected.is_empty() {
+            return Ok(Selected::Nothing);
+        }
+        if is_all {
+            return Ok(Selected::All);
+        }
+        let mut array =
+            Array::with_capacity(2 + selected.iter().map(|slice| slice.len() + 1).sum::<usize>());
+        for slice in &selected {
+            array.raw(slice);
+        }
+        Ok(Selected::Part(array.finish()))
+    }
+
+    /// A slice whose configuration of the DNN is shared keeps the ids that lead to it.
+    fn with_only_dnn<'a>(
+        &self,
+        slice: Json<'a>,
+        dnn: &str,
+        validators: &mut Validators,
+    ) -> Result<Narrowed<'a>, DataError> {
+        const OWN: &str = "dnnConfigurations";
+        let configurations = slice.get(OWN).unwrap_or(Json::NULL);
+        for wanted in [dnn, WILDCARD_DNN] {
+            let kept = filter_map_entries(configurations, |key, value| {
+                key.eq_ignore_ascii_case(wanted)
+                    .then(|| value.text().into())
+            });
+            if let Some(kept) = kept {
+                return Ok(Some(narrowed_to(slice, configurations, &kept)));
+            }
+            if self.shares_dnn(slice, wanted, validators)? {
+                return Ok(Some(slice.without(OWN).into()));
+            }
+        }
+        Ok(None)
+    }
+
+    fn shares_dnn(
+        &self,
+        slice: Json<'_>,
+        dnn: &str,
+        validators: &mut Validators,
+    ) -> Result<bool, DataError> {
+        let ids = slice.get("sharedDnnConfigurationsId").into_iter();
+        let ids = ids.chain(slice.items_at("additionalSharedDnnConfigurationsIds"));
+        for id in ids {
+            if let Some(shared) = self.shared(id, validators)?
+                && let Some(configurations) = shared.json().get("sharedDnnConfigurations")
+                && configurations
+                    .members()
+                    .any(|(key, _)| key.eq_ignore_ascii_case(dnn))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 
@@ -94,50 +185,41 @@ enum Selected {
     Nothing,
 }
 
-/// TS 29.505 §5.2.5.3.1.
-fn select_slices<'a>(query: &Query, slices: impl Iterator<Item = Json<'a>>) -> Selected {
-    let snssai = query.get("single-nssai").and_then(Snssai::of);
-    let dnn = query.text("dnn");
-    let mut selected = SmallVec::<[_; 4]>::new();
-    let mut is_all = true;
-    for slice in slices {
-        let is_selected = |snssai: &Snssai<'_>| {
-            slice
-                .get("singleNssai")
-                .is_some_and(|stored| snssai.selects(stored))
+/// Puts shared values back into a merged slice, as `treatmentInstructions` says (TS 29.503).
+fn follow_instructions(shared: Json<'_>, mut slice: String) -> String {
+    let instructions = shared.get("treatmentInstructions").unwrap_or(Json::NULL);
+    for (pointer, instruction) in instructions.members() {
+        let merged = Json::new(&slice);
+        let below = pointer
+            .strip_prefix('/')
+            .and_then(|rest| rest.strip_prefix(SHARED));
+        let own = below.and_then(|below| merged.pointer(below));
+        let Some((own, common)) = own.zip(shared.pointer(&pointer)) else {
+            continue;
         };
-        let kept = match &dnn {
-            _ if !snssai.as_ref().is_none_or(is_selected) => None,
-            Some(dnn) => with_only_dnn(slice, dnn),
-            None => Some(slice.text().into()),
+        let amounts = amount(common).zip(amount(own));
+        let takes_common = match instruction.as_str().as_deref() {
+            Some("OVERWRITE") => true,
+            Some("MAX") => amounts.is_some_and(|(common, own)| common > own),
+            Some("MIN") => amounts.is_some_and(|(common, own)| common < own),
+            _ => false,
         };
-        is_all &= kept.as_ref().is_some_and(|kept| is_all_of(kept, slice));
-        selected.extend(kept);
+        if takes_common {
+            slice = merged.replacing(own, common.text());
+        }
     }
-    if selected.is_empty() {
-        return Selected::Nothing;
-    }
-    if is_all {
-        return Selected::All;
-    }
-    let mut array =
-        Array::with_capacity(2 + selected.iter().map(|slice| slice.len() + 1).sum::<usize>());
-    for slice in &selected {
-        array.raw(slice);
-    }
-    Selected::Part(array.finish())
+    slice
 }
 
-fn with_only_dnn<'a>(slice: Json<'a>, dnn: &str) -> Narrowed<'a> {
-    let configurations = slice.get("dnnConfigurations")?;
-    let only = |wanted: &str| {
-        filter_map_entries(configurations, |key, value| {
-            key.eq_ignore_ascii_case(wanted)
-                .then(|| value.text().into())
-        })
-    };
-    let kept = only(dnn).or_else(|| only(WILDCARD_DNN))?;
-    Some(narrowed_to(slice, configurations, &kept))
+/// A number, or a BitRate in bits a second.
+fn amount(value: Json<'_>) -> Option<f64> {
+    const UNITS: [&str; 5] = ["bps", "Kbps", "Mbps", "Gbps", "Tbps"];
+    value.as_f64().or_else(|| {
+        let text = value.as_str()?;
+        let (number, unit) = text.split_once(' ')?;
+        let power = UNITS.iter().position(|known| *known == unit)?;
+        Some(number.parse::<f64>().ok()? * 1000f64.powi(power as i32))
+    })
 }
 
 /// TS 29.519 §5.2.5. Slices are compared by their `snssai`, since cores spell the map's keys

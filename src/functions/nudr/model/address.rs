@@ -83,6 +83,13 @@ impl<'a> Address<'a> {
         Address::new(self.kind, &[self.owner(), plmn])
     }
 
+    /// The same document of another UE.
+    pub fn with_owner<'s>(&'s self, owner: &'s str) -> Address<'s> {
+        let mut address = self.with_kind(self.kind);
+        address.variables[0] = owner.into();
+        address
+    }
+
     /// What places the document on a shard: its UE, its group or its own id.
     pub fn owner(&self) -> &str {
         match self.kind {

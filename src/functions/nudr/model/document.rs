@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use nudra_storage::Read;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, DEFAULT_PLMN};
-use crate::base::data::{Data, DataError, Key, Space, Timestamp, Value};
+use super::{Address, DEFAULT_PLMN, Kind};
+use crate::base::data::{Data, DataError, Key, Reader, Space, Timestamp, Value};
 use crate::base::json::Json;
 
 #[derive(Clone, Debug)]
@@ -25,12 +25,15 @@ pub struct Note {
     /// The address's variables, where the key abridges one.
     #[serde(rename = "v", default, skip_serializing_if = "Vec::is_empty")]
     pub variables: Vec<String>,
-    /// For a subscription: the SUPI that each GPSI in it stood for when it was written.
+    /// For a subscription: the SUPI that each GPSI in it stands for.
     #[serde(rename = "s", default, skip_serializing_if = "BTreeMap::is_empty")]
     pub supis: BTreeMap<String, String>,
     /// For a subscription that monitors no URI: the `{apiRoot}` that its consumer used.
     #[serde(rename = "r", default, skip_serializing_if = "String::is_empty")]
     pub api_root: String,
+    /// For identity-data: the order in which a patch left the GPSIs of all sources.
+    #[serde(rename = "g", default, skip_serializing_if = "Vec::is_empty")]
+    pub gpsi_order: Vec<String>,
 }
 
 impl Note {
@@ -115,11 +118,54 @@ impl<'a> Document<'a> {
     ) -> Result<Option<Self>, DataError> {
         match Self::get(data, shard, address)? {
             None if address.kind.is_per_plmn() => {
-                Self::get(data, shard, &address.with_plmn(DEFAULT_PLMN))
+                let spelling = stored_plmn(shard, address)?;
+                let plmn = spelling.as_deref().unwrap_or(DEFAULT_PLMN);
+                Self::get(data, shard, &address.with_plmn(plmn))
             }
             found => Ok(found),
         }
     }
+}
+
+/// The serving PLMN of a per-PLMN document as its key spells it, if that has a NID. A NID is in
+/// hex of either case, and keys keep the case in which a document was first written.
+pub fn stored_plmn(shard: &dyn Read, address: &Address<'_>) -> Result<Option<String>, DataError> {
+    if !address.id().contains('-') {
+        return Ok(None);
+    }
+    for entry in shard.prefix(&Address::new(address.kind, &[address.owner()]).key()) {
+        let (key, stored) = entry?;
+        let stored = StoredDocument::address(key, stored)?;
+        if stored.id().eq_ignore_ascii_case(address.id()) {
+            return Ok(Some(stored.id().into()));
+        }
+    }
+    Ok(None)
+}
+
+/// Spells the hex digits in an address as the document that is stored there does, if one is.
+pub fn respell(reader: &Reader<'_>, address: &mut Address<'_>) -> Result<(), DataError> {
+    use Kind::{GroupPolicyData, PlmnUePolicySet};
+    let kind = address.kind;
+    let has_nid = kind.is_per_plmn() && address.id().contains('-');
+    if !has_nid && !matches!(kind, PlmnUePolicySet | GroupPolicyData) {
+        return Ok(());
+    }
+    let id = address.id();
+    for spelling in [id.into(), id.to_lowercase(), id.to_uppercase()] {
+        let mut other = address.clone();
+        let last = other.variables.len() - 1;
+        other.variables[last] = spelling.into();
+        let shard = reader.shard_of(other.owner())?;
+        if shard.get(&other.key())?.is_some() {
+            *address = other;
+            return Ok(());
+        }
+    }
+    if has_nid && let Some(plmn) = stored_plmn(reader.shard_of(address.owner())?, address)? {
+        address.variables[1] = plmn.into();
+    }
+    Ok(())
 }
 
 /// A document found by a scan, with its address.

@@ -6,7 +6,9 @@
 use std::borrow::Cow;
 
 use super::{Address, Kind};
-use crate::base::data::{Data, DataError, IndexEntry, Key, KeyParts, Placement, Reader, Space};
+use crate::base::data::{
+    Assumed, Data, DataError, IndexEntry, Key, KeyParts, Placement, Reader, Space,
+};
 use crate::base::json::Json;
 
 /// The patterns of TS 29.571 admit any string, so only the prefix tells a GPSI from a SUPI.
@@ -46,16 +48,44 @@ pub fn gpsi_entries(
 /// The SUPIs that have this GPSI, lowest first.
 pub fn supis_of(reader: &Reader<'_>, gpsi: &str) -> Result<Vec<String>, DataError> {
     let prefix = Key::new(Space::GPSI).identity(gpsi);
+    let supi_of = |key: &[u8], value: &[u8]| {
+        let after_space = key.get(prefix.len() + 1..).unwrap_or_default();
+        let supi = KeyParts(after_space).identity();
+        supi.unwrap_or_else(|| String::from_utf8_lossy(value).into_owned())
+    };
     let mut supis = Vec::new();
     for entry in reader.shard_of(gpsi)?.prefix(&prefix) {
         let (key, value) = entry?;
-        let after_space = key.get(prefix.len() + 1..).unwrap_or_default();
-        let supi = KeyParts(after_space).identity();
-        supis.push(supi.unwrap_or_else(|| String::from_utf8_lossy(value).into_owned()));
+        let is_assumed = |assumed: &Assumed| assumed.contains_key(&key.into());
+        if !reader.assumed.is_some_and(is_assumed) {
+            supis.push(supi_of(key, value));
+        }
+    }
+    if let Some(assumed) = reader.assumed {
+        let entries = assumed.range(prefix.clone()..prefix.clone().end_of_prefix());
+        supis.extend(entries.filter_map(|(key, value)| Some(supi_of(key, value.as_ref()?))));
     }
     supis.sort_unstable();
     supis.dedup();
     Ok(supis)
+}
+
+/// The entries under which exactly `supis` have this GPSI.
+pub fn assume_supis(
+    reader: &Reader<'_>,
+    gpsi: &str,
+    supis: &[String],
+) -> Result<Assumed, DataError> {
+    let prefix = Key::new(Space::GPSI).identity(gpsi);
+    let mut assumed = Assumed::new();
+    for entry in reader.shard_of(gpsi)?.prefix(&prefix) {
+        assumed.insert(entry?.0.into(), None);
+    }
+    for supi in supis {
+        let document = Address::new(Kind::IdentityData, &[supi]).key();
+        assumed.insert(prefix.clone().bytes(&document), Some(supi.clone().into()));
+    }
+    Ok(assumed)
 }
 
 /// Puts the lowest SUPI in a GPSI's place. False if `ue_id` is a GPSI that nobody has.

@@ -10,8 +10,8 @@ mod terms;
 mod variables;
 
 pub use address::{Address, DEFAULT_PLMN};
-pub use document::{Document, Note, StoredDocument, USER_SPACES, user_exists};
-pub use gpsi::{gpsi_entries, gpsis_of, is_gpsi, resolve_ue, supis_of};
+pub use document::{Document, Note, StoredDocument, USER_SPACES, respell, user_exists};
+pub use gpsi::{assume_supis, gpsi_entries, gpsis_of, is_gpsi, resolve_ue, supis_of};
 pub use kind::{DataSet, Kind};
 pub use search::Search;
 pub use terms::{Attribute, Criteria, Term, terms_of};

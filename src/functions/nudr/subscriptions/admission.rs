@@ -6,11 +6,13 @@ use super::subscription::{callback_attribute, expiry_of, monitors_uris};
 use crate::base::contract::Cause;
 use crate::base::data::{Commit, Reader, Timestamp};
 use crate::base::json::{Json, quote};
-use crate::base::message::{Origin, Problem};
+use crate::base::message::{Features, Origin, Problem};
 use crate::base::node::Node;
 use crate::functions::nudr::change::{self, Author};
 use crate::functions::nudr::features;
-use crate::functions::nudr::model::{Kind, Note, StoredDocument, is_gpsi, resolve_ue, supis_of};
+use crate::functions::nudr::model::{
+    Address, Kind, Note, StoredDocument, is_gpsi, resolve_ue, supis_of,
+};
 use crate::functions::nudr::read::unknown_gpsi;
 
 /// Every monitored URI is read again for each change that the subscription may cover.
@@ -27,10 +29,11 @@ const SPREAD_MICROS_MAX: u64 = 3_600_000_000;
 pub fn admit(
     author: &Author,
     reader: &Reader<'_>,
-    kind: Kind,
+    address: &Address<'_>,
     mut text: String,
     api_root: &str,
 ) -> Result<(String, Note), Problem> {
+    let kind = address.kind;
     // Reports belong in the response only.
     for report in ["report", "immReports", "amInfluEntries"] {
         text = Json::new(&text).without(report);
@@ -66,7 +69,7 @@ pub fn admit(
     check_fragments(subscription)?;
     let mut note = Note::default();
     if monitors_uris(kind) {
-        let monitored = check_monitored(kind, subscription)?;
+        let monitored = check_monitored(author.node, kind, subscription)?;
         let own_ue = subscription.str_at("ueId");
         let ues = monitored
             .iter()
@@ -77,6 +80,8 @@ pub fn admit(
                 Some(supi) => drop(note.supis.insert(gpsi.into(), supi)),
                 // Exposure data may be kept under a GPSI, and an export may outlive one.
                 None if kind == Kind::ExposureSubscription || author.origin == Origin::Admin => {}
+                // A subscription waits for the next holder of a GPSI that was given up.
+                None if is_stored(reader, address)? => {}
                 None => return Err(unknown_gpsi()),
             }
         }
@@ -87,6 +92,13 @@ pub fn admit(
         features::answer_offer(kind, subscription).unwrap_or(text),
         note,
     ))
+}
+
+fn is_stored(reader: &Reader<'_>, address: &Address<'_>) -> Result<bool, Problem> {
+    Ok(reader
+        .shard_of(address.owner())?
+        .get(&address.key())?
+        .is_some())
 }
 
 fn check_fragments(subscription: Json<'_>) -> Result<(), Problem> {
@@ -108,7 +120,11 @@ fn check_fragments(subscription: Json<'_>) -> Result<(), Problem> {
     Ok(())
 }
 
-fn check_monitored(kind: Kind, subscription: Json<'_>) -> Result<Vec<Monitored>, Problem> {
+fn check_monitored(
+    node: &Node,
+    kind: Kind,
+    subscription: Json<'_>,
+) -> Result<Vec<Monitored>, Problem> {
     let uris = subscription.items_at("monitoredResourceUris").enumerate();
     uris.map(|(index, uri)| {
         let pointer = format!("/monitoredResourceUris/{index}");
@@ -124,10 +140,15 @@ fn check_monitored(kind: Kind, subscription: Json<'_>) -> Result<Vec<Monitored>,
         let supported = monitored.filter(|resource| {
             resource.data_set() == kind.data_set() && resource.scopes().next().is_some()
         });
-        supported.ok_or_else(|| {
-            let reason = "names no resource of this data set that can be monitored";
-            Problem::invalid(Cause::UnsupportedMonitoredUri, &pointer, reason)
-        })
+        let unsupported =
+            |reason| Problem::invalid(Cause::UnsupportedMonitoredUri, &pointer, reason);
+        let monitored = supported.ok_or_else(|| {
+            unsupported("names no resource of this data set that can be monitored")
+        })?;
+        if !monitored.query().is_empty() && monitored.get(node, Features::default()).is_none() {
+            return Err(unsupported("has a query that no GET of this path accepts"));
+        }
+        Ok(monitored)
     })
     .collect()
 }

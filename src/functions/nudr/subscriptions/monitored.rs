@@ -6,8 +6,12 @@ use std::ops::Range;
 use memchr::{memchr, memchr_iter, memchr2};
 use smallvec::SmallVec;
 
-use crate::base::message::uri::{decode_segment, encode_segment};
-use crate::functions::nudr::model::{Address, DataSet, Kind, Note, Variables};
+use crate::base::contract::Api;
+use crate::base::message::Features;
+use crate::base::message::uri::{decode_segment, encode_segment, split_query};
+use crate::base::node::Node;
+use crate::functions::nudr::model::{Address, DEFAULT_PLMN, DataSet, Kind, Note, Variables};
+use crate::functions::nudr::read::Get;
 use crate::functions::nudr::views::data_sets::PROVISIONED;
 
 const DATA_SETS: [&str; 3] = ["subscription-data", "policy-data", "exposure-data"];
@@ -86,7 +90,7 @@ impl Monitored {
         std::mem::replace(&mut self.segments[position], start..self.text.len())
     }
 
-    fn uri(&self) -> &str {
+    pub fn uri(&self) -> &str {
         &self.text[..self.uri_len]
     }
 
@@ -102,7 +106,8 @@ impl Monitored {
         self.segments().collect()
     }
 
-    fn gpsi(&self) -> Option<&str> {
+    /// The GPSI in the URI, while a UE has it.
+    pub fn gpsi(&self) -> Option<&str> {
         Some(&self.text[self.gpsi.clone()?])
     }
 
@@ -117,6 +122,11 @@ impl Monitored {
     /// The UE that the URI lies under.
     pub fn supi(&self) -> Option<&str> {
         Some(self.segment(self.ue_position()?))
+    }
+
+    /// That UE as the consumer named it.
+    pub fn named_ue(&self) -> Option<&str> {
+        self.gpsi().or_else(|| self.supi())
     }
 
     pub fn with_supis(mut self, note: &Note) -> Self {
@@ -147,9 +157,24 @@ impl Monitored {
         segments.join("/")
     }
 
-    /// The path and query below the API root.
-    pub fn target(&self) -> &str {
-        &self.uri()[self.data_set_at..]
+    pub fn query(&self) -> &str {
+        split_query(self.uri().split('#').next().unwrap_or_default()).1
+    }
+
+    /// The consumer's GET of this URI, if the SBI has one.
+    pub fn get(&self, node: &Node, features: Features) -> Option<Get> {
+        let mut segments = self.segment_list();
+        if let Some((position, gpsi)) = self.ue_position().zip(self.gpsi()) {
+            segments[position] = gpsi;
+        }
+        let segments: Vec<_> = segments.into_iter().map(encode_segment).collect();
+        let path = format!("{}/{}", Api::DataRepository.root(), segments.join("/"));
+        Get::new(node, &path, self.query(), features)
+    }
+
+    /// Whether the path is that of one document of this kind.
+    pub fn names_document(&self, kind: Kind) -> bool {
+        kind.segments().len() == self.segments.len() && self.bind(kind).is_some()
     }
 
     /// The id, if the URI names one usage monitoring entry of policy sm-data.
@@ -160,7 +185,7 @@ impl Monitored {
         }
     }
 
-    /// Whether it names identity-data, of whose source am-data only the GPSIs matter.
+    /// Whether it names identity-data, which has only the GPSIs of am-data.
     pub fn is_identity_data(&self) -> bool {
         matches!(
             self.segment_list()[..],
@@ -187,9 +212,16 @@ impl Monitored {
         kinds.filter_map(|kind| self.scope(*kind))
     }
 
+    /// The default PLMN's documents count as those of every PLMN.
     pub fn covers(&self, address: &Address<'_>) -> bool {
         self.scope(address.kind)
-            .is_some_and(|scope| address.variables.starts_with(&scope.variables))
+            .is_some_and(|scope| match &scope.variables[..] {
+                [ue, plmn] if address.kind.is_per_plmn() => {
+                    let id = address.id();
+                    ue == address.owner() && (id == DEFAULT_PLMN || plmn.eq_ignore_ascii_case(id))
+                }
+                fixed => address.variables.starts_with(fixed),
+            })
     }
 
     fn bind(&self, kind: Kind) -> Option<Variables<'_>> {
@@ -229,10 +261,10 @@ impl Monitored {
         if is_usage_entry || address.segments().eq(self.segments()) {
             return self.uri().into();
         }
-        let mut named = address.with_kind(address.kind);
-        if let Some(gpsi) = self.gpsi() {
-            named.variables[0] = gpsi.into();
-        }
+        let named = match self.gpsi() {
+            Some(gpsi) => address.with_owner(gpsi),
+            None => address.with_kind(address.kind),
+        };
         let segments: Vec<_> = named.segments().map(encode_segment).collect();
         format!("{}{}", &self.text[..self.data_set_at], segments.join("/"))
     }

@@ -15,7 +15,7 @@ use crate::functions::nudr::model::{
     Address, Attribute, Kind, Note, Search, StoredDocument, Term, resolve_ue,
 };
 use crate::functions::nudr::provision::{by_shard, removals};
-use crate::functions::nudr::views::collections::attribute_of;
+use crate::functions::nudr::views::collections::{attribute_of, validators_of};
 
 pub fn of_ue<'r>(
     reader: &'r Reader<'_>,
@@ -23,6 +23,18 @@ pub fn of_ue<'r>(
     supi: &str,
 ) -> Result<Vec<StoredDocument<'r>>, DataError> {
     Search::having(kind, [Term::new(Attribute::Supi, supi)]).all(reader)
+}
+
+/// Finds a UE's subscriptions by its SUPI or by a GPSI.
+pub fn search_by_ue(reader: &Reader<'_>, kind: Kind, ue_id: &str) -> Result<Search, DataError> {
+    let mut supi = ue_id.into();
+    resolve_ue(reader, &mut supi)?;
+    let gpsi = (supi != ue_id).then_some(ue_id);
+    let ids = gpsi.into_iter().chain([&*supi]);
+    Ok(Search::having(
+        kind,
+        ids.map(|id| Term::new(Attribute::Supi, id)),
+    ))
 }
 
 pub fn search_by_query(
@@ -35,9 +47,8 @@ pub fn search_by_query(
         let value = query.get(name).unwrap_or(Json::NULL);
         match (name, attribute_of(name)) {
             ("ue-id", _) => {
-                let mut ue = value.as_str().unwrap_or_default();
-                resolve_ue(reader, &mut ue)?;
-                search.criteria.require([Term::new(Attribute::Supi, &ue)]);
+                let of_ue = search_by_ue(reader, kind, &value.as_str().unwrap_or_default())?;
+                search.criteria.0.extend(of_ue.criteria.0);
             }
             ("mon-resources", _) => {
                 let mut paths = Vec::new();
@@ -102,7 +113,11 @@ pub fn delete_by_query<'s>(call: &Call<'_>, reader: &Reader<'_>) -> Result<Work<
             && (!query.flag("implicit-unsubscribe-indication")
                 || sdm.is_true("implicitUnsubscribe"))
     };
-    let found = search_by_query(reader, Kind::DataSubscription, query)?.all(reader)?;
+    let search = search_by_query(reader, Kind::DataSubscription, query)?;
+    let found = search.all(reader)?;
+    // The conditions are about the list that a GET with this `ue-id` gives.
+    let preconditions = call.preconditions();
+    preconditions.check_write(Some(validators_of(&found)))?;
     let selected = found
         .into_iter()
         .filter(is_selected)
@@ -112,7 +127,16 @@ pub fn delete_by_query<'s>(call: &Call<'_>, reader: &Reader<'_>) -> Result<Work<
         by_shard(call.node, selected),
     );
     Ok(match writes.pop() {
-        Some(last) => super::conclude(call.node, last, writes, None),
+        Some(mut first) => {
+            let checked = Write::new(first.shard, move |commit| {
+                if !preconditions.is_empty() {
+                    let current = validators_of(&search.all(&commit.reader())?);
+                    preconditions.check_write(Some(current))?;
+                }
+                (first.job)(commit)
+            });
+            super::conclude(call.node, checked, writes, None)
+        }
         None => Answer::empty(204).into(),
     })
 }

@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::interest::interests;
-use super::messages;
-use super::subscription::Subscription;
+use super::messages::{self, Update, Use};
+use super::monitored::Monitored;
+use super::resource::{Resources, serving_plmn};
+use super::subscription::{Subscription, monitors_uris};
 use crate::base::contract::Query;
 use crate::base::data::Reader;
 use crate::base::json::{Array, Json};
@@ -12,12 +14,13 @@ use crate::base::message::{Answer, Problem};
 use crate::base::node::{Node, Work, Write};
 use crate::functions::nudr::change::Change;
 use crate::functions::nudr::draft::Draft;
+use crate::functions::nudr::features;
 use crate::functions::nudr::filters::Narrowing;
 use crate::functions::nudr::model::{
     Address, DEFAULT_PLMN, Document, Kind, Search, StoredDocument,
 };
 use crate::functions::nudr::views::collections::{answer_too_large, search_in_full};
-use crate::functions::nudr::views::data_sets::{Assembly, PROVISIONED};
+use crate::functions::nudr::views::data_sets::{Assembly, PROVISIONED, is_named};
 
 pub struct ImmediateReport {
     subscription: Address<'static>,
@@ -80,12 +83,7 @@ impl ImmediateReport {
         let mut reports = Array::new();
         let mut am_influence = Array::new();
         for StoredDocument { address, document } in covered(node, &reader, &subscription)? {
-            let change = Change {
-                address: &address,
-                old: None,
-                new: Some(document.json()),
-            };
-            for item in messages::items(node, &subscription, change, messages::Use::Report) {
+            for item in report_items(node, &reader, &subscription, &address, document.json())? {
                 reports.raw(&item);
             }
             if address.kind == Kind::AmInfluence {
@@ -100,6 +98,39 @@ impl ImmediateReport {
         }
         Ok(Some(text))
     }
+}
+
+/// What a notification of this document's creation would hold.
+fn report_items(
+    node: &'static Node,
+    reader: &Reader<'_>,
+    subscription: &Subscription<'_>,
+    address: &Address<'static>,
+    document: Json<'_>,
+) -> Result<Vec<String>, Problem> {
+    if !monitors_uris(subscription.kind()) {
+        let change = Change {
+            address,
+            old: None,
+            new: Some(document),
+        };
+        let item = messages::application_item(node, subscription, change, Use::Report);
+        return Ok(Vec::from_iter(item));
+    }
+    let mut resources = Resources::new(node, reader, subscription);
+    for uri in subscription.monitored() {
+        resources.add(uri, address.clone())?;
+    }
+    let mut items = Vec::new();
+    for resource in &resources.finish() {
+        let update = Update {
+            resource,
+            old: None,
+            new: resource.read(node, subscription, reader)?.map(Into::into),
+        };
+        items.extend(messages::items_by_uri(subscription, &update));
+    }
+    Ok(items)
 }
 
 /// Every document that a subscription covers, but for a URI above all UEs: that would be the
@@ -124,11 +155,14 @@ fn covered<'r>(
     };
     let mut scanned = BTreeSet::new();
     for monitored in subscription.monitored() {
-        for scope in monitored
-            .scopes()
-            .filter(|scope| scanned.insert(scope.key()))
-        {
-            if !scope.variables.is_empty() {
+        let query = query_of(node, subscription, &monitored);
+        for scope in monitored.scopes() {
+            let search = Search::by_query(scope.kind, &query);
+            if search.ids.is_some() {
+                take(search_in_full(node, reader, &search)?)?;
+            } else if !scanned.insert(scope.key()) {
+                continue;
+            } else if !scope.variables.is_empty() {
                 let shard = reader.shard_of(scope.owner())?;
                 take(StoredDocument::under(reader.data, shard, &scope.key())?)?;
             } else if !scope.kind.belongs_to_ue() {
@@ -146,31 +180,45 @@ fn covered<'r>(
     Ok(documents.into_values().collect())
 }
 
+fn query_of(node: &Node, subscription: &Subscription<'_>, uri: &Monitored) -> Query {
+    let get = uri.get(node, subscription.features());
+    get.map(|get| get.query).unwrap_or_default()
+}
+
 /// TS 29.505 `ImmediateReport`: one UE's provisioned data sets, or else shared data.
 fn subscription_data(
     node: &Node,
     reader: &Reader<'_>,
     subscription: &Subscription<'_>,
 ) -> Result<Option<String>, Problem> {
-    let monitored: Vec<_> = subscription.monitored().collect();
-    if let Some(supi) = monitored.iter().find_map(|monitored| monitored.supi()) {
-        let no_filters = Query::default();
-        let mut assembly = Assembly::new(reader, Narrowing::new(&no_filters, reader), supi)?;
-        let served = messages::serving_plmn(subscription);
+    let with_query = |uri| (query_of(node, subscription, &uri), uri);
+    let monitored: Vec<_> = subscription.monitored().map(with_query).collect();
+    if let Some(supi) = monitored.iter().find_map(|(_, uri)| uri.supi()) {
+        let narrowing = |query| {
+            let features = features::of_query(query).unwrap_or(subscription.features());
+            Narrowing::new(query, reader, features.has(features::SHARED_SM_DATA))
+        };
+        let mut assembly = Assembly::new(reader, narrowing(&monitored[0].0), supi)?;
+        let served = serving_plmn(subscription);
         for row in PROVISIONED {
             let mut scopes = monitored
                 .iter()
-                .filter(|resource| !resource.is_identity_data())
-                .filter_map(|resource| resource.scope(row.2));
-            let Some(scope) = scopes.find(|scope| scope.owner() == supi) else {
+                .filter(|(query, uri)| {
+                    !uri.is_identity_data() && is_named(&query.texts("dataset-names"), row)
+                })
+                .filter_map(|(query, uri)| Some((query, uri.scope(row.2)?)));
+            let Some((query, scope)) = scopes.find(|(_, scope)| scope.owner() == supi) else {
                 continue;
             };
+            assembly.narrowing = narrowing(query);
+            let asked = query.text("serving-plmn");
             let stored = StoredDocument::under(reader.data, reader.shard_of(supi)?, &scope.key())?;
             let any_stored = stored.last().map(|stored| stored.address.id());
             let plmn = scope
                 .variables
                 .get(1)
                 .map(|plmn| &**plmn)
+                .or(asked.as_deref())
                 .or(served.as_deref());
             assembly.add(row, plmn.or(any_stored).or(Some(DEFAULT_PLMN)))?;
         }

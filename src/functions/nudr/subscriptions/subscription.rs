@@ -6,6 +6,7 @@ use super::interest;
 use super::monitored::Monitored;
 use crate::base::data::{DataError, Timestamp};
 use crate::base::json::Json;
+use crate::base::message::Features;
 use crate::functions::nudr::features::SUPPORTED;
 use crate::functions::nudr::model::{Address, Attribute, Document, Kind, Note, Term};
 
@@ -94,9 +95,19 @@ impl<'s> Subscription<'s> {
     }
 
     /// Notifications use only the features negotiated here (TS 29.504 §5.2.2.6.2).
-    pub fn has_feature(&self, feature: u32) -> bool {
+    pub fn features(&self) -> Features {
         let mask = self.body.str_at("supportedFeatures");
-        mask.is_some_and(|mask| SUPPORTED.negotiate(&mask).has(feature))
+        SUPPORTED.negotiate(&mask.unwrap_or_default())
+    }
+
+    pub fn has_feature(&self, feature: u32) -> bool {
+        self.features().has(feature)
+    }
+
+    /// Whether its `ueId` or one of its URIs has this GPSI.
+    pub fn names_gpsi(&self, gpsi: &str) -> bool {
+        self.body.str_at("ueId").is_some_and(|ue| ue == gpsi)
+            || self.monitored().any(|uri| uri.named_ue() == Some(gpsi))
     }
 
     pub fn parse_uri(&self, uri: Json<'_>) -> Option<Monitored> {

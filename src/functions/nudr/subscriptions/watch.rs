@@ -6,12 +6,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use nudra_storage::ShardId;
+use nudra_storage::{Read, ShardId};
 use smallvec::SmallVec;
 
 use super::interest::interests;
 use super::subscription::Subscription;
-use crate::base::data::{Commit, Data, DataError, IndexEntry, Key, Placement, Space};
+use crate::base::data::{
+    Commit, Data, DataError, IndexEntry, Key, KeyParts, Placement, Reader, Space,
+};
 use crate::functions::nudr::change::{Change, value_of};
 use crate::functions::nudr::model::{DataSet, Kind, StoredDocument, Term, terms_of};
 
@@ -21,7 +23,11 @@ fn copy_key(subscription: &[u8]) -> Key {
 
 /// The documents of one owner. It is watched on that owner's shard.
 pub fn owner_topic(owner: &str) -> Key {
-    Key::new(Space::WATCH).byte(1).identity(owner)
+    owner_topics().identity(owner)
+}
+
+fn owner_topics() -> Key {
+    Key::new(Space::WATCH).byte(1)
 }
 
 /// All the documents of a kind. It is watched on every shard, as are terms.
@@ -100,49 +106,119 @@ impl Subscription<'_> {
     }
 }
 
-/// The subscriptions whose watches a change touches, each once and with its key.
+/// A subscription as a shard has it, with its key.
+pub type Watcher = (Key, StoredDocument<'static>);
+
+const ALL_KINDS: u128 = u128::MAX;
+
+/// The subscriptions whose watches a change touches, each once. A change of GPSIs touches
+/// whatever is monitored under one, and the lists of groups' members.
 pub fn watchers(
     commit: &Commit<'_, '_>,
     change: Change<'_>,
-) -> Result<Vec<(Key, StoredDocument<'static>)>, DataError> {
+    changes_gpsis: bool,
+) -> Result<Vec<Watcher>, DataError> {
     let address = change.address;
-    let shard = commit.read();
-    let mut keys = SmallVec::<[&[u8]; 4]>::new();
-    let mut look_under = |topic: Key| {
-        for entry in shard.prefix(&topic) {
-            let (key, value) = entry?;
-            let kinds = value.first_chunk().ok_or(DataError::Damaged("watch"))?;
-            if u128::from_le_bytes(*kinds) & address.kind.bit() != 0 {
-                keys.push(&key[topic.len()..]);
-            }
-        }
-        Ok::<_, DataError>(())
-    };
-    look_under(kind_topic(address.kind))?;
+    let kind = address.kind.bit();
+    let mut found = Found::on(commit.read());
+    found.look_under(&kind_topic(address.kind), kind)?;
     if address.kind.data_set() == DataSet::Application {
         let documents = change.old.into_iter().chain(change.new);
         for term in documents.flat_map(|document| terms_of(address, document)) {
-            look_under(term_topic(address.kind, &term))?;
+            found.look_under(&term_topic(address.kind, &term), kind)?;
         }
+    } else if changes_gpsis {
+        found.look_under(&owner_topic(address.owner()), ALL_KINDS)?;
+        found.look_under(&kind_topic(Kind::GroupIdentifiers), ALL_KINDS)?;
     } else {
-        look_under(owner_topic(address.owner()))?;
+        found.look_under(&owner_topic(address.owner()), kind)?;
     }
-    keys.sort_unstable();
-    keys.dedup();
-    let mut found = Vec::with_capacity(keys.len());
-    for key in keys {
-        let stored = match shard.get(key)? {
-            None => shard.get(&copy_key(key))?,
-            at_home => at_home,
-        };
-        // Watches from another shard arrive one by one, and may be ahead of their copy. Until all
-        // are here, the subscription has not been acknowledged.
-        if let Some(stored) = stored {
-            found.push((
-                key.into(),
-                StoredDocument::decode(commit.data, key, stored)?.into_owned(),
-            ));
+    found.subscriptions(commit.data)
+}
+
+/// The subscriptions that monitor anything of one owner, which may be on any shard.
+pub fn watchers_of_owner(reader: &Reader<'_>, owner: &str) -> Result<Vec<Watcher>, DataError> {
+    let mut found = Found::on(reader.shard_of(owner)?);
+    found.look_under(&owner_topic(owner), ALL_KINDS)?;
+    found.subscriptions(reader.data)
+}
+
+/// A watch on one owner's documents.
+pub struct OwnerWatch<'w> {
+    pub key: &'w [u8],
+    /// The owner as keys spell it.
+    pub owner: &'w [u8],
+    pub subscription: &'w [u8],
+    pub kinds: u128,
+}
+
+/// A shard's watches on owners, from the one with the key `from` on.
+pub fn owner_watches<'w>(
+    shard: &'w dyn Read,
+    from: &[u8],
+) -> impl Iterator<Item = Result<OwnerWatch<'w>, DataError>> + use<'w> {
+    let prefix = owner_topics();
+    let scan = shard.range(from.max(&prefix), &prefix.clone().end_of_prefix());
+    scan.map(move |entry| {
+        let (key, value) = entry?;
+        let mut parts = KeyParts(&key[prefix.len()..]);
+        parts.identity();
+        Ok(OwnerWatch {
+            key,
+            owner: &key[prefix.len()..key.len() - parts.0.len()],
+            subscription: parts.0,
+            kinds: kinds_in(value)?,
+        })
+    })
+}
+
+fn kinds_in(watch: &[u8]) -> Result<u128, DataError> {
+    let kinds = watch.first_chunk().ok_or(DataError::Damaged("watch"))?;
+    Ok(u128::from_le_bytes(*kinds))
+}
+
+/// Watches from another shard arrive one by one, and may be ahead of their copy. Until all are
+/// there, the subscription has not been acknowledged.
+pub fn watcher(data: &Data, shard: &dyn Read, key: &[u8]) -> Result<Option<Watcher>, DataError> {
+    let stored = match shard.get(key)? {
+        None => shard.get(&copy_key(key))?,
+        at_home => at_home,
+    };
+    let stored = stored.map(|stored| StoredDocument::decode(data, key, stored));
+    Ok(stored
+        .transpose()?
+        .map(|stored| (key.into(), stored.into_owned())))
+}
+
+/// The keys of the subscriptions that have been found on one shard.
+struct Found<'f> {
+    shard: &'f dyn Read,
+    keys: SmallVec<[&'f [u8]; 4]>,
+}
+
+impl<'f> Found<'f> {
+    fn on(shard: &'f dyn Read) -> Self {
+        let keys = SmallVec::new();
+        Self { shard, keys }
+    }
+
+    fn look_under(&mut self, topic: &Key, kinds: u128) -> Result<(), DataError> {
+        for entry in self.shard.prefix(topic) {
+            let (key, value) = entry?;
+            if kinds_in(value)? & kinds != 0 {
+                self.keys.push(&key[topic.len()..]);
+            }
         }
+        Ok(())
     }
-    Ok(found)
+
+    fn subscriptions(mut self, data: &Data) -> Result<Vec<Watcher>, DataError> {
+        self.keys.sort_unstable();
+        self.keys.dedup();
+        let mut found = Vec::with_capacity(self.keys.len());
+        for key in self.keys {
+            found.extend(watcher(data, self.shard, key)?);
+        }
+        Ok(found)
+    }
 }

@@ -5,12 +5,13 @@ use std::borrow::Cow;
 use nudra_storage::Read;
 
 use crate::base::contract::{Cause, Query};
-use crate::base::data::{DataError, Reader};
+use crate::base::data::{DataError, Reader, Timestamp};
 use crate::base::json::{Array, Json, Object, quote};
-use crate::base::message::{Answer, Features, Problem, Validators};
+use crate::base::message::{Answer, Features, Origin, Problem, Validators};
 use crate::base::node::{Call, Node, Work};
+use crate::functions::nudr::draft::Draft;
 use crate::functions::nudr::model::{
-    Address, Attribute, Criteria, Document, Kind, Search, StoredDocument,
+    Address, Attribute, Criteria, DataSet, Document, Kind, Note, Search, StoredDocument, terms_of,
 };
 use crate::functions::nudr::read::require_user;
 use crate::functions::nudr::{features, subscriptions};
@@ -74,6 +75,12 @@ impl Search {
             criteria: criteria_of(query),
         }
     }
+
+    pub fn finds(&self, address: &Address<'_>, document: Json<'_>) -> bool {
+        let has_id = |ids: &Vec<String>| ids.iter().any(|id| id == address.id());
+        let terms = || terms_of(address, document).into_iter().collect();
+        self.ids.as_ref().is_none_or(has_id) && self.criteria.are_met_by(&terms())
+    }
 }
 
 /// How the documents found make up the answer. Those that may not be empty give 404.
@@ -129,14 +136,16 @@ struct Listing {
 
 impl Listing {
     fn of(call: &Call<'_>, kind: Kind, shape: Shape) -> Self {
-        // free5GC's PCF takes the id of influence data from the `resUri` of each listed item.
-        let dialect = call.node.settings.dialect(call.origin());
+        // A removal is notified by `resUri` alone, so a consumer must know that of each item.
+        let has_uri = call.origin() == Origin::Sbi
+            && kind.data_set() == DataSet::Application
+            && kind
+                .schema()
+                .is_some_and(|schema| schema.member("resUri").is_some());
         Self {
             shape,
             features: features::of_query(&call.query),
-            api_root: dialect
-                .filter(|dialect| dialect.is_free5gc() && kind == Kind::Influence)
-                .map(|_| call.request.api_root()),
+            api_root: has_uri.then(|| call.request.api_root()),
         }
     }
 
@@ -184,12 +193,39 @@ impl Listing {
                 object.finish()
             }
         };
-        let mut validators = Validators::COMPOSITE;
-        documents
-            .iter()
-            .for_each(|stored| validators.cover(stored.document.version));
-        Ok(Answer::json(200, text).with_validators(validators))
+        Ok(Answer::json(200, text).with_validators(validators_of(documents)))
     }
+}
+
+pub fn validators_of(documents: &[StoredDocument<'_>]) -> Validators {
+    let mut validators = Validators::COMPOSITE;
+    for stored in documents {
+        validators.cover(stored.document.version);
+    }
+    validators
+}
+
+/// The validators of the collection that a POST adds `draft` to. For subscription data's
+/// subscriptions, which are only listed by UE, that is the list of the draft's UE.
+pub fn validators_before_post(reader: &Reader<'_>, draft: &Draft) -> Result<Validators, DataError> {
+    let kind = draft.address.kind;
+    if !kind.is_subscription() {
+        let parent = Address::new(kind, &[draft.address.owner()]);
+        let shard = reader.shard_of(parent.owner())?;
+        let mut validators =
+            validators_of(&StoredDocument::under(reader.data, shard, &parent.key())?);
+        validators.cover(Validators::COMPOSITE);
+        return Ok(validators);
+    }
+    let documents = match subscriptions::own_ue(kind, Json::new(&draft.text), &Note::default()) {
+        Some(ue) if kind == Kind::DataSubscription => {
+            Some(subscriptions::search_by_ue(reader, kind, &ue)?.all(reader)?)
+        }
+        _ => Search::of(kind).if_quick(reader)?,
+    };
+    // A collection too large to read within a commit matches no entity tag.
+    let unknown = || Timestamp::now().into();
+    Ok(documents.map_or_else(unknown, |documents| validators_of(&documents)))
 }
 
 /// A small search is answered on the worker; a large one starts again on the pool.
@@ -204,6 +240,11 @@ pub fn answer_search<'s>(
         return Ok(listing.answer(&documents)?.into());
     }
     let node = call.node;
+    // A commit cannot wait for the pool, and the ids that a subscription lists are bounded.
+    if reader.assumed.is_some() && search.ids.is_some() {
+        let documents = search_in_full(node, reader, &search)?;
+        return Ok(listing.answer(&documents)?.into());
+    }
     let preconditions = call.preconditions();
     let is_cacheable = call.operation.is_some_and(|operation| operation.cacheable);
     Ok(Work::slow(move || {

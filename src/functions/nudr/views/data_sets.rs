@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use nudra_storage::Read;
 
+use crate::base::contract::Cause;
 use crate::base::data::{DataError, Reader};
 use crate::base::json::{Array, Object, quote};
 use crate::base::message::{Answer, Problem, Validators};
@@ -80,7 +81,7 @@ const CONFIRMATIONS: &[DataSetRow] = &[
 ];
 
 const USAGE_MONITORING: &str = "umData";
-const POLICY: &[DataSetRow] = &[
+pub const POLICY: &[DataSetRow] = &[
     ("AM_POLICY_DATA", "amPolicyDataSet", Kind::AmPolicyData),
     ("SM_POLICY_DATA", "smPolicyDataSet", Kind::SmPolicyData),
     ("UE_POLICY_DATA", "uePolicyDataSet", Kind::UePolicySet),
@@ -92,13 +93,18 @@ const POLICY: &[DataSetRow] = &[
     ),
 ];
 
+/// Whether a list of names asks for a data set. An absent list asks for all.
+pub fn is_named(names: &[Cow<'_, str>], row: &DataSetRow) -> bool {
+    names.is_empty() || names.iter().any(|name| name == row.0)
+}
+
 /// Room for the data sets of a registration, in one of the allocator's quick sizes.
 const USUAL_BYTES: usize = 1024;
 
 pub struct Assembly<'a> {
     reader: &'a Reader<'a>,
     shard: &'a dyn Read,
-    narrowing: Narrowing<'a>,
+    pub narrowing: Narrowing<'a>,
     supi: &'a str,
     members: Object,
     validators: Validators,
@@ -135,7 +141,7 @@ impl<'a> Assembly<'a> {
         let mut assembly = Self::new(reader, Narrowing::of(call, reader), supi)?;
         let names = call.query.texts(parameter);
         for row in rows {
-            if names.is_empty() || names.iter().any(|name| name == row.0) {
+            if is_named(&names, row) {
                 assembly.add(row, plmn)?;
             }
         }
@@ -186,7 +192,8 @@ impl<'a> Assembly<'a> {
         let text = match address.kind {
             Kind::TraceData if !json.is_object() => self
                 .narrowing
-                .shared(json, "sharedTraceData", &mut validators)?
+                .shared(json, &mut validators)?
+                .and_then(|shared| Some(shared.json().get("sharedTraceData")?.text().to_owned()))
                 .map(Into::into),
             _ if member == USAGE_MONITORING => json
                 .get(member)
@@ -287,6 +294,15 @@ pub fn of_ue<'s>(
     reader: &'s Reader<'_>,
 ) -> Result<Work<'s>, Problem> {
     let plmn = call.query.text("serving-plmn");
+    let names = call.query.texts("dataset-names");
+    let needs_plmn = |row: &DataSetRow| row.2.is_per_plmn() && is_named(&names, row);
+    if plmn.is_none() && !names.is_empty() && PROVISIONED.iter().any(needs_plmn) {
+        return Err(Problem::invalid(
+            Cause::MandatoryQueryParamMissing,
+            "query serving-plmn",
+            "must be given with the name of a data set that differs by PLMN",
+        ));
+    }
     let rows = PROVISIONED.iter().chain(CONTEXT).chain(CONFIRMATIONS);
     let assembly = Assembly::of(
         call,

@@ -5,7 +5,8 @@ use crate::base::contract::{Cause, Method, Query};
 use crate::base::data::Reader;
 use crate::base::json::{Array, Json, Object, quote};
 use crate::base::message::{Answer, JSON, Origin, Problem, Validators};
-use crate::base::node::{Call, Work};
+use crate::base::node::{Call, Work, Write};
+use crate::functions::nudr::change::{self, Author};
 use crate::functions::nudr::draft::{Draft, INTERNAL_GROUP_ID};
 use crate::functions::nudr::model::{
     Address, Attribute, Kind, Search, StoredDocument, Term, Variables, supis_of,
@@ -163,4 +164,33 @@ fn ue_ids<'a>(
         )
     };
     Ok(by_supi.into_iter().map(ue_id).collect())
+}
+
+/// The writes that take a deleted subscriber out of the provisioned groups' `ueIdList`.
+pub fn removals_of_member(author: &Author, supi: &str) -> Result<Vec<Write>, Problem> {
+    const MEMBERS: &str = "ueIdList";
+    let reader = author.node.data.reader();
+    let quoted = quote(supi);
+    let mut writes = Vec::new();
+    for group in Search::of(Kind::GroupIdentifiers).all(&reader)? {
+        if !group.document.text.contains(&quoted) {
+            continue;
+        }
+        let address = group.address;
+        let author = author.clone();
+        let quoted = quoted.clone();
+        writes.push(Write::new(address.shard(reader.data), move |commit| {
+            if let Some(old) = change::current(commit, &address)? {
+                let stays = |ue: &Json<'_>| ue.get("supi").is_none_or(|supi| supi.text() != quoted);
+                let others: Array = old.json().items_at(MEMBERS).filter(stays).collect();
+                let text = match others.is_empty() {
+                    true => old.json().without(MEMBERS),
+                    false => old.json().with(MEMBERS, &others.finish()),
+                };
+                change::store(commit, &author, &address, Some(&old), &text, &old.note)?;
+            }
+            Ok(Answer::empty(204))
+        }));
+    }
+    Ok(writes)
 }

@@ -1,6 +1,6 @@
 //! Who a UE is (TS 29.505 §5.2.23) and where it is registered.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use nudra_storage::Read;
 
@@ -8,11 +8,16 @@ use crate::base::data::{Commit, Data, DataError, Reader};
 use crate::base::json::{Array, Json, Object, normalize, quote};
 use crate::base::message::{Answer, Origin, Problem, Validators};
 use crate::base::node::{Call, Work};
+use crate::functions::nudr::change::{self, Author};
 use crate::functions::nudr::features;
 use crate::functions::nudr::model::{
-    Address, Document, Kind, StoredDocument, Variables, gpsis_of, is_gpsi, supis_of,
+    Address, Document, Kind, Note, StoredDocument, Variables, gpsis_of, is_gpsi, supis_of,
 };
+use crate::functions::nudr::patch::{Patch, Patched};
 use crate::functions::nudr::read::missing;
+
+const SUPIS: &str = "supiList";
+const GPSIS: &str = "gpsiList";
 
 /// The stored identity-data, and the GPSIs of that and of every am-data.
 struct Identity {
@@ -27,6 +32,7 @@ impl Identity {
         let mut gpsis = Vec::new();
         let mut validators = Validators::COMPOSITE;
         let mut seen = BTreeSet::new();
+        let mut order = Vec::new();
         for kind in [Kind::IdentityData, Kind::AmData] {
             for source in StoredDocument::under(data, shard, &Address::new(kind, &[supi]).key())? {
                 validators.cover(source.document.version);
@@ -36,9 +42,14 @@ impl Identity {
                     }
                 }
                 if kind == Kind::IdentityData {
+                    order = source.document.note()?.gpsi_order;
                     stored = Some(source.document.text.into_owned());
                 }
             }
+        }
+        if !order.is_empty() {
+            let places: BTreeMap<_, _> = order.iter().zip(0..).collect();
+            gpsis.sort_by_key(|gpsi| places.get(gpsi).copied().unwrap_or(usize::MAX));
         }
         Ok((stored.is_some() || !gpsis.is_empty()).then_some(Self {
             stored,
@@ -92,20 +103,104 @@ pub fn identity_data<'s>(
             .into_iter()
             .for_each(|other| identity.validators.cover(other.validators));
     }
-    let list = |texts: &[String]| {
-        texts
-            .iter()
-            .map(|text| quote(text))
-            .collect::<Array>()
-            .finish()
-    };
-    let mut text = stored.with("supiList", &list(&supis));
-    if !identity.gpsis.is_empty() {
-        text = Json::new(&text).with("gpsiList", &list(&identity.gpsis));
-    }
+    let text = with_lists(stored, &supis, &identity.gpsis);
     Ok(Answer::json(200, text)
         .with_validators(identity.validators)
         .into())
+}
+
+fn with_lists(stored: Json<'_>, supis: &[String], gpsis: &[String]) -> String {
+    with_list(Json::new(&with_list(stored, SUPIS, supis)), GPSIS, gpsis)
+}
+
+/// None of these lists may be empty.
+fn with_list(document: Json<'_>, name: &str, texts: &[String]) -> String {
+    match texts {
+        [] => document.without(name),
+        _ => document.with(
+            name,
+            &texts
+                .iter()
+                .map(|text| quote(text))
+                .collect::<Array>()
+                .finish(),
+        ),
+    }
+}
+
+/// Patches identity-data as a GET gives it. A GPSI that the patch removes leaves am-data too, and
+/// one that only am-data names is not copied, so that it goes when am-data drops it. Returns the
+/// operations that were discarded.
+pub fn patch(
+    commit: &mut Commit<'_, '_>,
+    author: &Author,
+    address: &Address<'_>,
+    patch: &Patch,
+) -> Result<Vec<(usize, String)>, Problem> {
+    let supi = address.owner();
+    let old = change::current(commit, address)?;
+    let stored = old.as_ref().map_or(Json::new("{}"), Document::json);
+    let identity = Identity::read(commit.data, commit.read(), supi)?;
+    let old_gpsis = identity.map(|identity| identity.gpsis).unwrap_or_default();
+    let view = with_lists(stored, &[supi.into()], &old_gpsis);
+    let Patched { text, discarded } = patch.apply(author, address.kind, Json::new(&view))?;
+    let patched = Json::new(&text);
+
+    let listed = |kind, document| gpsis_of(kind, document).map(String::from);
+    let gpsis: Vec<_> = listed(address.kind, patched).collect();
+    let own: BTreeSet<_> = listed(address.kind, stored).collect();
+    let earlier: BTreeSet<_> = old_gpsis.iter().collect();
+    let is_own =
+        |gpsi: &&String| own.contains(*gpsi) || !earlier.contains(gpsi) || patch.writes(gpsi);
+    let own: Vec<_> = gpsis.iter().filter(is_own).cloned().collect();
+    let text = with_list(patched, GPSIS, &own);
+    let text = match stored.get(SUPIS) {
+        Some(supis) => Json::new(&text).with(SUPIS, supis.text()),
+        None => Json::new(&text).without(SUPIS),
+    };
+    let note = Note {
+        gpsi_order: if gpsis == own {
+            Vec::new()
+        } else {
+            gpsis.clone()
+        },
+        ..Note::default()
+    };
+    change::store(
+        commit,
+        author,
+        address,
+        old.as_ref(),
+        &text,
+        &note.encode(address),
+    )?;
+
+    let kept: BTreeSet<_> = gpsis.iter().collect();
+    if earlier.is_subset(&kept) {
+        return Ok(discarded);
+    }
+    let prefix = Address::new(Kind::AmData, &[supi]).key();
+    let sources = StoredDocument::under(commit.data, commit.read(), &prefix)?;
+    let sources: Vec<_> = sources
+        .into_iter()
+        .map(StoredDocument::into_owned)
+        .collect();
+    for StoredDocument { address, document } in &sources {
+        let gpsis = gpsis_of(address.kind, document.json()).map(String::from);
+        let (left, removed): (Vec<_>, Vec<_>) = gpsis.partition(|gpsi| kept.contains(gpsi));
+        if !removed.is_empty() {
+            let text = with_list(document.json(), "gpsis", &left);
+            change::store(
+                commit,
+                author,
+                address,
+                Some(document),
+                &text,
+                &document.note,
+            )?;
+        }
+    }
+    Ok(discarded)
 }
 
 /// 3GPP does not say how an AppPortId is written as a key. Its JSON is taken, and so are

@@ -4,7 +4,7 @@
 use crate::base::contract::Method;
 use crate::base::data::Reader;
 use crate::base::json::Json;
-use crate::base::message::{Answer, JSON, Problem, uri};
+use crate::base::message::{Answer, JSON, Problem};
 use crate::base::node::{Call, Work};
 use crate::functions::nudr::model::{Address, Document, Kind, Variables};
 use crate::functions::nudr::patch::check_size;
@@ -55,10 +55,9 @@ pub fn serve<'s>(
         let Some(new) = &new else {
             return Ok(Answer::empty(204));
         };
-        let path = format!("{}/{}", address.path(), uri::encode_segment(&id));
         let body = features::answer_offer(Kind::SmPolicyData, Json::new(new));
         Ok(context
-            .created(&path, body.unwrap_or_else(|| new.clone()))
+            .created(None, body.unwrap_or_else(|| new.clone()))
             .with_validators(version))
     }))
 }

@@ -12,7 +12,7 @@ use crate::functions::nudr::subscriptions::Subscription;
 use crate::functions::nudr::subscriptions::interest::{APPLICATION_DATA, interests};
 
 /// A subscription hears of a document that met its filters before the change, or does after it.
-pub(super) fn item(
+pub fn item(
     node: &Node,
     subscription: &Subscription<'_>,
     change: Change<'_>,

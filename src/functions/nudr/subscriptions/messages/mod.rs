@@ -5,16 +5,21 @@ mod group_id_map;
 mod policy;
 mod subscription_data;
 
-pub use subscription_data::{notify_subscriber_deleted, serving_plmn};
+pub(super) use application::item as application_item;
+pub use subscription_data::notify_subscriber_deleted;
 
-use std::cell::LazyCell;
+use std::borrow::Cow;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::subscription::Subscription;
+use super::gpsi_changes::GpsiChange;
+use super::monitored::Monitored;
+use super::resource::{Resource, Resources};
+use super::shared_data;
+use super::subscription::{Subscription, monitors_uris};
 use super::watch::watchers;
-use crate::base::data::Commit;
 use crate::base::data::outbox::{Callback, Notification, Subscriber};
+use crate::base::data::{Assumed, Commit};
 use crate::base::json::{Array, Json, Object};
 use crate::base::message::{JSON, Problem};
 use crate::base::node::Node;
@@ -28,52 +33,232 @@ pub enum Use {
     Report,
 }
 
-/// Stores, in the commit that makes the change, a notification for each subscription to it.
-pub(in crate::functions::nudr) fn notify(
+/// A resource as its consumer reads it before and after a change; `None` for a 404.
+pub struct Update<'u> {
+    pub resource: &'u Resource<'u>,
+    pub old: Option<Cow<'u, str>>,
+    pub new: Option<Cow<'u, str>>,
+}
+
+impl Update<'_> {
+    fn change(&self) -> Change<'_> {
+        Change {
+            address: &self.resource.address,
+            old: self.old.as_deref().map(Json::new),
+            new: self.new.as_deref().map(Json::new),
+        }
+    }
+}
+
+/// A subscription that a write may concern, with what its consumer read before the write.
+struct Listener<'l> {
+    key: &'l [u8],
+    subscription: Subscription<'l>,
+    resources: SmallVec<[Resource<'l>; 1]>,
+    /// One for each resource.
+    answers: SmallVec<[Option<Cow<'l, str>>; 1]>,
+}
+
+/// Makes a change with `write`, and stores in its commit a notification for each subscription
+/// whose answers it alters.
+pub(in crate::functions::nudr) fn write_and_notify(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     change: Change<'_>,
+    write: impl FnOnce(&mut Commit<'_, '_>),
 ) -> Result<(), Problem> {
-    subscription_data::notify_implicit_udm(commit, author, change)?;
-    // The same value may have been written with its members in another order.
-    let is_change = LazyCell::new(|| differ(change.old, change.new));
-    for (key, stored) in &watchers(commit, change)? {
+    let node = author.node;
+    let gpsis = GpsiChange::all_of(commit, change)?;
+    let for_udm = subscription_data::read_for_implicit_udm(commit, author, change)?;
+    let watchers = watchers(commit, change, !gpsis.is_empty())?;
+    let mut listeners = SmallVec::<[_; 1]>::new();
+    for (key, stored) in &watchers {
         let subscription = Subscription::new(&stored.address, &stored.document)?;
-        let has_ended = subscription
-            .expiry()
-            .is_some_and(|expiry| expiry <= commit.now());
-        if has_ended || author.mutes(stored.address.id()) {
+        if !has_ended(commit, &subscription) && !author.mutes(stored.address.id()) {
+            listeners.push(Listener::new(
+                node,
+                commit,
+                key,
+                subscription,
+                change,
+                &gpsis,
+            )?);
+        }
+    }
+    write(commit);
+    subscription_data::notify_implicit_udm(commit, author, change.address.owner(), &for_udm)?;
+    for listener in &mut listeners {
+        listener.tell(node, commit, change)?;
+    }
+    for gpsi in &gpsis {
+        gpsi.follow(commit, author, change.address.owner())?;
+    }
+    Ok(shared_data::follow(node, commit, change)?)
+}
+
+impl<'l> Listener<'l> {
+    fn new(
+        node: &'static Node,
+        commit: &Commit<'_, '_>,
+        key: &'l [u8],
+        subscription: Subscription<'l>,
+        change: Change<'l>,
+        gpsis: &[GpsiChange],
+    ) -> Result<Self, Problem> {
+        let address = change.address;
+        let reader = commit.reader();
+        let mut resources = Resources::new(node, &reader, &subscription);
+        for uri in subscription.monitored() {
+            let is_named = |changed: &&GpsiChange| {
+                uri.gpsi() == Some(&changed.gpsi) && uri.supi() == Some(address.owner())
+            };
+            if let Some(changed) = gpsis.iter().find(is_named) {
+                let others = changed.supis.iter().map(String::as_str).take(2);
+                let owners: Vec<_> = others.chain([address.owner()]).collect();
+                resources.add_all(uri.clone(), &owners)?;
+            } else if !gpsis.is_empty() && uri.names_document(Kind::GroupIdentifiers) {
+                resources.add_all(uri.clone(), &[])?;
+            }
+            resources.add(uri, address.with_kind(address.kind))?;
+        }
+        let resources = resources.finish();
+        let mut answers = SmallVec::new();
+        for resource in &resources {
+            answers.push(match resource.is_stored_at(address) {
+                true => change.old.map(|old| old.text().into()),
+                false => resource.read(node, &subscription, &reader)?.map(Cow::Owned),
+            });
+        }
+        Ok(Self {
+            key,
+            subscription,
+            resources,
+            answers,
+        })
+    }
+
+    fn tell(
+        &mut self,
+        node: &'static Node,
+        commit: &mut Commit<'_, '_>,
+        change: Change<'_>,
+    ) -> Result<(), Problem> {
+        let subscription = &self.subscription;
+        if !monitors_uris(subscription.kind()) {
+            return tell_by_filter(node, commit, self.key, subscription, change);
+        }
+        let mut updates = SmallVec::<[_; 1]>::new();
+        for (resource, old) in self.resources.iter().zip(&mut self.answers) {
+            let new = match resource.is_stored_at(change.address) {
+                true => change.new.map(|new| new.text().into()),
+                false => resource
+                    .read(node, subscription, &commit.reader())?
+                    .map(Cow::Owned),
+            };
+            let old = old.take();
+            updates.push(Update { resource, old, new });
+        }
+        tell_updates(node, commit, self.key, subscription, &mut updates)
+    }
+}
+
+fn has_ended(commit: &Commit<'_, '_>, subscription: &Subscription<'_>) -> bool {
+    let expiry = subscription.expiry();
+    expiry.is_some_and(|expiry| expiry <= commit.now())
+}
+
+/// Tells a subscription how its resources differ from what they were with the `earlier` values.
+pub(super) fn tell_changes_since(
+    node: &'static Node,
+    commit: &mut Commit<'_, '_>,
+    key: &[u8],
+    subscription: &Subscription<'_>,
+    resources: &[Resource<'_>],
+    earlier: &Assumed,
+) -> Result<(), Problem> {
+    if has_ended(commit, subscription) {
+        return Ok(());
+    }
+    let mut updates = Vec::new();
+    for resource in resources {
+        let old = resource.read(node, subscription, &commit.reader_assuming(earlier))?;
+        let new = resource.read(node, subscription, &commit.reader())?;
+        updates.push(Update {
+            resource,
+            old: old.map(Cow::Owned),
+            new: new.map(Cow::Owned),
+        });
+    }
+    tell_updates(node, commit, key, subscription, &mut updates)
+}
+
+fn tell_updates(
+    node: &'static Node,
+    commit: &mut Commit<'_, '_>,
+    key: &[u8],
+    subscription: &Subscription<'_>,
+    updates: &mut [Update<'_>],
+) -> Result<(), Problem> {
+    updates.sort_by(|a, b| a.resource.owner().cmp(b.resource.owner()));
+    for updates in updates.chunk_by(|a, b| a.resource.owner() == b.resource.owner()) {
+        let owner = updates[0].resource.owner();
+        if subscription.kind() == Kind::DataSubscription {
+            if let Some(body) = subscription_data::body(node, commit, subscription, updates)? {
+                let about = Address::new(updates[0].resource.address.kind, &[owner]);
+                post_to(commit, key, subscription, &about, &body);
+            }
             continue;
         }
-        let bodies = match subscription.kind() {
-            // It lists the changes, and so finds out by itself.
-            Kind::DataSubscription => Vec::from_iter(subscription_data::body(
-                author.node,
-                commit,
-                &subscription,
-                change,
-            )?),
-            _ if !*is_change => continue,
-            Kind::GroupIdMapSubscription => group_id_map::bodies(&subscription, change),
-            _ => {
-                let items: Array = items(author.node, &subscription, change, Use::Notification)
-                    .into_iter()
-                    .collect();
-                Vec::from_iter((!items.is_empty()).then(|| items.finish()))
+        for update in updates {
+            let items = Array::from_iter(items_by_uri(subscription, update));
+            if !items.is_empty() {
+                let about = update.resource.address.with_owner(owner);
+                post_to(commit, key, subscription, &about, &items.finish());
             }
-        };
-        for body in bodies {
-            post(
-                commit,
-                subscription.kind(),
-                &subscription.callback(),
-                Subscriber::Stored(key),
-                change.address,
-                &body,
-            );
         }
     }
     Ok(())
+}
+
+/// For the families that select by filters, and hear of stored documents.
+fn tell_by_filter(
+    node: &Node,
+    commit: &mut Commit<'_, '_>,
+    key: &[u8],
+    subscription: &Subscription<'_>,
+    change: Change<'_>,
+) -> Result<(), Problem> {
+    let bodies = match subscription.kind() {
+        // The same value may have been written with its members in another order.
+        _ if !differ(change.old, change.new) => Vec::new(),
+        Kind::GroupIdMapSubscription => group_id_map::bodies(commit, subscription, change)?,
+        _ => {
+            let item = application::item(node, subscription, change, Use::Notification);
+            Vec::from_iter(item.as_deref().map(array_of))
+        }
+    };
+    for body in bodies {
+        post_to(commit, key, subscription, change.address, &body);
+    }
+    Ok(())
+}
+
+fn post_to(
+    commit: &mut Commit<'_, '_>,
+    key: &[u8],
+    subscription: &Subscription<'_>,
+    changed: &Address<'_>,
+    body: &str,
+) {
+    let uri = subscription.callback();
+    post(
+        commit,
+        subscription.kind(),
+        &uri,
+        Subscriber::Stored(key),
+        changed,
+        body,
+    );
 }
 
 fn post(
@@ -93,39 +278,35 @@ fn post(
             .collect(),
         _ => smallvec![&*key],
     };
-    commit.notify(&Notification {
-        callback: match family {
-            Kind::PolicySubscription => Callback::PolicyDataChange,
-            Kind::ExposureSubscription => Callback::ExposureDataChange,
-            Kind::ApplicationSubscription => Callback::ApplicationDataChange,
-            Kind::InfluenceSubscription => Callback::InfluenceDataChange,
-            Kind::GroupIdMapSubscription => Callback::GroupIdMapChange,
-            _ => Callback::SubscriptionDataChange,
+    let shard = changed.shard(commit.data);
+    commit.notify_on(
+        shard,
+        &Notification {
+            callback: match family {
+                Kind::PolicySubscription => Callback::PolicyDataChange,
+                Kind::ExposureSubscription => Callback::ExposureDataChange,
+                Kind::ApplicationSubscription => Callback::ApplicationDataChange,
+                Kind::InfluenceSubscription => Callback::InfluenceDataChange,
+                Kind::GroupIdMapSubscription => Callback::GroupIdMapChange,
+                _ => Callback::SubscriptionDataChange,
+            },
+            uri,
+            subscriber,
+            owner: changed.owner(),
+            resources: &resources,
+            headers: &[("content-type", JSON)],
+            body: body.as_bytes(),
         },
-        uri,
-        subscriber,
-        owner: changed.owner(),
-        resources: &resources,
-        headers: &[("content-type", JSON)],
-        body: body.as_bytes(),
-    });
+    );
 }
 
-/// The array items for one change, in the four families whose notifications are arrays.
-pub(in crate::functions::nudr) fn items(
-    node: &Node,
-    subscription: &Subscription<'_>,
-    change: Change<'_>,
-    purpose: Use,
-) -> Vec<String> {
+/// The array items that tell of an update of policy or exposure data.
+pub fn items_by_uri(subscription: &Subscription<'_>, update: &Update<'_>) -> Vec<String> {
+    let monitored = update.resource.monitored();
+    let change = update.change();
     let items = match subscription.kind() {
-        Kind::PolicySubscription => policy::items(subscription, change),
-        Kind::ExposureSubscription => exposure_item(subscription, change).into_iter().collect(),
-        _ => {
-            return application::item(node, subscription, change, purpose)
-                .into_iter()
-                .collect();
-        }
+        Kind::PolicySubscription => policy::items(subscription, monitored, change),
+        _ => Vec::from_iter(exposure_item(monitored, change)),
     };
     items
         .into_iter()
@@ -145,11 +326,11 @@ fn array_of(item: &str) -> String {
 }
 
 /// TS 29.519 §7.6.
-fn exposure_item(subscription: &Subscription<'_>, change: Change<'_>) -> Option<Object> {
+fn exposure_item(monitored: &Monitored, change: Change<'_>) -> Option<Object> {
+    if !differ(change.old, change.new) {
+        return None;
+    }
     let address = change.address;
-    let monitored = subscription
-        .monitored()
-        .find(|monitored| monitored.covers(address))?;
     let mut item = Object::new();
     item.string("ueId", monitored.ue_id(address)?);
     match (address.kind, change.new) {

@@ -12,32 +12,21 @@ use crate::functions::nudr::subscriptions::Subscription;
 use crate::functions::nudr::subscriptions::monitored::Monitored;
 use crate::functions::nudr::views::usage_monitoring;
 
-/// One for the document, and one for each usage monitoring entry that is monitored by itself.
-pub(super) fn items(subscription: &Subscription<'_>, change: Change<'_>) -> Vec<Object> {
-    let mut items = Vec::new();
-    let mut seen = Vec::new();
-    for monitored in subscription
-        .monitored()
-        .filter(|monitored| monitored.covers(change.address))
-    {
-        let entry_id = monitored.usage_monitoring_id().map(String::from);
-        if seen.contains(&entry_id) {
-            continue;
-        }
-        let [old, new] = [change.old, change.new].map(|document| match &entry_id {
+/// A URI of one usage monitoring entry hears of that entry alone.
+pub(super) fn items(
+    subscription: &Subscription<'_>,
+    monitored: &Monitored,
+    change: Change<'_>,
+) -> Vec<Object> {
+    let [old, new] =
+        [change.old, change.new].map(|document| match monitored.usage_monitoring_id() {
             Some(id) => usage_monitoring::entry(document?, id),
             None => document,
         });
-        if differ(old, new) {
-            items.extend(describe(
-                subscription,
-                &monitored,
-                Change { old, new, ..change },
-            ));
-        }
-        seen.push(entry_id);
+    if !differ(old, new) {
+        return Vec::new();
     }
-    items
+    describe(subscription, monitored, Change { old, new, ..change })
 }
 
 fn describe(

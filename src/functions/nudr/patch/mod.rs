@@ -1,5 +1,7 @@
 //! A PATCH body: its format, what it may touch, and its result.
 
+mod merge;
+
 use std::borrow::Cow;
 
 use ahash::AHashMap;
@@ -8,7 +10,9 @@ use super::change::Author;
 use super::draft::{Draft, INTERNAL_GROUP_ID};
 use super::model::Kind;
 use crate::base::contract::{Cause, Method, Schema, contract};
-use crate::base::json::{Json, PatchRules, apply_patch, merge_patch, normalize, pointer};
+use crate::base::json::{
+    Array, Json, Object, PatchRules, apply_patch_discarding, normalize, pointer, quote,
+};
 use crate::base::message::{Incoming, JSON, JSON_PATCH, MERGE_PATCH, Origin, Problem};
 use crate::base::node::Node;
 
@@ -17,6 +21,38 @@ pub(super) enum Patch {
     Operations(String),
     /// RFC 7396.
     Merge(String),
+}
+
+pub(super) struct Patched {
+    /// It fits the schema.
+    pub text: String,
+    /// The index and the pointer of each operation that was not applied.
+    pub discarded: Vec<(usize, String)>,
+}
+
+/// The PatchResult of TS 29.571 for operations that were not applied.
+pub(super) fn patch_result(discarded: &[(usize, String)]) -> String {
+    let items = discarded.iter().map(|(index, pointer)| {
+        let reason = format!("the attribute is unknown (failed operation index= {index})");
+        let mut item = Object::new();
+        item.string("path", pointer).string("reason", &reason);
+        item.finish()
+    });
+    let mut result = Object::new();
+    result.raw("report", &items.collect::<Array>().finish());
+    result.finish()
+}
+
+/// Whether a pointer leads through an attribute that its object's type does not have. The keys of
+/// a map, and all within a value of any type, count as known.
+fn is_unknown(mut schema: Schema, pointer: &str) -> bool {
+    for token in pointer::tokens(pointer) {
+        match schema.member(&token).or_else(|| schema.element()) {
+            Some(inner) => schema = inner,
+            None => return !schema.member_names().is_empty(),
+        }
+    }
+    false
 }
 
 /// The type of the body that 3GPP defines for a PATCH of this kind, and its media type.
@@ -91,9 +127,23 @@ impl Patch {
         Ok(Self::Merge(patch))
     }
 
-    /// The patched document, which fits the schema.
-    pub fn apply(&self, author: &Author, kind: Kind, old: Json<'_>) -> Result<String, Problem> {
+    /// Whether a value that it writes holds this string.
+    pub fn writes(&self, string: &str) -> bool {
+        let quoted = quote(string);
+        match self {
+            Self::Merge(patch) => patch.contains(&quoted),
+            Self::Operations(patch) => Json::new(patch).items().any(|operation| {
+                operation.str_at("op").is_some_and(|op| op != "test")
+                    && operation
+                        .get("value")
+                        .is_some_and(|value| value.text().contains(&quoted))
+            }),
+        }
+    }
+
+    pub fn apply(&self, author: &Author, kind: Kind, old: Json<'_>) -> Result<Patched, Problem> {
         let settings = &author.node.settings;
+        let mut discarded = Vec::new();
         let text = match self {
             Self::Operations(patch) => {
                 let rules = PatchRules {
@@ -101,9 +151,17 @@ impl Patch {
                     replace_adds: settings.dialect(author.origin).is_some(),
                     ..settings.patch_rules()
                 };
-                apply_patch(old, Json::new(patch), &rules)?
+                // TS 29.500 §5.2.7.2: a consumer may know attributes of a later release.
+                apply_patch_discarding(old, Json::new(patch), &rules, |index, pointer| {
+                    let is_discarded = author.origin == Origin::Sbi
+                        && kind
+                            .schema()
+                            .is_some_and(|schema| is_unknown(schema, pointer));
+                    discarded.extend(is_discarded.then(|| (index, pointer.to_owned())));
+                    is_discarded
+                })?
             }
-            Self::Merge(patch) => merge_patch(old, Json::new(patch)),
+            Self::Merge(patch) => merge::apply(kind, old, Json::new(patch)),
         };
         check_size(author.node, &text)?;
         if author.origin == Origin::Sbi {
@@ -114,13 +172,14 @@ impl Patch {
             None => Draft::check_body(author.node, kind, text.as_bytes()).map(drop),
         };
         checked.map_err(|problem| problem.with_cause(Cause::UnprocessableRequest))?;
-        Ok(text)
+        Ok(Patched { text, discarded })
     }
 
     fn check_protected(&self, kind: Kind, old: Json<'_>, new: Json<'_>) -> Result<(), Problem> {
         let allocated = match kind {
             Kind::VnGroup | Kind::MbsGroup => Some(INTERNAL_GROUP_ID),
             Kind::AiotDeviceProfile => Some("aiotDevPermId"),
+            Kind::IdentityData => Some("supiList"),
             _ => kind.id_attribute(),
         };
         let changed = allocated.filter(|name| differ(old.get(name), new.get(name)));
