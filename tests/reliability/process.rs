@@ -10,7 +10,7 @@ use super::shim::Faults;
 use super::*;
 
 #[test]
-fn without_descriptors_connected_clients_are_served_and_nothing_is_lost() {
+fn connections_leave_storage_its_descriptors() {
     const DESCRIPTORS: usize = 96;
     let mut server = server_under(&format!("-n {DESCRIPTORS}"))
         .args(["--overlay-bytes", "1MiB"])
@@ -20,10 +20,15 @@ fn without_descriptors_connected_clients_are_served_and_nothing_is_lost() {
     let crowd: Vec<_> = (0..DESCRIPTORS)
         .map(|_| TcpStream::connect(server.sbi_address()).unwrap())
         .collect();
-    server.wait_for_log("cannot accept a connection");
-    // Enough to need new log files, which may fail.
-    let acknowledged = (0..300).filter(|_| ledger.write(0, &connected)).count();
-    assert!(acknowledged > 0);
+    server.wait_for_log("--max-connections is lowered from 2048");
+    server.wait_for_log("closing new connections");
+    // Enough to need new log files.
+    for id in 0..30 {
+        put_record(&connected.sbi, id, vec![7; 200_000])
+            .send()
+            .expect(201);
+    }
+    assert!((0..300).all(|_| ledger.write(0, &connected)));
     ledger.audit(&connected.sbi);
 
     drop(crowd);

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod credentials;
+mod descriptors;
 mod logging;
 mod signals;
 mod systemd;
@@ -70,7 +71,7 @@ pub fn run(arguments: ServeArgs, mut warnings: Vec<String>) -> anyhow::Result<Ex
 
 fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let probes = admin::Probes::starting();
-    raise_descriptor_limit();
+    descriptors::raise_limit();
     let tasks = task_runtime()?;
     let runtime = tasks.handle().clone();
     let _entered = runtime.enter();
@@ -81,7 +82,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     settings.nrf.nf_set_id = settings.nrf.nf_set_id.take().or(cluster_set);
     let settings = &arguments.settings;
     let tls = Tls::load(&settings.tls)?;
-    let config = server_config(&arguments, &tls);
+    let mut config = server_config(&arguments, &tls);
     let workers = config.workers;
     let scheme = tls.scheme();
     let admin_listener = bind(&arguments.admin, "--admin")?;
@@ -106,6 +107,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let sbi_address = sbi_listener.local_addr()?;
     warn_if_open(settings, sbi_address);
     let takes_http1 = arguments.http1 || settings.compat.is_some_and(Dialect::is_free5gc);
+    descriptors::fit_connections(&mut config, data.store.shard_count(), takes_http1);
     let node = Node::start_as(identity, tasks, data, arguments.settings)?;
     if let Some(api_root) = Membership::api_root(&node.settings.nrf, scheme, sbi_address) {
         node.set_api_root(api_root);
@@ -219,20 +221,6 @@ fn warn_if_open(settings: &Settings, sbi: SocketAddr) {
              reach it can read every permanent key; see --oauth-key and --tls-client-ca"
         );
     }
-}
-
-/// The usual soft limit of 1,024 is below the default number of connections.
-fn raise_descriptor_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    )
-    .ok();
 }
 
 fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<ShardOwner>)> {
