@@ -140,6 +140,25 @@ impl Store {
         self.shard(shard).inbox.submit_and_wait(job)
     }
 
+    /// From now on, remembers the latest changes of the keys whose first byte is `space`.
+    pub fn follow_changes(&self, shard: ShardId, space: u8) {
+        self.shard(shard).journal.lock().follow(space);
+    }
+
+    /// The keys under `prefix` that were written between two [log indexes](Snapshot::log_index),
+    /// given in either order. `None` if that is not [remembered](Self::follow_changes).
+    pub fn changed_keys(
+        &self,
+        shard: ShardId,
+        prefix: &[u8],
+        indexes: [u64; 2],
+    ) -> Option<Vec<Box<[u8]>>> {
+        self.shard(shard)
+            .journal
+            .lock()
+            .changed_keys(prefix, indexes)
+    }
+
     /// How many jobs are queued or not yet acknowledged.
     pub fn backlog(&self, shard: ShardId) -> usize {
         self.shard(shard).inbox.backlog()

@@ -60,6 +60,11 @@ impl Snapshot<'_> {
         self.view.as_ref().expect("checked when it was opened")
     }
 
+    /// The index of the last log entry that it shows.
+    pub fn log_index(&self) -> u64 {
+        self.view().position.index
+    }
+
     /// Calls `found` with the value of each key, in order. The look-ups' cache misses overlap,
     /// which makes this the cheapest way to read more than a few keys.
     pub fn get_many<'a, K: AsRef<[u8]>>(

@@ -139,6 +139,9 @@ impl Shard {
     pub fn apply(&self, position: Position, payloads: &[Arc<[u8]>]) {
         let mut state = self.state.lock();
         let mut view = self.current_view().with_entry(position, payloads);
+        self.journal
+            .lock()
+            .record(self.applied_index(), position.index, payloads);
         if self.needs_checkpoint(&state, &view) {
             self.freeze(&mut state, &mut view);
         }

@@ -5,6 +5,7 @@
 
 mod checkpoint;
 mod commit;
+mod journal;
 mod open;
 mod pace;
 mod sweep;
@@ -83,6 +84,7 @@ pub(crate) struct Shard {
     /// Wakes those who wait for the checkpointer.
     checkpoint_advanced: Condvar,
     stats: Mutex<ShardStats>,
+    pub journal: Mutex<journal::Journal>,
 }
 
 #[derive(Default)]

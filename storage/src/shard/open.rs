@@ -74,6 +74,7 @@ impl Location {
             limits,
             pace: Default::default(),
             role,
+            journal: Mutex::default(),
             stats: Mutex::new(ShardStats {
                 log_bytes: log.file_bytes(),
                 ..ShardStats::default()
