@@ -19,8 +19,8 @@ pub mod tls;
 
 pub use certificate::Certificate;
 pub use limits::{Limits, Stats};
-pub use mailbox::{Ticket, Worker};
+pub use mailbox::{Cancellation, Ticket, Worker};
 pub use peer::Peer;
 pub use request::{Refusal, Request, Requests};
-pub use server::{Http1Request, Server, ServerConfig, unpin_current_thread};
+pub use server::{Http1Request, Http1Room, Server, ServerConfig, unpin_current_thread};
 pub use service::{Header, Replies, Response, Service};

@@ -7,6 +7,10 @@ const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 /// What a connection may hold even when the server's total is used up.
 pub(crate) const RESERVE_BYTES: usize = 64 * KIB;
+/// How long a request waits for buffer room while nothing on its connection makes progress.
+pub(crate) const ROOM_WAIT_MAX: Duration = Duration::from_secs(10);
+/// How often a request that waits looks whether other connections have freed room.
+pub(crate) const ROOM_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What clients may cost the server.
 #[derive(Clone, Debug)]
@@ -22,7 +26,8 @@ pub struct Limits {
     /// Open connections. A further one is closed at once, and one that has had no request for
     /// `body_timeout` is told to go, so that the newcomer's next attempt succeeds.
     pub connections: usize,
-    /// Requests being received, deferred requests and unsent responses of one connection.
+    /// Requests being received, deferred requests and unsent responses of one connection. A request
+    /// that needs more waits.
     pub connection_buffer_bytes: usize,
     /// The same over all connections. Each connection may hold 64 KiB regardless, so that small
     /// requests are still served when others have taken the rest.

@@ -10,6 +10,7 @@ use std::{fmt, ptr};
 use crossbeam_queue::SegQueue;
 
 use crate::Response;
+use crate::request::Message;
 
 thread_local! {
     /// The mailbox of the worker that runs on this thread; only ever compared.
@@ -19,7 +20,12 @@ thread_local! {
 pub(crate) struct Completion {
     pub slot: usize,
     pub stream: u32,
-    pub response: Response,
+    pub outcome: Outcome,
+}
+
+pub(crate) enum Outcome {
+    Answer(Response),
+    NeedsRoom { answer_bytes: usize },
 }
 
 #[derive(Default)]
@@ -108,20 +114,55 @@ impl fmt::Debug for Worker {
     }
 }
 
+/// Says whether a client has reset its request or gone. The default one never does.
+#[derive(Clone, Debug, Default)]
+pub struct Cancellation(Option<Arc<AtomicBool>>);
+
+impl Cancellation {
+    pub(crate) fn new() -> Self {
+        Self(Some(Arc::default()))
+    }
+
+    pub(crate) fn cancel(&self) {
+        if let Some(flag) = &self.0 {
+            flag.store(true, Ordering::Relaxed);
+        }
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.0
+            .as_ref()
+            .is_some_and(|flag| flag.load(Ordering::Relaxed))
+    }
+}
+
 /// The duty to answer a deferred request. Dropping it answers 500.
 #[derive(Debug)]
 pub struct Ticket {
     worker: Option<Worker>,
     slot: usize,
     stream: u32,
+    answer_bytes_max: usize,
+    cancellation: Cancellation,
 }
 
 impl Ticket {
-    pub(crate) fn new(worker: Worker, slot: usize, stream: u32) -> Self {
+    pub(crate) fn new(
+        worker: Worker,
+        slot: usize,
+        message: &Message,
+        answer_bytes_max: usize,
+    ) -> Self {
+        let cancellation = match message.body.is_empty() {
+            true => message.cancellation.get_or_init(Cancellation::new).clone(),
+            false => Cancellation::default(),
+        };
         Self {
             worker: Some(worker),
             slot,
-            stream,
+            stream: message.stream,
+            answer_bytes_max,
+            cancellation,
         }
     }
 
@@ -131,22 +172,40 @@ impl Ticket {
             worker: None,
             slot: 0,
             stream: 0,
+            answer_bytes_max: usize::MAX,
+            cancellation: Cancellation::default(),
         }
+    }
+
+    /// The longest body that the buffers have room for. A service that would change something and
+    /// answer with more should change nothing, and [`wait_for_room`](Self::wait_for_room). A GET
+    /// has no such bound, since it can be served again.
+    pub fn answer_bytes_max(&self) -> usize {
+        self.answer_bytes_max
+    }
+
+    /// Only a request without a body, such as a search, is ever cancelled.
+    pub fn cancellation(&self) -> Cancellation {
+        self.cancellation.clone()
     }
 
     /// Answers, from any thread. Harmless if the client has gone.
     pub fn complete(mut self, response: Response) {
-        self.post(response);
+        self.post(Outcome::Answer(response));
     }
 
-    fn post(&mut self, response: Response) {
+    /// Has the request served again once room for `answer_bytes` is set aside. If none comes, it is
+    /// served as [refused](crate::Refusal::BuffersFull).
+    pub fn wait_for_room(mut self, answer_bytes: usize) {
+        self.post(Outcome::NeedsRoom { answer_bytes });
+    }
+
+    fn post(&mut self, outcome: Outcome) {
         if let Some(Worker { mailbox }) = self.worker.take() {
-            let slot = self.slot;
-            let stream = self.stream;
             mailbox.completions.push(Completion {
-                slot,
-                stream,
-                response,
+                slot: self.slot,
+                stream: self.stream,
+                outcome,
             });
             mailbox.notify();
         }
@@ -155,6 +214,6 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.post(Response::internal_error());
+        self.post(Outcome::Answer(Response::internal_error()));
     }
 }

@@ -1,10 +1,10 @@
 //! Requests as the service sees them.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::Peer;
+use crate::{Cancellation, Peer};
 
 /// Messages that a worker keeps for reuse, and the capacity that each of their buffers may keep.
 const SPARE_MESSAGES_MAX: usize = 1024;
@@ -21,8 +21,21 @@ pub enum Refusal {
     UriTooLong { limit_bytes: usize },
     /// Calls for 431.
     HeadersTooLarge { limit_bytes: usize },
-    /// Calls for 503: the connection or the server holds too much. A retry may succeed.
+    /// Calls for 503: the buffers have stayed too full for the request. A retry may succeed.
     BuffersFull,
+}
+
+/// What has become of a request that the service was given.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Handling {
+    #[default]
+    Unhandled,
+    Answered,
+    Deferred,
+    /// It is served again once there is room for its answer.
+    NeedsRoom {
+        answer_bytes: usize,
+    },
 }
 
 /// One request's storage. The ranges point into `text`.
@@ -38,8 +51,10 @@ pub(crate) struct Message {
     pub refusal: Option<Refusal>,
     /// What the connection counts as buffered on this message's behalf.
     pub held_bytes: usize,
-    /// Answered or deferred.
-    pub handled: Cell<bool>,
+    /// The part of `held_bytes` that is set aside for the answer.
+    pub answer_room_bytes: usize,
+    pub handling: Cell<Handling>,
+    pub cancellation: OnceCell<Cancellation>,
 }
 
 impl Message {
@@ -51,6 +66,18 @@ impl Message {
 
     pub fn head_bytes(&self) -> usize {
         size_of::<Self>() + self.text.len() + size_of_val(self.fields.as_slice())
+    }
+
+    /// The part of `held_bytes` that is set aside for the body.
+    pub fn body_room_bytes(&self) -> usize {
+        self.held_bytes - self.head_bytes() - self.answer_room_bytes
+    }
+
+    /// Tells whoever works on the request that its answer is no longer wanted.
+    pub fn cancel(&self) {
+        if let Some(cancellation) = self.cancellation.get() {
+            cancellation.cancel();
+        }
     }
 
     fn clear(&mut self) {
@@ -68,7 +95,9 @@ impl Message {
         self.authority = 0..0;
         self.refusal = None;
         self.held_bytes = 0;
-        self.handled.set(false);
+        self.answer_room_bytes = 0;
+        self.handling.take();
+        self.cancellation.take();
     }
 }
 
@@ -82,8 +111,6 @@ pub struct Requests {
     spare: Vec<Box<Message>>,
     pub(crate) tls: bool,
     pub(crate) peer: Arc<Peer>,
-    /// Earlier answers of this batch have filled the buffers.
-    buffers_full: Cell<bool>,
     pub(crate) unread_writes: usize,
 }
 
@@ -94,7 +121,6 @@ impl Requests {
             spare: Vec::new(),
             tls,
             peer: Arc::default(),
-            buffers_full: Cell::new(false),
             unread_writes: 0,
         }
     }
@@ -131,8 +157,14 @@ impl Requests {
         self.spare.pop().unwrap_or_default()
     }
 
+    pub(crate) fn recycle(&mut self, mut message: Box<Message>) {
+        if self.spare.len() < SPARE_MESSAGES_MAX {
+            message.clear();
+            self.spare.push(message);
+        }
+    }
+
     pub(crate) fn clear(&mut self) {
-        self.buffers_full.set(false);
         self.ready.truncate(SPARE_MESSAGES_MAX - self.spare.len());
         self.ready.iter_mut().for_each(|message| message.clear());
         self.spare.append(&mut self.ready);
@@ -143,7 +175,7 @@ impl Requests {
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     batch: &'a Requests,
-    message: &'a Message,
+    pub(crate) message: &'a Message,
     index: usize,
 }
 
@@ -200,13 +232,15 @@ impl<'a> Request<'a> {
         &self.message.body
     }
 
-    /// Ask just before answering: earlier answers of the batch may have filled the buffers.
     #[inline]
     pub fn refusal(&self) -> Option<Refusal> {
-        let full = self.batch.buffers_full.get() && !self.message.handled.get();
-        self.message
-            .refusal
-            .or(full.then_some(Refusal::BuffersFull))
+        self.message.refusal
+    }
+
+    /// Its answer was not taken for lack of room, so the service will be given it again.
+    #[inline]
+    pub fn waits_for_room(&self) -> bool {
+        matches!(self.message.handling.get(), Handling::NeedsRoom { .. })
     }
 
     #[inline]
@@ -214,24 +248,7 @@ impl<'a> Request<'a> {
         &self.message.text[range.clone()]
     }
 
-    pub(crate) fn stream(&self) -> u32 {
-        self.message.stream
-    }
-
-    pub(crate) fn held_bytes(&self) -> usize {
-        self.message.held_bytes
-    }
-
     pub(crate) fn is_handled(&self) -> bool {
-        self.message.handled.get()
-    }
-
-    /// True the first time only.
-    pub(crate) fn mark_handled(&self) -> bool {
-        !self.message.handled.replace(true)
-    }
-
-    pub(crate) fn set_buffers_full(&self, full: bool) {
-        self.batch.buffers_full.set(full);
+        self.message.handling.get() != Handling::Unhandled
     }
 }

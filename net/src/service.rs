@@ -4,18 +4,22 @@ use std::borrow::Cow;
 use std::time::Instant;
 
 use crate::engine::Connection;
+use crate::request::Handling;
 use crate::{Request, Requests, Ticket, Worker};
 
 /// The application. Each worker has its own, so it need not be `Send`.
 ///
 /// A panic that leaves any method aborts the process.
 pub trait Service: 'static {
-    /// The problem (RFC 9457) of the 503 that replaces a GET's answer when the buffers are full.
+    /// The problem (RFC 9457) of the 503 that stands in when even the service's refusal does not fit.
     const NO_ROOM_PROBLEM: &'static str =
         r#"{"status":503,"detail":"too many answers are waiting to be sent"}"#;
 
     /// Handles all complete requests of one read of one connection. Each must be answered or
     /// deferred, in any order; one left over gets a 500.
+    ///
+    /// A GET whose answer does not fit into the buffers comes again once there is room. The answer
+    /// to any other method is always sent; see [`Ticket::answer_bytes_max`].
     fn serve(&mut self, requests: &Requests, replies: &mut Replies<'_>);
 
     /// Runs after [`Worker::wake`], once the connections that were ready in this turn have been
@@ -94,21 +98,24 @@ impl Replies<'_> {
         headers: &[Header<'_>],
         body: &[u8],
     ) {
-        if request.mark_handled() {
+        if !request.is_handled() {
             let headers = headers.iter().copied();
-            self.connection
-                .respond(request.stream(), status, headers, Cow::Borrowed(body));
-            request.set_buffers_full(self.connection.is_full());
+            let message = request.message;
+            let handling = self
+                .connection
+                .respond(message, status, headers, Cow::Borrowed(body));
+            message.handling.set(handling);
         }
     }
 
     /// Answers later. The request's size stays counted as buffered until then.
     pub fn defer(&mut self, request: &Request<'_>) -> Ticket {
-        if !request.mark_handled() {
+        if request.is_handled() {
             return Ticket::void();
         }
-        self.connection
-            .defer(request.stream(), request.held_bytes());
-        Ticket::new(self.worker.clone(), self.slot, request.stream())
+        let message = request.message;
+        message.handling.set(Handling::Deferred);
+        let answer_bytes_max = self.connection.defer(message);
+        Ticket::new(self.worker.clone(), self.slot, message, answer_bytes_max)
     }
 }

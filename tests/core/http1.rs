@@ -166,14 +166,13 @@ fn bodies_count_against_the_buffers_of_all_connections() {
     let hoarder = connect(&server, &(put_head(250_000) + &" ".repeat(200_000)));
     eventually("the body to be counted", || buffered() >= 200_000.0);
     let padded = format!("{}{}", auth_event(), " ".repeat(100_000));
-    let put = || {
-        let request = server.sbi().over_http1().request("PUT", STATUS);
-        request.body("application/json", padded.clone()).send()
-    };
-    put().expect_problem(503, "NF_CONGESTION");
+    let put = server.sbi().over_http1().request("PUT", STATUS);
+    let put = put.body("application/json", padded);
+    put.clone().send().expect_problem(503, "NF_CONGESTION");
+    let waiting = put.start();
     drop(hoarder);
+    waiting.wait().expect(204);
     eventually("the buffers to be freed", || buffered() == 0.0);
-    put().expect(204);
 }
 
 #[test]

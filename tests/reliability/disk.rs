@@ -105,6 +105,66 @@ fn after_a_failed_sync_of_the_log_nothing_is_acknowledged_until_a_restart() {
 }
 
 #[test]
+fn a_bulk_deletion_that_is_half_done_succeeds_only_for_a_consumer_that_can_be_told() {
+    for (features, status) in [("7F", 200), ("3F", 500)] {
+        let faults = Faults::new();
+        let server = faults.server().args(["--shards", "2"]).start();
+        let sbi = server.sbi();
+        for id in 0..20 {
+            put_record(&sbi, id, "x").send().expect(201);
+        }
+        faults.fail_sync("/log-");
+        put_record(&sbi, 0, "y").send().expect(500);
+        let all = json!({"op": "GTE", "tag": "", "value": ""});
+        let delete = sbi.request("DELETE", RECORDS).query("filter", all);
+        let answer = delete
+            .query("supported-features", features)
+            .send()
+            .expect(status);
+        let left = sbi.get(RECORDS).json()["count"].as_u64().unwrap() as usize;
+        assert!((1..20).contains(&left));
+        let failed = answer.json()["failedRecordIdList"].as_array().map(Vec::len);
+        assert_eq!(failed, (status == 200).then_some(left));
+    }
+}
+
+/// A shard that takes no writes cannot delete them, as one that has just started has not yet.
+#[test]
+fn expired_records_are_not_served_while_they_are_still_stored() {
+    for count in [3, 300] {
+        let faults = Faults::new();
+        let server = faults.server().args(["--shards", "1"]).start();
+        let sbi = server.sbi();
+        let put = |id: usize, meta: &Value| {
+            let request = sbi.request("PUT", format!("{RECORDS}/{id}"));
+            request.parts(&[Part::meta(meta)]).start()
+        };
+        let ttl = SystemTime::now() + Duration::from_secs(8);
+        let expiring = json!({"tags": {"t": ["v"]}, "ttl": nudra_testkit::rfc3339(ttl)});
+        let mut puts = Vec::from_iter((1..=count).map(|id| put(id, &expiring)));
+        puts.push(put(0, &json!({"tags": {"t": ["v"]}})));
+        for put in puts {
+            put.wait().expect(201);
+        }
+        faults.fail_sync("/log-");
+        put(0, &json!({})).wait().expect(500);
+        eventually("the ttl to pass", || SystemTime::now() > ttl);
+
+        for resource in ["", "/meta", "/blocks"] {
+            sbi.get(format!("{RECORDS}/1{resource}"))
+                .expect_problem(404, "RECORD_NOT_FOUND");
+        }
+        for query in ["", r#"?filter={"op":"EQ","tag":"t","value":"v"}"#] {
+            assert_eq!(sbi.get(format!("{RECORDS}{query}")).json()["count"], 1);
+        }
+        let counted = sbi
+            .get(format!("{RECORDS}?tag=t&countType=TOTAL_COUNT"))
+            .json();
+        assert_eq!(counted["tagCountResult"]["TOTAL_COUNT"]["count"], 1);
+    }
+}
+
+#[test]
 fn systemd_is_asked_for_a_restart_after_a_failed_sync() {
     let (faults, folder) = (Faults::new(), temp_dir());
     let path = folder.path().join("notify");

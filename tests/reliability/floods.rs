@@ -138,6 +138,7 @@ fn unread_answers_stay_within_the_buffer_limit() {
     let block = header_block("GET", &format!("{RECORDS}/large/blocks/block"), &[]);
     beside_a_bystander(&server, || {
         let mut clients = [(); 8].map(|()| RawClient::connect(server.sbi_address()));
+        let mut lasts = Vec::new();
         for client in &mut clients {
             client
                 .send(&Frame::new(
@@ -158,6 +159,9 @@ fn unread_answers_stay_within_the_buffer_limit() {
                     1000u32.to_be_bytes(),
                 ))
                 .unwrap();
+            lasts.push(last);
+        }
+        for (client, last) in clients.iter_mut().zip(lasts) {
             client
                 .read_response(last)
                 .unwrap()

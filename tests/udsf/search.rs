@@ -57,7 +57,7 @@ fn each_operator_compares_as_the_specification_says() {
     let uri = sbi.origin() + &record("middle");
     assert_eq!(
         result,
-        json!({"count": 1, "supportedFeatures": "13", "references": [uri]})
+        json!({"count": 1, "supportedFeatures": "73", "references": [uri]})
     );
     assert_eq!(sbi.get(RECORDS).json()["count"], 3);
 }
@@ -236,4 +236,85 @@ fn answers_stay_within_their_limit_and_counts_stay_exact() {
         .query("filter", compare("", "GTE", ""));
     expect_detail(delete_all.send(), 400, "max-answer-bytes");
     assert_eq!(sbi.get(RECORDS).json()["count"], 100);
+}
+
+#[test]
+fn retrieved_parts_carry_the_record_id_as_it_is() {
+    let server = start();
+    let sbi = server.sbi();
+    record_put(&sbi, "gpsi=+99970", &json!({}), &[text_block("b", "x")])
+        .send()
+        .expect(201);
+    let parts = sbi
+        .get(format!("{RECORDS}?retrieve-records=META_AND_BLOCKS"))
+        .parts();
+    assert_eq!(parts[1].id(), Some("gpsi=+99970/meta"));
+    assert_eq!(parts[2].id(), Some("gpsi=+99970/b"));
+}
+
+#[test]
+fn a_count_expression_may_come_as_parameters_and_all_features_are_negotiated() {
+    let server = start();
+    let sbi = server.sbi();
+    for (id, site) in [("a", "north"), ("b", "north"), ("c", "south")] {
+        put_tags(&sbi, id, json!({"site": [site]}));
+    }
+    let count = sbi.request("GET", format!("{RECORDS}?tag=site&countType=UNIQUE_COUNT"));
+    let all = count
+        .clone()
+        .query("supported-features", "FF")
+        .send()
+        .json();
+    assert_eq!(all["tagCountResult"]["UNIQUE_COUNT"]["count"], 2);
+    assert_eq!(all["supportedFeatures"], "7F");
+    let north = count
+        .query("filter", compare("site", "EQ", "north"))
+        .send()
+        .json();
+    assert_eq!(north["tagCountResult"]["UNIQUE_COUNT"]["count"], 1);
+    sbi.get(format!("{RECORDS}?tag=site")).expect(400);
+}
+
+#[test]
+fn a_bulk_deletion_heeds_its_conditions() {
+    let server = start();
+    let sbi = server.sbi();
+    put_tags(&sbi, "r", json!({"t": ["v"]}));
+    let delete = sbi
+        .request("DELETE", RECORDS)
+        .query("filter", compare("t", "EQ", "v"));
+    delete
+        .clone()
+        .header("if-match", "\"other\"")
+        .send()
+        .expect(412);
+    delete
+        .clone()
+        .header("if-none-match", "*")
+        .send()
+        .expect(412);
+    delete.header("if-match", "*").send().expect(200);
+}
+
+#[test]
+fn problems_name_what_is_missing_or_barred() {
+    let server = start_with(&["--max-answer-bytes", "1KiB"]);
+    let sbi = server.sbi();
+    let rule = json!({"tagName": "t", "keyType": "OTHER_TAG", "presence": true});
+    sbi.put(schema("s"), &json!({"schemaId": "s", "metaTags": [rule]}))
+        .expect(201);
+    put_meta(&sbi, "r", json!({"schemaId": "s"})).expect_invalid_param("/tags/t");
+    let without_meta = sbi
+        .request("PUT", record("r"))
+        .parts(&[text_block("b", "x")]);
+    without_meta.send().expect_invalid_param("/meta");
+    let barred = json!({"cond": "NOT", "units": [compare("t", "EQ", "v")], "schemaId": "s"});
+    search(&sbi, &barred)
+        .send()
+        .expect_invalid_param("query filter");
+    put_tags(&sbi, &"r".repeat(2000), json!({"t": ["v"]}));
+    let too_many = sbi
+        .request("DELETE", RECORDS)
+        .query("filter", compare("t", "EQ", "v"));
+    too_many.send().expect_invalid_param("query filter");
 }

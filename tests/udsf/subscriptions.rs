@@ -72,7 +72,7 @@ fn a_subscription_belongs_to_its_client() {
         json!({"clientId": {"nfId": NF, "nfSetId": SET}, "supportedFeatures": "FF"}),
     );
     let created = sbi.put(&path, &own).expect(201);
-    own["supportedFeatures"] = json!("1F");
+    own["supportedFeatures"] = json!("7F");
     assert_eq!(
         (created.location(), created.json()),
         (path.clone(), own.clone())

@@ -201,16 +201,40 @@ fn a_periodic_timer_repeats_as_often_as_asked() {
     });
     for repetition in 0..=2 {
         let fired = consumer.next();
-        let expires = time_of(&fired.json()["expires"]);
-        let offset = (expires + Duration::from_micros(1))
-            .duration_since(time_of(&first))
-            .unwrap();
-        assert!(
-            fired.at >= expires && offset.as_secs() >= repetition && offset.subsec_millis() == 0
+        assert!(fired.at >= time_of(&first) + Duration::from_secs(repetition));
+        assert_eq!(
+            fired.json(),
+            json!({"timerId": "t", "expires": first, "periodicRepetition": 1, "repetitionCount": 2})
         );
-        assert_eq!(fired.json()["repetitionCount"], 2 - repetition);
     }
     sbi.get(timer("t")).expect(404);
+}
+
+#[test]
+fn a_periodic_timer_reads_as_it_was_written_and_a_patch_keeps_its_course() {
+    let server = start();
+    let consumer = Listener::start();
+    let sbi = server.sbi();
+    let body = |time: &str, count: u8| json!({"expires": time, "periodicRepetition": 3600, "repetitionCount": count, "callbackReference": consumer.uri("/t")});
+    let never_repeating = sbi.put(timer("t"), &body(FAR_FUTURE, 0));
+    never_repeating
+        .expect(400)
+        .expect_invalid_param("/repetitionCount");
+    let (first, _) = send_in_time(100, |time| sbi.put(timer("t"), &body(time, 1)));
+    let first = first.as_str().unwrap();
+    consumer.next();
+    assert_eq!(sbi.get(timer("t")).json(), body(first, 1));
+    let set_count =
+        |count: u8| json!([{"op": "replace", "path": "/repetitionCount", "value": count}]);
+    sbi.patch(timer("t"), &set_count(0)).expect(400);
+    sbi.patch(timer("t"), &set_count(5)).expect(204);
+    assert_eq!(sbi.get(timer("t")).json(), body(first, 5));
+
+    let marker =
+        |time: &str| json!({"expires": time, "callbackReference": consumer.uri("/marker")});
+    send_in_time(100, |time| sbi.put(timer("marker"), &marker(time)));
+    server.wait_for_deliveries();
+    assert_eq!(consumer.next().json()["timerId"], "marker");
 }
 
 #[test]

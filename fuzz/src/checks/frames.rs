@@ -96,7 +96,9 @@ fn run(script: &[Step], read_bytes: usize) -> Vec<u8> {
     let mut server = Harness::new(limits, |_| Sample::default());
     let mut output = Vec::new();
     let ending = [Step::CompleteTickets, Step::Wait(Duration::from_secs(3600))];
-    for step in script.iter().chain(&ending) {
+    // A request that has waited may begin its answer when another's times out.
+    let ending = ending.iter().cycle().take(2 * STREAMS);
+    for step in script.iter().chain(ending) {
         match step {
             Step::Send(bytes) => bytes.chunks(read_bytes).for_each(|read| server.feed(read)),
             Step::Wait(time) => server.advance(*time),
@@ -110,7 +112,8 @@ fn run(script: &[Step], read_bytes: usize) -> Vec<u8> {
             }),
         }
         server.read_output(&mut output);
-        assert!(server.buffered_bytes() <= BUFFER_BYTES + ANSWER_BYTES);
+        // This service asks for no room before it answers a write.
+        assert!(server.buffered_bytes() <= BUFFER_BYTES + STREAMS * ANSWER_BYTES);
     }
     assert_eq!(server.buffered_bytes(), 0);
     output

@@ -3,7 +3,7 @@
 
 use nudra::base::contract::{Method, Route, contract};
 use nudra::base::message::{Incoming, Origin, uri};
-use nudra::base::node::Work;
+use nudra::base::node::{Caller, Work};
 use nudra::interfaces::admission::Gate;
 use nudra::interfaces::sbi::dispatch;
 
@@ -99,7 +99,11 @@ fn check_answer(target: &[u8]) {
         Work::Done(answer) => answer.status,
         Work::Pending(pending) => {
             let (sender, receiver) = std::sync::mpsc::channel();
-            pending.start(node(), move |answer| sender.send(answer.status).unwrap());
+            pending.start(node(), Caller::unlimited(), move |outcome| {
+                let status =
+                    outcome.map_or_else(|problem| problem.status(), |answer| answer.status);
+                sender.send(status).unwrap();
+            });
             receiver.recv().unwrap()
         }
     };

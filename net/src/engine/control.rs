@@ -1,7 +1,7 @@
 //! The frames that carry no request: SETTINGS, PING, WINDOW_UPDATE, RST_STREAM and PRIORITY.
 
 use super::frame::{self, ConnectionError, Head, Reason, U31_MAX, flag, kind, setting};
-use super::{CONNECTION_WINDOW, Connection, Drain, STREAM_WINDOW};
+use super::{CONNECTION_WINDOW, Connection, Drain};
 
 const WINDOW_OVERFLOW: ConnectionError =
     ConnectionError(Reason::FlowControlError, "window above 2^31-1");
@@ -11,7 +11,7 @@ impl Connection {
         let mut payload = Vec::new();
         for (id, value) in [
             (setting::MAX_CONCURRENT_STREAMS, self.limits.streams),
-            (setting::INITIAL_WINDOW_SIZE, STREAM_WINDOW as usize),
+            (setting::INITIAL_WINDOW_SIZE, self.initial_window),
             (setting::MAX_HEADER_LIST_SIZE, self.limits.header_list_bytes),
         ] {
             payload.extend(id.to_be_bytes());

@@ -36,9 +36,23 @@ impl<S: Service> Harness<S> {
     /// Delivers `bytes` as one read.
     pub fn feed(&mut self, bytes: &[u8]) {
         self.connection.receive(bytes, &mut self.requests, self.now);
+        self.serve();
+        self.admit_waiting();
+    }
+
+    fn serve(&mut self) {
         self.connection
             .serve(&mut self.requests, &mut self.service, &self.worker, 0);
         self.connection.report_buffered();
+    }
+
+    fn admit_waiting(&mut self) -> bool {
+        let has_moved = self.connection.is_waiting()
+            && self.connection.admit_waiting(&mut self.requests, self.now);
+        if has_moved {
+            self.serve();
+        }
+        has_moved
     }
 
     /// Ends the turn as a worker does, and appends all that the server can send to `output`.
@@ -47,8 +61,12 @@ impl<S: Service> Harness<S> {
             self.service.woken();
         }
         while let Some(completion) = self.worker.mailbox.completions.pop() {
-            self.connection
-                .complete(completion.stream, completion.response, self.now);
+            self.connection.complete(
+                completion.stream,
+                completion.outcome,
+                &mut self.requests,
+                self.now,
+            );
         }
         while let bytes @ [_, ..] = self.connection.poll_output(self.now) {
             output.extend_from_slice(bytes);
@@ -56,6 +74,9 @@ impl<S: Service> Harness<S> {
             self.connection.consume_output(len);
         }
         self.connection.report_buffered();
+        if self.admit_waiting() {
+            self.read_output(output);
+        }
     }
 
     /// Moves the clock on and enforces the deadlines.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::frame::{self, ConnectionError, Reason, U31_MAX, kind};
-use super::stream::{Inbound, Outbound};
+use super::stream::{Inbound, MethodClass, Outbound};
 use super::{Connection, Drain, Phase};
 
 /// How long a drain waits for the PING that shows that the client has seen its announcement.
@@ -77,6 +77,7 @@ impl Connection {
                 self.limits.write_timeout,
                 Reason::Cancel,
             ),
+            (Inbound::Open(upload), _) if upload.waiting_since.is_some() => return None,
             (Inbound::Open(upload), Outbound::Unanswered) => {
                 (upload.progress.at, self.limits.body_timeout, Reason::Cancel)
             }
@@ -117,10 +118,26 @@ impl Connection {
         }
     }
 
+    /// The client has shut down its side. That looks the same as a client that has gone, so only
+    /// writes that are under way are still answered.
+    pub fn end_input(&mut self) {
+        self.has_input_ended = true;
+        for index in (0..self.streams.len()).rev() {
+            let stream = &self.streams[index];
+            if stream.method != MethodClass::Other
+                || !matches!(stream.outbound, Outbound::Deferred(_))
+            {
+                self.release_stream(index);
+            }
+        }
+    }
+
     /// Nothing will follow the output that is already waiting.
     pub fn is_finished(&self) -> bool {
         let is_idle = self.streams.len() == 0 && self.partial_block.is_none();
-        self.phase == Phase::Closed || (is_idle && matches!(self.drain, Drain::Final { .. }))
+        self.phase == Phase::Closed
+            || (self.has_input_ended && self.tickets == 0)
+            || (is_idle && matches!(self.drain, Drain::Final { .. }))
     }
 
     pub(super) fn fail(&mut self, ConnectionError(reason, text): ConnectionError) {

@@ -11,6 +11,7 @@ mod lifecycle;
 mod receive;
 mod respond;
 mod stream;
+mod waiting;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,11 +22,11 @@ pub use harness::Harness;
 use stream::{Inbound, Outbound, Progress, Streams};
 
 pub(crate) use self::input::HTTP1_METHODS;
+use crate::request::Handling;
 use crate::{Limits, Replies, Requests, Service, Stats, Worker, hpack};
 
-/// The receive windows that we grant. They are refilled as data arrives: memory is bounded by
-/// refusing requests, not by stalling them.
-const STREAM_WINDOW: u32 = 1 << 20;
+/// The connection's receive window. It is refilled as data arrives, since the streams' windows
+/// bound the memory.
 const CONNECTION_WINDOW: u32 = 4 << 20;
 /// We remember as many of our resets as the stream limit, and at least this many.
 const RESETS_REMEMBERED_MIN: usize = 256;
@@ -67,6 +68,8 @@ enum Drain {
 /// 4. Call [`report_buffered`](Self::report_buffered). Then close the socket if the connection
 ///    [`is_finished`](Self::is_finished) and all output is written, and read no more while it
 ///    [`is_backlogged`](Self::is_backlogged).
+/// 5. If it [`is_waiting`](Self::is_waiting), call [`admit_waiting`](Self::admit_waiting) in place
+///    of step 1, now and again soon, since other connections free room too.
 ///
 /// At any time but between steps 1 and 2, the driver may call [`complete`](Self::complete) with the
 /// answer to a deferred request, or [`begin_drain`](Self::begin_drain). It must also call
@@ -94,6 +97,9 @@ pub(crate) struct Connection {
     decoder: hpack::Decoder,
     /// Received since the connection's last WINDOW_UPDATE.
     window_used: u32,
+    initial_window: usize,
+    /// The client has shut down its side of the connection.
+    has_input_ended: bool,
 
     streams: Streams,
     highest_stream: u32,
@@ -116,8 +122,10 @@ pub(crate) struct Connection {
     initial_send_window: i64,
     download_progress: Progress,
     no_room_problem: &'static str,
-    /// An answer of the current batch did not fit.
-    has_shed: bool,
+    /// A stream may be waiting for room.
+    is_waiting: bool,
+    /// Of the long bodies that arrive, and of the requests that get room.
+    room_progress: Progress,
 
     /// Held for requests, header blocks and downloads.
     held_bytes: usize,
@@ -128,6 +136,8 @@ pub(crate) struct Connection {
 impl Connection {
     pub fn new(limits: Arc<Limits>, stats: Arc<Stats>, now: Instant) -> Self {
         Self {
+            initial_window: waiting::initial_window(&limits),
+            has_input_ended: false,
             limits,
             stats,
             phase: Phase::Preface,
@@ -153,7 +163,8 @@ impl Connection {
             initial_send_window: frame::DEFAULT_WINDOW.into(),
             download_progress: Progress::new(now),
             no_room_problem: "",
-            has_shed: false,
+            is_waiting: false,
+            room_progress: Progress::new(now),
             held_bytes: 0,
             reported_bytes: 0,
         }
@@ -169,7 +180,6 @@ impl Connection {
         slot: usize,
     ) {
         self.no_room_problem = S::NO_ROOM_PROBLEM;
-        self.has_shed = false;
         let batch_bytes: usize = requests
             .ready
             .iter()
@@ -191,9 +201,28 @@ impl Connection {
             for request in requests.iter().filter(|request| !request.is_handled()) {
                 replies.send(&request, 500, &[], &[]);
             }
+            self.keep_unanswered(requests);
         }
         requests.clear();
         self.debug_assert_invariants();
+    }
+
+    /// Moves the requests that may be served again from their batch to their streams.
+    fn keep_unanswered(&mut self, requests: &mut Requests) {
+        let unanswered = requests
+            .ready
+            .extract_if(.., |message| message.handling.get() != Handling::Answered);
+        for message in unanswered {
+            let Some(index) = self.streams.find(message.stream) else {
+                unreachable!("a stream outlives its batch unless it is answered");
+            };
+            match message.handling.get() {
+                Handling::NeedsRoom { answer_bytes } => {
+                    self.wait_for_room(index, message, answer_bytes)
+                }
+                _ => self.streams[index].outbound = Outbound::Deferred(message),
+            }
+        }
     }
 
     /// Compares the running counts with the streams that they count. They agree whenever no
@@ -208,16 +237,20 @@ impl Connection {
         let mut downloads = 0;
         for stream in self.streams.iter() {
             if let Inbound::Open(upload) = &stream.inbound {
-                debug_assert!(upload.window_used < STREAM_WINDOW / 2);
+                debug_assert!(self.is_waiting || upload.waiting_since.is_none());
                 held_bytes += upload
                     .message
                     .as_ref()
                     .map_or(0, |message| message.held_bytes);
             }
             match &stream.outbound {
-                Outbound::Deferred { held_bytes: bytes } => {
-                    held_bytes += bytes;
+                Outbound::Deferred(message) => {
+                    held_bytes += message.held_bytes;
                     tickets += 1;
+                }
+                Outbound::Waiting(waiting) => {
+                    debug_assert!(self.is_waiting);
+                    held_bytes += waiting.message.held_bytes;
                 }
                 Outbound::Sending(download) => {
                     held_bytes += download.body.len();
@@ -270,10 +303,12 @@ impl Connection {
             self.held_bytes -= upload.message.map_or(0, |message| message.held_bytes);
         }
         match &stream.outbound {
-            Outbound::Deferred { .. } => {
+            Outbound::Deferred(message) => {
+                message.cancel();
                 stream.is_reset = true;
                 return;
             }
+            Outbound::Waiting(waiting) => self.held_bytes -= waiting.message.held_bytes,
             Outbound::Sending(download) => {
                 self.held_bytes -= download.body.len();
                 self.downloads -= 1;

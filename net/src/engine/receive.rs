@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use super::frame::{ConnectionError, HEAD_BYTES, Head, Reason, flag};
+use super::frame::{ConnectionError, DEFAULT_WINDOW, HEAD_BYTES, Head, Reason, flag};
 use super::head::{self, HeadBuilder};
 use super::stream::{Inbound, Outbound, Progress, Stream, Upload};
-use super::{CONNECTION_WINDOW, Connection, Drain, STREAM_WINDOW};
+use super::{CONNECTION_WINDOW, Connection, Drain};
 use crate::hpack::{DecodeError, Kind};
 use crate::request::Message;
 use crate::{Refusal, Requests};
@@ -13,9 +13,11 @@ use crate::{Refusal, Requests};
 /// How far a header block may exceed the header list limit and still get an answer. It must be
 /// decoded whole to keep the HPACK tables in step, so a longer one ends the connection.
 const BLOCK_EXCESS_BYTES_MAX: usize = 2 << 20;
-/// How much of a refused body is discarded before its stream is reset. Some clients lose an
-/// answer that a reset follows at once; within two windows they have seen it and stopped.
-const DISCARDED_BYTES_MAX: usize = 2 * STREAM_WINDOW as usize;
+/// A refused body is discarded up to this many times the limit on bodies, and at least
+/// [`DISCARDED_BYTES_MIN`], before its stream is reset. Some clients lose an answer that a reset
+/// follows, and some read none until they have sent all.
+const DISCARDED_BODIES_MAX: usize = 4;
+const DISCARDED_BYTES_MIN: usize = 2 << 20;
 
 pub(super) struct PartialBlock {
     /// Of the HEADERS frame that began it.
@@ -131,7 +133,7 @@ impl Connection {
             self.reset(id, Reason::ProtocolError);
             return Ok(());
         };
-        if !self.has_room(message.head_bytes()) {
+        if !self.has_room_for_input(message.head_bytes()) {
             message.refusal.get_or_insert(Refusal::BuffersFull);
             head::strip(&mut message);
         }
@@ -149,7 +151,9 @@ impl Connection {
                 message: waiting,
                 declared_bytes: request.declared_bytes,
                 discarded_bytes: 0,
-                window_used: 0,
+                window: self.initial_window as i64,
+                waiting_since: None,
+                can_finish: false,
                 progress: Progress::new(self.now),
             }))
         } else {
@@ -203,7 +207,9 @@ impl Connection {
         let id = head.stream;
         let data = head.unpad(payload)?;
         let found = self.find_live_stream(id)?;
-        if let Some(increment) = use_window(&mut self.window_used, head, CONNECTION_WINDOW) {
+        self.window_used += head.len as u32;
+        if self.window_used >= CONNECTION_WINDOW / 2 {
+            let increment = std::mem::take(&mut self.window_used);
             self.send_window_update(0, increment);
         }
         let Some(index) = found else {
@@ -220,8 +226,13 @@ impl Connection {
             return Ok(());
         };
         let outcome = self.add_to_upload(&mut upload, data, requests);
-        let increment = use_window(&mut upload.window_used, head, STREAM_WINDOW);
-        let has_discarded_enough = upload.discarded_bytes > DISCARDED_BYTES_MAX;
+        upload.window -= head.len as i64;
+        let discarded_bytes_max = self.limits.body_bytes.saturating_mul(DISCARDED_BODIES_MAX);
+        let has_discarded_enough =
+            upload.discarded_bytes > discarded_bytes_max.max(DISCARDED_BYTES_MIN);
+        if outcome.is_ok() && !head.has(flag::END_STREAM) {
+            self.extend_window(id, &mut upload);
+        }
         let stream = &mut self.streams[index];
         stream.inbound = Inbound::Open(upload);
 
@@ -232,8 +243,6 @@ impl Connection {
         } else if has_discarded_enough && matches!(stream.outbound, Outbound::Closed) {
             // RFC 9113 §8.1: the answer is complete, so the client may stop sending.
             self.reset(id, Reason::NoError);
-        } else if let Some(increment) = increment {
-            self.send_window_update(id, increment);
         }
         Ok(())
     }
@@ -253,17 +262,30 @@ impl Connection {
         if upload.declared_bytes.is_some_and(|declared| len > declared) {
             return Err(Reason::ProtocolError);
         }
+        if len > self.initial_window {
+            self.room_progress.advance(data.len(), self.now);
+        }
         match self.grow_body(message, len, upload.declared_bytes) {
             Ok(()) => message.body.extend_from_slice(data),
-            Err(refusal) => {
-                message.refusal = Some(refusal);
-                message.body = Vec::new();
-                self.held_bytes -= message.held_bytes - message.head_bytes();
-                message.held_bytes = message.head_bytes();
-                requests.ready.extend(upload.message.take());
-            }
+            Err(refusal) => self.refuse_upload(upload, refusal, requests),
         }
         Ok(())
+    }
+
+    pub(super) fn refuse_upload(
+        &mut self,
+        upload: &mut Upload,
+        refusal: Refusal,
+        requests: &mut Requests,
+    ) {
+        upload.waiting_since = None;
+        if let Some(mut message) = upload.message.take() {
+            message.refusal = Some(refusal);
+            message.body = Vec::new();
+            self.held_bytes -= message.body_room_bytes();
+            message.held_bytes = message.head_bytes();
+            requests.ready.push(message);
+        }
     }
 
     /// Makes room for a body of `len` bytes. Memory follows what has arrived, not what is declared.
@@ -277,19 +299,34 @@ impl Connection {
         if len > limit_bytes {
             return Err(Refusal::BodyTooLarge { limit_bytes });
         }
-        let granted = message.held_bytes - message.head_bytes();
-        if len > granted {
-            // Each step leaves the old buffer with the allocator, resident and uncounted, so the
-            // steps are large where the budget allows.
-            let factor = if declared_bytes.is_some() { 4 } else { 2 };
-            let capacity = [granted * factor, granted + granted / 8, len]
+        // Each step leaves the old buffer with the allocator, resident and uncounted, so the
+        // steps are large where the budget allows.
+        let factor = if declared_bytes.is_some() { 4 } else { 2 };
+        let room = message.body_room_bytes();
+        if len > room {
+            // The default window applies until the client has our SETTINGS. Past it, this client
+            // ignores flow control, and so cannot be made to wait.
+            let is_unasked = len <= DEFAULT_WINDOW as usize;
+            let end = declared_bytes.unwrap_or(limit_bytes);
+            let end = if is_unasked {
+                end.min(self.initial_window)
+            } else {
+                end
+            };
+            let grown = [room * factor, room + room / 8, len]
                 .into_iter()
-                .map(|ample| ample.min(declared_bytes.unwrap_or(limit_bytes)).max(len))
-                .find(|capacity| self.has_room(capacity - granted))
+                .map(|ample| ample.min(end).max(len))
+                .find(|grown| match is_unasked {
+                    true => self.has_room_for_input(grown - room),
+                    false => self.has_room(grown - room),
+                })
                 .ok_or(Refusal::BuffersFull)?;
+            message.held_bytes += grown - room;
+            self.held_bytes += grown - room;
+        }
+        if len > message.body.capacity() {
+            let capacity = message.body_room_bytes().min(len * factor);
             message.body.reserve_exact(capacity - message.body.len());
-            message.held_bytes += capacity - granted;
-            self.held_bytes += capacity - granted;
         }
         Ok(())
     }
@@ -297,7 +334,7 @@ impl Connection {
     fn end_upload(&mut self, index: usize, requests: &mut Requests) {
         let stream = &mut self.streams[index];
         if let Inbound::Open(upload) = &mut stream.inbound
-            && let Some(message) = &upload.message
+            && let Some(message) = &mut upload.message
         {
             if upload
                 .declared_bytes
@@ -306,6 +343,11 @@ impl Connection {
                 let id = stream.id;
                 return self.reset(id, Reason::ProtocolError);
             }
+            let unused_bytes = message
+                .body_room_bytes()
+                .saturating_sub(message.body.capacity());
+            message.held_bytes -= unused_bytes;
+            self.held_bytes -= unused_bytes;
             requests.ready.extend(upload.message.take());
         }
         stream.inbound = Inbound::Closed;
@@ -317,10 +359,4 @@ impl Connection {
     fn is_past_goaway(&self, id: u32) -> bool {
         matches!(self.drain, Drain::Final { last_stream } if id > last_stream)
     }
-}
-
-/// Counts a DATA frame against a receive window, and returns the increment once one is due.
-fn use_window(used: &mut u32, head: Head, window: u32) -> Option<u32> {
-    *used += head.len as u32;
-    (*used >= window / 2).then(|| std::mem::take(used))
 }

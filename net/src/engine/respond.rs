@@ -4,79 +4,109 @@ use std::borrow::Cow;
 use std::time::Instant;
 
 use super::Connection;
-use super::frame::{self, HEAD_BYTES, Head, PAYLOAD_BYTES_MAX, Reason, flag, kind};
+use super::budget::SMALL_BODY_BYTES;
+use super::frame::{self, HEAD_BYTES, Head, PAYLOAD_BYTES_MAX, flag, kind};
 use super::stream::{Download, Inbound, MethodClass, Outbound, Progress};
-use crate::{Header, Response};
+use crate::mailbox::Outcome;
+use crate::request::{Handling, Message};
+use crate::{Header, Requests};
 
 /// Bodies enter the send buffer only up to this level, so that control frames and small answers
 /// never queue behind megabytes.
 const OUTPUT_FILL_BYTES: usize = 128 * 1024;
-/// A body this short goes out even when the buffers are full, so that refusals can be worded.
-const SMALL_BODY_BYTES: usize = 1024;
 
 impl Connection {
-    /// Keeps a stream open, and `held_bytes` counted, until [`complete`](Self::complete).
-    pub fn defer(&mut self, id: u32, held_bytes: usize) {
-        if let Some(index) = self.streams.find(id) {
-            self.streams[index].outbound = Outbound::Deferred { held_bytes };
-            self.held_bytes += held_bytes;
-            self.tickets += 1;
+    /// Keeps a request counted until [`complete`](Self::complete). Returns how long a body its
+    /// answer may have.
+    pub fn defer(&mut self, message: &Message) -> usize {
+        self.held_bytes += message.held_bytes;
+        self.tickets += 1;
+        match &message.text[message.method.clone()] {
+            b"GET" => usize::MAX,
+            _ => message.held_bytes + self.unreserved_answer_bytes(),
         }
     }
 
-    /// Answers a deferred request.
-    pub fn complete(&mut self, id: u32, response: Response, now: Instant) {
+    /// Takes the outcome of a deferred request. Its storage goes back to `requests`.
+    pub fn complete(&mut self, id: u32, outcome: Outcome, requests: &mut Requests, now: Instant) {
         self.now = now;
         let Some(index) = self.streams.find(id) else {
             return;
         };
         let stream = &mut self.streams[index];
-        let Outbound::Deferred { held_bytes } = stream.outbound else {
-            return;
+        let Outbound::Deferred(message) =
+            std::mem::replace(&mut stream.outbound, Outbound::Unanswered)
+        else {
+            unreachable!("a stream stays deferred until its one ticket is back");
         };
-        stream.outbound = Outbound::Unanswered;
-        self.held_bytes -= held_bytes;
+        self.held_bytes -= message.held_bytes;
         self.tickets -= 1;
         if stream.is_reset {
             return self.streams.remove(index);
         }
-        let headers = response.headers.iter().map(|(name, value)| Header {
-            name,
-            value: value.as_bytes(),
-            // A multipart type has a boundary that changes.
-            stable: *name == "content-type" && !value.contains(';'),
-        });
-        self.respond(id, response.status, headers, Cow::Owned(response.body));
+        let handling = match outcome {
+            Outcome::NeedsRoom { answer_bytes } => Handling::NeedsRoom { answer_bytes },
+            Outcome::Answer(response) => {
+                let headers = response.headers.iter().map(|(name, value)| Header {
+                    name,
+                    value: value.as_bytes(),
+                    // A multipart type has a boundary that changes.
+                    stable: *name == "content-type" && !value.contains(';'),
+                });
+                self.respond(
+                    &message,
+                    response.status,
+                    headers,
+                    Cow::Owned(response.body),
+                )
+            }
+        };
+        match handling {
+            Handling::NeedsRoom { answer_bytes } => {
+                self.wait_for_room(index, message, answer_bytes)
+            }
+            _ => requests.recycle(message),
+        }
     }
 
+    /// Sends an answer, unless its request had better wait for room and be served again.
     #[inline]
     pub fn respond<'a>(
         &mut self,
-        id: u32,
+        message: &Message,
         status: u16,
         headers: impl Iterator<Item = Header<'a>>,
         body: Cow<'_, [u8]>,
-    ) {
+    ) -> Handling {
+        let id = message.stream;
         let Some(index) = self.streams.find(id) else {
-            return;
+            return Handling::Answered;
         };
+        let method = self.streams[index].method;
         let content_length = (!matches!(status, 204 | 304)).then_some(body.len());
-        if body.is_empty()
-            || content_length.is_none()
-            || self.streams[index].method == MethodClass::Head
-        {
+        if body.is_empty() || content_length.is_none() || method == MethodClass::Head {
             self.write_head(id, status, headers, content_length, flag::END_STREAM);
-            return self.end_response(index);
+            self.end_response(index);
+            return Handling::Answered;
         }
-        if !self.admits_body(index, body.len()) {
-            return self.shed(index);
+        if !self.admits_body(index, message, body.len()) {
+            if message.refusal.is_some() {
+                self.refuse_without_room(index);
+                return Handling::Answered;
+            }
+            // Any other method may have had its effect, so its answer is sent in any case.
+            if method == MethodClass::Get {
+                return Handling::NeedsRoom {
+                    answer_bytes: body.len(),
+                };
+            }
         }
         self.write_head(id, status, headers, content_length, 0);
-        let sent_bytes = self.write_data(index, &body);
-        if sent_bytes == body.len() {
-            return self.end_response(index);
+        match self.write_data(index, &body) {
+            sent_bytes if sent_bytes == body.len() => self.end_response(index),
+            sent_bytes => self.begin_download(index, body.into_owned().into(), sent_bytes),
         }
-        self.begin_download(index, body.into_owned().into(), sent_bytes);
+        Handling::Answered
     }
 
     fn begin_download(&mut self, index: usize, body: Cow<'static, [u8]>, sent_bytes: usize) {
@@ -92,33 +122,26 @@ impl Connection {
     }
 
     #[inline]
-    fn admits_body(&self, index: usize, len: usize) -> bool {
-        self.has_room(len)
+    fn admits_body(&self, index: usize, message: &Message, len: usize) -> bool {
+        (self.has_spare_room(len) && self.may_overtake(len))
+            || len <= message.answer_room_bytes
             || (len <= SMALL_BODY_BYTES && len <= self.send_credit(index))
-            // A body larger than the connection's limit could otherwise never be sent.
-            || (self.downloads == 0 && self.fits_total(self.buffered_bytes() + len))
+            || (self.may_overtake(len) && self.has_room_for_body(len))
     }
 
-    /// Gives up an answer for which there is no room.
     #[cold]
-    fn shed(&mut self, index: usize) {
-        self.has_shed = true;
+    fn refuse_without_room(&mut self, index: usize) {
         let id = self.streams[index].id;
-        if self.streams[index].method == MethodClass::Get {
-            let problem = self.no_room_problem.as_bytes();
-            let headers = [
-                Header::stable("content-type", b"application/problem+json"),
-                Header::stable("retry-after", b"1"),
-            ];
-            self.write_head(id, 503, headers.into_iter(), Some(problem.len()), 0);
-            // It may wait for credit despite the limit, since it is borrowed and takes no memory.
-            match self.write_data(index, problem) {
-                sent_bytes if sent_bytes == problem.len() => self.end_response(index),
-                sent_bytes => self.begin_download(index, problem.into(), sent_bytes),
-            }
-        } else {
-            // A 503 would wrongly say that the request had no effect.
-            self.reset(id, Reason::EnhanceYourCalm);
+        let problem = self.no_room_problem.as_bytes();
+        let headers = [
+            Header::stable("content-type", b"application/problem+json"),
+            Header::stable("retry-after", b"1"),
+        ];
+        self.write_head(id, 503, headers.into_iter(), Some(problem.len()), 0);
+        // It may wait for credit despite the limit, since it is borrowed and takes no memory.
+        match self.write_data(index, problem) {
+            sent_bytes if sent_bytes == problem.len() => self.end_response(index),
+            sent_bytes => self.begin_download(index, problem.into(), sent_bytes),
         }
     }
 

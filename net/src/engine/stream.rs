@@ -3,6 +3,8 @@
 //! ```text
 //! inbound:   Open ─► Closed
 //! outbound:  Unanswered ─► (Deferred) ─► (Sending) ─► Closed
+//!                ▲             │
+//!                └─ Waiting ◄──┘
 //! ```
 //!
 //! The two sides together give the states of RFC 9113 §5.1. Nothing is pushed, so no stream is ever
@@ -59,21 +61,31 @@ pub(super) struct Upload {
     pub message: Option<Box<Message>>,
     pub declared_bytes: Option<usize>,
     pub discarded_bytes: usize,
-    /// Received since the stream's last WINDOW_UPDATE.
-    pub window_used: u32,
+    /// How much more the client may send. It is negative if the client has sent more.
+    pub window: i64,
+    /// Since when it has needed room for more of its body.
+    pub waiting_since: Option<Instant>,
+    /// Room is set aside for all the rest.
+    pub can_finish: bool,
     pub progress: Progress,
 }
 
 pub(super) enum Outbound {
     Unanswered,
     /// The service has taken the request, and answers later.
-    Deferred {
-        held_bytes: usize,
-    },
+    Deferred(Box<Message>),
+    /// There was no room for the answer, and the request has had no effect.
+    Waiting(Box<Waiting>),
     /// The headers are sent, and part of the body waits.
     Sending(Box<Download>),
     /// END_STREAM is sent.
     Closed,
+}
+
+pub(super) struct Waiting {
+    pub message: Box<Message>,
+    pub answer_bytes: usize,
+    pub since: Instant,
 }
 
 /// A response body that waits for flow-control credit or for room in the send buffer.

@@ -22,6 +22,7 @@ use super::socket::{Reader, Socket};
 use super::tls_session::TlsSession;
 use super::{Shared, Stage};
 use crate::engine::Connection;
+use crate::limits::ROOM_POLL_INTERVAL;
 use crate::{Requests, Service, Worker};
 
 /// The most that one connection is served in one turn.
@@ -62,6 +63,8 @@ pub(super) struct EventLoop<S> {
     /// The sum of the clients'.
     unread_writes: Cell<usize>,
     timer: Counter,
+    /// A request waits for room, so the timer runs fast.
+    polls_for_room: Cell<bool>,
     last_work_at: Cell<Instant>,
     is_draining: Cell<bool>,
     turn_due: Signal,
@@ -89,6 +92,7 @@ impl<S: Service> EventLoop<S> {
             yielded: RefCell::default(),
             unread_writes: Cell::new(0),
             timer,
+            polls_for_room: Cell::new(false),
             last_work_at: Cell::new(Instant::now()),
             is_draining: Cell::new(false),
             turn_due: Signal::default(),
@@ -137,7 +141,11 @@ impl<S: Service> EventLoop<S> {
                     self.serve(&client, &buffer[..len]);
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                _ => break,
+                Ok(0) => {
+                    self.answer_last_writes(&client).await;
+                    break;
+                }
+                Err(_) => break,
             }
             if let Some(http1) = &self.shared.http1
                 && client.link.borrow().speaks_http1()
@@ -162,6 +170,16 @@ impl<S: Service> EventLoop<S> {
         client.link.borrow_mut().disconnect();
         client.is_reading.set(false);
         self.release_if_done(&client);
+    }
+
+    async fn answer_last_writes(self: &Rc<Self>, client: &Rc<Client>) {
+        client.link.borrow_mut().connection.end_input();
+        if client.link.borrow().connection.tickets() == 0 {
+            return;
+        }
+        while client.link.borrow().is_sending() {
+            client.output_taken.wait().await;
+        }
     }
 
     async fn hold_back(&self, client: &Rc<Client>) {
@@ -235,7 +253,38 @@ impl<S: Service> EventLoop<S> {
         self.unread_writes.update(|sum| sum + count - before);
     }
 
+    /// Writes what can be written, and serves the requests for which that makes room.
     fn flush(self: &Rc<Self>, client: &Rc<Client>, now: Instant) {
+        self.write(client, now);
+        while client.link.borrow().connection.is_waiting() && self.serve_waiting(client, now) {
+            self.write(client, now);
+        }
+        if !client.link.borrow().is_sending() {
+            client.output_taken.notify();
+        }
+    }
+
+    /// Returns whether any request stopped waiting.
+    fn serve_waiting(&self, client: &Client, now: Instant) -> bool {
+        let Some(service) = &mut *self.service.borrow_mut() else {
+            return false;
+        };
+        let link = &mut *client.link.borrow_mut();
+        let connection = &mut link.connection;
+        let requests = &mut *self.requests.borrow_mut();
+        let has_moved = connection.admit_waiting(requests, now);
+        if has_moved {
+            requests.peer = link.peer.clone();
+            requests.unread_writes = 0;
+            connection.serve(requests, service, &self.worker, client.slot);
+            self.turn_due.notify();
+        } else if connection.is_waiting() && !self.polls_for_room.replace(true) {
+            self.timer.set_period(ROOM_POLL_INTERVAL);
+        }
+        has_moved
+    }
+
+    fn write(self: &Rc<Self>, client: &Rc<Client>, now: Instant) {
         let overflow = client
             .link
             .borrow_mut()
@@ -323,12 +372,15 @@ impl<S: Service> EventLoop<S> {
             .handshake_timeout
             .min(limits.body_timeout)
             .min(limits.write_timeout);
+        let tick = (shortest / 4).clamp(TICK_MIN, TICK_MAX);
         if self.is_running() {
-            self.timer
-                .set_period((shortest / 4).clamp(TICK_MIN, TICK_MAX));
+            self.timer.set_period(tick);
         }
         while self.is_running() {
             self.timer.wait().await;
+            if self.polls_for_room.take() && self.is_running() && !self.is_draining.get() {
+                self.timer.set_period(tick);
+            }
             self.for_each_link(|link, now| link.handle_timeouts(limits.write_timeout, now));
             if !self.yielded.borrow().is_empty() {
                 self.turn_due.notify();
@@ -407,7 +459,8 @@ impl<S: Service> EventLoop<S> {
             let client = &self.clients.borrow()[completion.slot];
             client.link.borrow_mut().connection.complete(
                 completion.stream,
-                completion.response,
+                completion.outcome,
+                &mut self.requests.borrow_mut(),
                 now,
             );
             if !client.has_answers.replace(true) {

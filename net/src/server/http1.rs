@@ -4,9 +4,11 @@
 //! hyper serves it on a thread of its own, within the same [`Limits`](crate::Limits).
 
 use std::io::{self, Cursor};
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -14,19 +16,20 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt;
 use rustls::ServerConnection;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
 use super::Shared;
+use super::http1_room::Http1Room;
 use super::link::LINGER;
-use crate::limits::RESERVE_BYTES;
-use crate::{Peer, Refusal, Response};
+use crate::{Cancellation, Peer, Refusal, Response};
 
 /// What RFC 9113 §6.5.2 adds for each field to the size of a header list.
 const FIELD_OVERHEAD_BYTES: usize = 32;
@@ -36,6 +39,8 @@ const FIELDS_MAX: usize = 2048;
 const BUFFER_BYTES_MIN: usize = 8192;
 /// A body must grow by this much within each `body_timeout`.
 const PROGRESS_BYTES: usize = 1024;
+/// How often a GET that takes long looks whether its client has gone.
+const HANGUP_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A request that came over HTTP/1.1.
 #[derive(Debug)]
@@ -45,6 +50,9 @@ pub struct Http1Request {
     pub body: Result<Vec<u8>, Refusal>,
     pub is_tls: bool,
     pub peer: Arc<Peer>,
+    pub room: Arc<Http1Room>,
+    /// Only a GET is ever cancelled.
+    pub cancellation: Cancellation,
 }
 
 pub(super) type Answering = Pin<Box<dyn Future<Output = Response> + Send>>;
@@ -63,7 +71,6 @@ pub(super) struct Handover {
 /// The thread that serves all HTTP/1.1 connections.
 pub(super) struct Http1Server {
     handler: Handler,
-    no_room_problem: &'static str,
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
     is_draining: watch::Sender<bool>,
@@ -71,7 +78,7 @@ pub(super) struct Http1Server {
 }
 
 impl Http1Server {
-    pub fn start(handler: Handler, no_room_problem: &'static str) -> io::Result<Self> {
+    pub fn start(handler: Handler) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("http1")
@@ -79,7 +86,6 @@ impl Http1Server {
             .build()?;
         Ok(Self {
             handler,
-            no_room_problem,
             runtime: Some(runtime),
             is_draining: watch::Sender::new(false),
             is_disconnecting: watch::Sender::new(false),
@@ -88,11 +94,14 @@ impl Http1Server {
 
     pub fn adopt(&self, shared: Arc<Shared>, handover: Handover) {
         let Some(runtime) = &self.runtime else { return };
+        let Ok(socket) = handover.stream.as_fd().try_clone_to_owned() else {
+            return;
+        };
         shared.stats.connections.fetch_add(1, Relaxed);
         let connection = Connection {
             shared,
+            socket,
             handler: self.handler.clone(),
-            no_room_problem: self.no_room_problem,
             is_tls: handover.tls.is_some(),
             peer: handover.peer.clone(),
             is_draining: self.is_draining.subscribe(),
@@ -130,8 +139,9 @@ impl Drop for Http1Server {
 /// It counts as one of the server's connections until it is dropped.
 struct Connection {
     shared: Arc<Shared>,
+    /// A second descriptor, since hyper has the first.
+    socket: OwnedFd,
     handler: Handler,
-    no_room_problem: &'static str,
     is_tls: bool,
     peer: Arc<Peer>,
     is_draining: watch::Receiver<bool>,
@@ -208,35 +218,52 @@ impl Connection {
     ) -> io::Result<http::Response<Full<Bytes>>> {
         let (head, body) = request.into_parts();
         let is_get = head.method == http::Method::GET;
-        let mut buffered = Buffered {
-            shared: self.shared.clone(),
-            bytes: 0,
-        };
+        let room = Arc::new(Http1Room::new(
+            self.shared.limits.clone(),
+            self.shared.stats.clone(),
+        ));
         let body = match self.check_head(&head) {
-            Ok(()) => self.receive(body, &mut buffered).await?,
+            Ok(()) => self.receive(body, &room).await?,
             Err(refusal) => Err(refusal),
         };
-        let request = Http1Request {
+        let cancellation = Cancellation::new();
+        let answering = (self.handler)(Http1Request {
             head,
             body,
             is_tls: self.is_tls,
             peer: self.peer.clone(),
+            room: room.clone(),
+            cancellation: cancellation.clone(),
+        });
+        let response = tokio::select! {
+            biased;
+            response = answering => response,
+            () = self.hangup(), if is_get => {
+                cancellation.cancel();
+                return Err(io::ErrorKind::ConnectionAborted.into());
+            }
         };
-        let mut response = (self.handler)(request).await;
-        // Only a GET's answer may give way to a 503: any other request has had its effect.
-        if is_get && !buffered.has_room_for(response.body.len()) {
-            response = self.no_room();
-        }
-        buffered.resize(response.body.len());
+        room.resize(response.body.len());
         let mut head = http::Response::builder().status(response.status);
         for (name, value) in response.headers {
             head = head.header(name, value);
         }
         let body = Bytes::from_owner(UnsentBody {
             body: response.body,
-            _buffered: buffered,
+            _room: room,
         });
         head.body(Full::new(body)).map_err(io::Error::other)
+    }
+
+    /// Returns once the client has closed the connection, or its side of it.
+    async fn hangup(&self) {
+        loop {
+            sleep(HANGUP_POLL_INTERVAL).await;
+            let mut socket = [PollFd::new(&self.socket, PollFlags::RDHUP)];
+            if poll(&mut socket, Some(&Timespec::default())) == Ok(1) {
+                return;
+            }
+        }
     }
 
     fn check_head(&self, head: &Parts) -> Result<(), Refusal> {
@@ -263,13 +290,14 @@ impl Connection {
     async fn receive(
         &self,
         mut incoming: Incoming,
-        buffered: &mut Buffered,
+        room: &Http1Room,
     ) -> io::Result<Result<Vec<u8>, Refusal>> {
         let limits = &self.shared.limits;
         let limit_bytes = limits.body_bytes;
         if incoming.size_hint().lower() > limit_bytes as u64 {
             return Ok(Err(Refusal::BodyTooLarge { limit_bytes }));
         }
+        let declared_bytes = incoming.size_hint().exact().map(|bytes| bytes as usize);
         let mut body = Vec::new();
         let mut deadline = Instant::now() + limits.body_timeout;
         while let Some(frame) = timeout_at(deadline, incoming.frame()).await? {
@@ -280,63 +308,22 @@ impl Connection {
             if grown > limit_bytes {
                 return Ok(Err(Refusal::BodyTooLarge { limit_bytes }));
             }
-            if grown > limits.connection_buffer_bytes || !buffered.has_room_for(grown) {
+            if !room.make_for_body(grown, declared_bytes).await {
                 return Ok(Err(Refusal::BuffersFull));
             }
             if grown / PROGRESS_BYTES > body.len() / PROGRESS_BYTES {
                 deadline = Instant::now() + limits.body_timeout;
             }
-            buffered.resize(grown);
             body.extend_from_slice(&data);
         }
         Ok(Ok(body))
-    }
-
-    fn no_room(&self) -> Response {
-        Response {
-            status: 503,
-            headers: vec![
-                ("content-type", "application/problem+json".into()),
-                ("retry-after", "1".into()),
-            ],
-            body: self.no_room_problem.into(),
-        }
-    }
-}
-
-/// One exchange's part of [`Stats::buffered_bytes`](crate::Stats::buffered_bytes).
-struct Buffered {
-    shared: Arc<Shared>,
-    bytes: usize,
-}
-
-impl Buffered {
-    fn has_room_for(&self, bytes: usize) -> bool {
-        let others = self
-            .shared
-            .stats
-            .buffered_bytes()
-            .saturating_sub(self.bytes);
-        bytes <= RESERVE_BYTES || others + bytes <= self.shared.limits.total_buffer_bytes
-    }
-
-    fn resize(&mut self, bytes: usize) {
-        let change = bytes.wrapping_sub(self.bytes);
-        self.shared.stats.buffered_bytes.fetch_add(change, Relaxed);
-        self.bytes = bytes;
-    }
-}
-
-impl Drop for Buffered {
-    fn drop(&mut self) {
-        self.resize(0);
     }
 }
 
 /// An answer's body, which stays counted until hyper has written it.
 struct UnsentBody {
     body: Vec<u8>,
-    _buffered: Buffered,
+    _room: Arc<Http1Room>,
 }
 
 impl AsRef<[u8]> for UnsentBody {

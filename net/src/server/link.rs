@@ -16,8 +16,8 @@ use crate::{Peer, Requests};
 
 /// The most that is encrypted at once, or left with the runtime to write.
 const PIECE_BYTES: usize = 64 * 1024;
-/// How long we read on after our last byte. Closing with input unread would reset the connection,
-/// and the client could lose the end of our output.
+/// How long we read on after the client has all our output and has fallen silent. Input to a closed
+/// socket would reset the connection, and the client could lose the end of our output.
 pub(super) const LINGER: Duration = Duration::from_millis(500);
 
 enum State {
@@ -30,6 +30,8 @@ enum State {
     /// All is sent, and the client has been told so.
     Lingering {
         since: Instant,
+        /// When output was last in flight, or input arrived.
+        active_at: Instant,
     },
     Closed,
 }
@@ -110,8 +112,10 @@ impl Link {
         shared: &Shared,
         now: Instant,
     ) {
-        if matches!(self.state, State::Lingering { .. } | State::Closed) {
-            return;
+        match &mut self.state {
+            State::Lingering { active_at, .. } => return *active_at = now,
+            State::Closed => return,
+            State::Flowing(_) | State::Blocked { .. } => {}
         }
         let connection = &mut self.connection;
         let version = &mut self.version;
@@ -193,7 +197,10 @@ impl Link {
                 if is_finished {
                     socket.shut_down(Shutdown::Write);
                     self.connection.close();
-                    self.state = State::Lingering { since: now };
+                    self.state = State::Lingering {
+                        since: now,
+                        active_at: now,
+                    };
                 }
                 return Ok(None);
             }
@@ -243,6 +250,11 @@ impl Link {
         matches!(self.state, State::Blocked { .. }) && self.connection.is_backlogged()
     }
 
+    /// More output may follow.
+    pub fn is_sending(&self) -> bool {
+        matches!(self.state, State::Flowing(_) | State::Blocked { .. })
+    }
+
     pub fn is_closed(&self) -> bool {
         matches!(self.state, State::Closed)
     }
@@ -253,7 +265,23 @@ impl Link {
                 tracing::debug!("closing a connection whose client does not read");
                 self.disconnect();
             }
-            State::Lingering { since } if now.duration_since(since) >= LINGER => self.disconnect(),
+            State::Lingering {
+                since,
+                ref mut active_at,
+            } => {
+                if self
+                    .socket
+                    .as_ref()
+                    .is_some_and(Socket::has_output_in_flight)
+                {
+                    *active_at = now;
+                }
+                if now.duration_since(*active_at) >= LINGER
+                    || now.duration_since(since) >= write_timeout.max(LINGER)
+                {
+                    self.disconnect();
+                }
+            }
             _ => self.connection.handle_timeouts(now),
         }
     }

@@ -4,6 +4,7 @@ mod acceptor;
 mod affinity;
 mod event_loop;
 mod http1;
+mod http1_room;
 mod link;
 mod runtime;
 mod signal;
@@ -23,6 +24,7 @@ use acceptor::Acceptor;
 pub use affinity::unpin_current_thread;
 pub use http1::Http1Request;
 use http1::{Answering, Http1Server};
+pub use http1_room::Http1Room;
 use runtime::{Descriptors, Runtime};
 use throttle::Throttle;
 
@@ -115,7 +117,7 @@ impl Server {
         answer: impl Fn(Http1Request) -> F + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let handler = Arc::new(move |request| Box::pin(answer(request)) as Answering);
-        let http1 = Http1Server::start(handler, S::NO_ROOM_PROBLEM)?;
+        let http1 = Http1Server::start(handler)?;
         Self::launch(listener, config, make, Some(http1))
     }
 

@@ -80,6 +80,15 @@ impl Socket {
         rustix::io::ioctl_fionread(self.descriptor()).map_or(0, |bytes| bytes as usize)
     }
 
+    /// Whether the kernel holds output that the peer has not acknowledged.
+    #[allow(unsafe_code)]
+    pub fn has_output_in_flight(&self) -> bool {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: the descriptor is open, and this request writes one `int` to the pointer.
+        let outcome = unsafe { libc::ioctl(self.descriptor, libc::TIOCOUTQ, &raw mut bytes) };
+        outcome == 0 && bytes > 0
+    }
+
     /// Sends what the kernel takes without waiting, which may be nothing.
     pub fn send_now(&self, bytes: &[u8]) -> io::Result<usize> {
         match rustix::net::send(

@@ -442,8 +442,8 @@ fn random_traffic_leaves_nothing_counted() {
             }
             peer.server.feed(&bytes);
         }
-        // The second round ends what the first round's answers began.
-        for _ in 0..2 {
+        // Each round ends what the one before began: an answer, or a refusal after a wait.
+        for _ in 0..4 {
             drop(peer.tickets());
             peer.frames();
             peer.server.advance(Duration::from_secs(60));

@@ -6,7 +6,6 @@ use std::time::Duration;
 use nudra_net::engine::frame::{Reason, kind, setting};
 use nudra_net::{Limits, Stats};
 
-use crate::support::pattern;
 use crate::support::peer::*;
 use crate::support::service::ok;
 
@@ -191,19 +190,19 @@ fn deferred_request_holds_its_stream_even_after_a_reset() {
 }
 
 #[test]
-fn deferred_bodies_count_against_the_connection() {
+fn body_past_the_flow_control_window_is_refused_if_it_does_not_fit() {
     let put = |stream| {
         [
             begin_put(stream, "/hold"),
-            data(stream, &[0; 60 * KIB], true),
+            data(stream, &[0; 600 * KIB], true),
         ]
     };
     let mut peer = Peer::with(Limits {
-        connection_buffer_bytes: 100 * KIB,
+        connection_buffer_bytes: 1000 * KIB,
         ..Limits::default()
     });
     assert_eq!(peer.exchange(&put(1)), []);
-    assert_eq!(peer.exchange(&put(3)), answer(3, 503, "limit 0"));
+    assert_eq!(status(&peer.exchange(&put(3))), 503);
     drop(peer.tickets());
     assert_eq!(peer.frames(), answer(1, 500, ""));
     assert_eq!(peer.exchange(&put(5)), []);
@@ -223,7 +222,7 @@ fn full_server_refuses_large_requests_and_serves_small_ones() {
     );
     assert!((990 * KIB..=1000 * KIB).contains(&stats.buffered_bytes()));
     assert_eq!(
-        status(&other.exchange(&[begin_put(1, "/"), data(1, &[0; 100 * KIB], true)])),
+        status(&other.exchange(&[begin_put(1, "/"), data(1, &[0; 200 * KIB], true)])),
         503
     );
     assert_eq!(
@@ -234,8 +233,8 @@ fn full_server_refuses_large_requests_and_serves_small_ones() {
     assert_eq!(stats.buffered_bytes(), 0);
 }
 
-#[test]
-fn unsent_responses_stay_within_the_connection_limit() {
+/// A connection with two unsent answers, and a third request that waits for their room.
+fn full_connection() -> Peer {
     let mut peer = Peer::with(Limits {
         connection_buffer_bytes: 250 * KIB,
         ..Limits::default()
@@ -243,46 +242,71 @@ fn unsent_responses_stay_within_the_connection_limit() {
     peer.exchange(&[setting(setting::INITIAL_WINDOW_SIZE, 0)]);
     let path = "/bytes=100000";
     let frames = peer.exchange(&[get(1, path), get(3, path), get(5, path)]);
-    let refusal = |stream| Frame::Headers {
+    assert_eq!(frames, [head(1, 200), head(3, 200)]);
+    assert!(peer.server.buffered_bytes() < 201_000);
+    peer
+}
+
+fn head(stream: u32, status: u16) -> Frame {
+    Frame::Headers {
         stream,
-        status: 503,
+        status,
         end: false,
-    };
-    assert_eq!(frames[2..], [refusal(5)]);
-    // What follows an answer that did not fit is not even tried.
-    assert_eq!(
-        peer.exchange(&[begin_put(7, path), data(7, &[], true), get(9, "/small")]),
-        [reset(7, Reason::EnhanceYourCalm), refusal(9)]
-    );
-    peer.exchange(&[cancel(9)]);
-    let [Frame::Data { bytes, end, .. }] = &peer.exchange(&[window_update(5, 1000)])[..] else {
-        panic!("the 503 has no body");
-    };
-    let problem: serde_json::Value = serde_json::from_slice(bytes).unwrap();
-    assert!(*end && problem["status"] == 503);
-    assert_eq!(peer.server.buffered_bytes(), 200_000);
+    }
 }
 
 #[test]
-fn one_response_may_exceed_the_connection_limit_and_later_requests_are_refused() {
+fn answer_without_room_waits_and_small_ones_pass_it() {
+    let mut peer = full_connection();
+    assert_eq!(peer.exchange(&[get(7, "/small")]), [head(7, 200)]);
+    assert_eq!(peer.exchange(&[cancel(1)]), [head(5, 200)]);
+    peer.exchange(&[get(9, "/bytes=100000")]);
+    assert_eq!(peer.exchange(&[9, 7, 5, 3].map(cancel)), []);
+    assert_eq!(peer.server.buffered_bytes(), 0);
+}
+
+#[test]
+fn waiting_request_is_refused_only_after_ten_seconds_without_progress() {
+    let mut peer = full_connection();
+    for _ in 0..2 {
+        peer.server.advance(Duration::from_secs(9));
+        let frames = peer.exchange(&[window_update(1, 2000)]);
+        assert!(matches!(frames[..], [Frame::Data { stream: 1, .. }]));
+    }
+    peer.server.advance(Duration::from_secs(10));
+    assert_eq!(peer.frames(), [head(5, 503)]);
+}
+
+#[test]
+fn answer_to_a_write_is_sent_though_it_has_no_room() {
+    let mut peer = full_connection();
+    let frames = peer.exchange(&[begin_put(7, "/bytes=100000"), data(7, &[], true)]);
+    assert_eq!(frames, [head(7, 200)]);
+}
+
+#[test]
+fn deferred_request_is_served_again_with_the_room_that_it_asks_for() {
+    let mut peer = full_connection();
+    peer.exchange(&[cancel(5), begin_put(7, "/hold"), data(7, b"x", true)]);
+    let ticket = peer.tickets().remove(0);
+    assert!(ticket.answer_bytes_max() < 100_000);
+    ticket.wait_for_room(100_000);
+    assert_eq!(peer.frames(), []);
+    assert!(peer.tickets().is_empty());
+    peer.exchange(&[cancel(1)]);
+    assert!(peer.tickets()[0].answer_bytes_max() >= 100_000);
+}
+
+#[test]
+fn one_response_at_a_time_may_exceed_the_connection_limit() {
     let mut peer = Peer::with(Limits {
         connection_buffer_bytes: 10 * KIB,
         ..Limits::default()
     });
-    let frames = peer.exchange(&[
-        setting(setting::INITIAL_WINDOW_SIZE, 10),
-        get(1, "/bytes=100000"),
-        get(3, "/"),
-    ]);
-    assert_eq!(
-        frames[2],
-        Frame::Data {
-            stream: 1,
-            bytes: pattern(10),
-            end: false
-        }
-    );
-    assert_eq!(frames[3..], answer(3, 503, "limit 0"));
+    peer.exchange(&[setting(setting::INITIAL_WINDOW_SIZE, 0)]);
+    let frames = peer.exchange(&[1, 3, 5].map(|stream| get(stream, "/bytes=100000")));
+    assert_eq!(frames, [head(1, 200)]);
+    assert_eq!(peer.exchange(&[cancel(1)]), [head(3, 200)]);
 }
 
 #[test]

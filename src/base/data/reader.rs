@@ -64,6 +64,11 @@ impl<'d> Reader<'d> {
         }
     }
 
+    /// See [`Snapshot::log_index`].
+    pub fn log_index(&self, shard: ShardId) -> Result<u64, DataError> {
+        Ok(self.snapshot(shard)?.log_index())
+    }
+
     /// The shard of everything that `owner` owns.
     pub fn shard_of(&self, owner: &str) -> Result<&dyn Read, DataError> {
         self.shard(self.data.shard_of(owner))

@@ -23,6 +23,7 @@ struct Details {
     detail: String,
     invalid_params: Vec<(String, String)>,
     headers: Vec<(&'static str, String)>,
+    needed_room_bytes: Option<usize>,
 }
 
 impl Problem {
@@ -32,6 +33,7 @@ impl Problem {
             detail: detail.into(),
             invalid_params: Vec::new(),
             headers: Vec::new(),
+            needed_room_bytes: None,
         }))
     }
 
@@ -43,6 +45,17 @@ impl Problem {
     /// Nothing was done, and the request may be sent again.
     pub fn congestion(detail: impl Into<String>) -> Self {
         Self::new(Cause::NfCongestion, detail).with_header("retry-after", RETRY_AFTER_SECONDS)
+    }
+
+    /// Nothing was done, and the request is to be served again once its answer has room.
+    pub fn needs_room(answer_bytes: usize) -> Self {
+        let mut problem = Self::from(Refusal::BuffersFull);
+        problem.0.needed_room_bytes = Some(answer_bytes);
+        problem
+    }
+
+    pub fn needed_room_bytes(&self) -> Option<usize> {
+        self.0.needed_room_bytes
     }
 
     pub fn system_failure(detail: impl Into<String>) -> Self {
@@ -85,6 +98,14 @@ impl Problem {
     pub fn with_cause(mut self, cause: Cause) -> Self {
         self.0.cause = cause;
         self
+    }
+
+    /// The first of its `invalidParams`.
+    pub fn param(&self) -> Option<&str> {
+        self.0
+            .invalid_params
+            .first()
+            .map(|(param, _)| param.as_str())
     }
 
     pub fn status(&self) -> u16 {
@@ -214,7 +235,7 @@ impl From<Refusal> for Problem {
                 limit_bytes,
             ),
             Refusal::BuffersFull => {
-                return Self::congestion("too many request bodies are being received");
+                return Self::congestion("the buffers have no room for the request or its answer");
             }
         };
         let detail = format!("the {what} is longer than the limit of {limit_bytes} bytes");

@@ -29,7 +29,7 @@ use self::metrics::Metrics;
 pub use self::pool::{Pool, contain_panic};
 pub use self::refusals::Refusals;
 use self::trace::Traces;
-pub use self::work::{Finish, Pending, Work, Write};
+pub use self::work::{Caller, Finish, Outcome, Pending, Work, Write};
 use crate::base::data::Data;
 use crate::base::settings::Settings;
 

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
-use super::layout::Kind;
+use super::layout::{Entry, Kind};
+use super::write::Decision;
 use crate::base::contract::{Cause, Schema, contract};
 use crate::base::data::Timestamp;
 use crate::base::json::{Array, Json, Object, PatchError, PatchErrorKind, PatchRules, apply_patch};
@@ -11,10 +12,10 @@ use crate::base::message::{Answer, Problem};
 use crate::base::node::Node;
 
 /// Each discarded operation has the patch tried again.
-const DISCARDED_OPERATIONS_MAX: usize = 16;
+pub const DISCARDED_OPERATIONS_MAX: usize = 16;
 const MICROSECONDS_PER_SECOND: u64 = 1_000_000;
 
-fn data_type(kind: Kind) -> Schema {
+pub fn data_type(kind: Kind) -> Schema {
     static TYPES: LazyLock<[Schema; 4]> = LazyLock::new(|| {
         [
             "MetaSchema",
@@ -27,7 +28,7 @@ fn data_type(kind: Kind) -> Schema {
     TYPES[kind as usize - Kind::ALL[0] as usize]
 }
 
-fn tags_member(kind: Kind) -> &'static str {
+pub fn tags_member(kind: Kind) -> &'static str {
     if kind == Kind::Timer {
         "metaTags"
     } else {
@@ -101,6 +102,15 @@ pub fn read(node: &Node, kind: Kind, text: &[u8]) -> Result<String, Problem> {
             reason,
         ));
     }
+    // Go writes this for a time that was never set. As a ttl it would delete the record at once.
+    if kind == Kind::Record
+        && document
+            .str_at("ttl")
+            .is_some_and(|ttl| ttl.starts_with("0001-01-01"))
+    {
+        let reason = "is the zero time; leave it out for a record that does not expire";
+        return Err(Problem::invalid(Cause::OptionalIeIncorrect, "/ttl", reason));
+    }
     for member in callback_members {
         if let Some(uri) = document.str_at(member)
             && let Err(reason) = node.callback_policy.check_uri(&uri)
@@ -123,10 +133,30 @@ pub fn read_patched(node: &Node, kind: Kind, patched: Json) -> Result<String, Pr
     }
 }
 
+/// The document as a patch sees it. One that works on the tags, at `root` in its paths, finds
+/// their map even if that was dropped for being empty.
+pub fn patchable<'j>(kind: Kind, document: Json<'j>, root: &str, patch: Json) -> Cow<'j, str> {
+    let member = tags_member(kind);
+    let path = format!("{root}/{member}");
+    let is_on_tags = |operation: Json| {
+        let target = operation.str_at("path").unwrap_or_default();
+        target
+            .strip_prefix(&path)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    };
+    let has_tags = matches!(kind, Kind::Record | Kind::Timer);
+    match has_tags && document.get(member).is_none() && patch.items().any(is_on_tags) {
+        true => document.with(member, "{}").into(),
+        false => document.text().into(),
+    }
+}
+
 /// A document after a JSON Patch, and the operations that were discarded.
 pub struct Patched {
     pub text: String,
     discarded: Vec<PatchError>,
+    /// An operation other than `test` was applied.
+    has_effect: bool,
 }
 
 impl Patched {
@@ -137,6 +167,8 @@ impl Patched {
             max_bytes: node.settings.udsf.udsf_max_meta_bytes,
             ..node.settings.patch_rules()
         };
+        let document = patchable(kind, document, "", Json::new(patch));
+        let document = Json::new(&document);
         let mut operations: Vec<_> = Json::new(patch).items().enumerate().collect();
         let mut discarded = Vec::new();
         loop {
@@ -145,14 +177,19 @@ impl Patched {
             let mut error = match apply_patch(document, Json::new(&patch), &rules) {
                 Ok(text) => {
                     let text = read_patched(node, kind, Json::new(&text))?;
-                    return Ok(Self { text, discarded });
+                    let has_effect = operations.iter().any(|(_, operation)| !is_test(*operation));
+                    return Ok(Self {
+                        text,
+                        discarded,
+                        has_effect,
+                    });
                 }
                 Err(error) => error,
             };
             let (index, operation) = operations.remove(error.index);
             error.index = index;
             if error.kind != PatchErrorKind::Unprocessable
-                || operation.str_at("op").is_some_and(|op| op == "test")
+                || is_test(operation)
                 || discarded.len() == DISCARDED_OPERATIONS_MAX
             {
                 return Err(error.into());
@@ -161,12 +198,21 @@ impl Patched {
         }
     }
 
+    /// Leaves `old` and its version alone, if nothing was applied.
+    pub fn without_effect(&self, old: &Entry) -> Option<Decision> {
+        (!self.has_effect).then(|| Decision::Refuse(self.answer().with_validators(old.version)))
+    }
+
     pub fn answer(&self) -> Answer<'static> {
         match self.discarded[..] {
             [] => Answer::empty(204),
             _ => patch_result(200, &self.discarded),
         }
     }
+}
+
+pub fn is_test(operation: Json) -> bool {
+    operation.str_at("op").is_some_and(|op| op == "test")
 }
 
 /// The `PatchResult` of TS 29.571.

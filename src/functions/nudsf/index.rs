@@ -77,6 +77,20 @@ pub fn deadline(kind: Kind, entry: &Entry) -> Result<Option<Timestamp>, DataErro
     })
 }
 
+/// Whether a record or a subscription is past its end, and only awaits its deletion.
+pub fn has_expired(
+    kind: Kind,
+    entry: &Entry,
+    now: impl FnOnce() -> Timestamp,
+) -> Result<bool, DataError> {
+    let end = match kind {
+        Kind::Record => time(entry.document(kind)?, "ttl"),
+        Kind::Subscription => time(entry.document(kind)?, "expiry"),
+        Kind::Timer | Kind::Schema => None,
+    };
+    Ok(end.is_some_and(|end| end < now()))
+}
+
 pub fn entries(
     data: &Data,
     address: &Address,

@@ -36,8 +36,11 @@ use crate::base::data::{Commit, DataError, Reader, Timestamp};
 use crate::base::message::{Features, Problem};
 use crate::base::node::{Call, Node, Work};
 
-/// AdvancedQuery, MetaSchema, CombinedSearchRetrieve, BulkOperations and AdvancedCounting.
-pub const FEATURES: Features = Features::of(&[1, 2, 3, 4, 5]);
+/// All of table 6.1.8-1: AdvancedQuery, Meta Schema, CombinedSearchRetrieve, BulkOperations,
+/// AdvancedCounting, PartialRecordUpdate and RecordDeletePartialSuccess.
+pub const FEATURES: Features = Features::of(&[1, 2, 3, 4, 5, 6, 7]);
+/// All of table 6.2.8-1: PeriodicTimer, Meta Schema and TimerDeletePartialSuccess.
+pub const TIMER_FEATURES: Features = Features::of(&[1, 2, 3]);
 
 pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
     handle(&Request::new(call, reader)?).map_err(|problem| match (call.method, problem.status()) {
@@ -114,11 +117,5 @@ fn expire(
     if index::deadline(address.kind, &entry)? != Some(due) {
         return Ok(());
     }
-    let next = match address.kind {
-        Kind::Record => record::expire(node, commit, &address, &entry)?,
-        Kind::Timer => timer::fire(commit, &address, &entry)?,
-        Kind::Subscription => subscription::expire(commit, &address, &entry)?,
-        Kind::Schema => return Ok(()),
-    };
-    write::replace(node, commit, &address, Some(&entry), next).map(drop)
+    write::expire(node, commit, &address, &entry)
 }

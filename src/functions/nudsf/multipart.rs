@@ -209,7 +209,7 @@ pub(super) fn is_header_text(text: &str) -> bool {
         .all(|byte| !byte.is_ascii_control() || byte == b'\t')
 }
 
-fn unbracket(id: Cow<'_, str>) -> Cow<'_, str> {
+pub(super) fn unbracket(id: Cow<'_, str>) -> Cow<'_, str> {
     match id {
         _ if !is_bracketed(&id) => id,
         Cow::Borrowed(id) => id[1..id.len() - 1].into(),

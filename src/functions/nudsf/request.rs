@@ -2,14 +2,15 @@
 
 use std::borrow::Cow;
 
-use super::document;
+use super::index::has_expired;
 use super::layout::{Address, Entry, Kind, Storage};
 use super::write::{self, Decision, Edit};
+use super::{document, timer};
 use crate::base::contract::Cause;
 use crate::base::data::{Reader, Timestamp};
 use crate::base::json::Json;
 use crate::base::message::{Answer, JSON, JSON_PATCH, Preconditions, Problem};
-use crate::base::node::{Call, Node, Pending, Work};
+use crate::base::node::{Call, Caller, Node, Pending, Work};
 
 pub type Served<'s> = Result<Work<'s>, Problem>;
 
@@ -52,7 +53,10 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
     }
 
     pub fn find(&self, address: &Address) -> Result<Option<Entry<'s>>, Problem> {
-        Ok(address.read(&self.node.data, self.reader.shard_of(&address.id)?)?)
+        match address.read(&self.node.data, self.reader.shard_of(&address.id)?)? {
+            Some(entry) if has_expired(address.kind, &entry, Timestamp::now)? => Ok(None),
+            entry => Ok(entry),
+        }
     }
 
     pub fn stored(&self, kind: Kind) -> Result<Entry<'s>, Problem> {
@@ -62,7 +66,10 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
 
     pub fn get_document(&self, kind: Kind) -> Served<'s> {
         let entry = self.stored(kind)?;
-        let answer = Answer::bytes(200, JSON, entry.body);
+        let answer = match kind {
+            Kind::Timer => Answer::json(200, timer::as_written(entry.document(kind)?)),
+            _ => Answer::bytes(200, JSON, entry.body),
+        };
         Ok(self.conditional(answer, entry.version)?.into())
     }
 
@@ -104,8 +111,10 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
         let address = self.address(kind).into_owned();
         let terms = self.terms();
         let node = self.node;
-        let decide = move |edit: &Edit| decide(edit, &terms);
-        let begin = move |done| write::start(node, address, decide, done);
+        let begin = move |caller: Caller, done| {
+            let decide = move |edit: &Edit| decide(edit, &terms)?.with_room(&caller);
+            write::start(node, address, decide, done);
+        };
         Ok(Work::Pending(Pending::Chain(Box::new(begin))))
     }
 }

@@ -19,7 +19,7 @@ use crate::base::data::{Data, DataError, Key};
 use crate::base::json::{self, Array, Json, Object};
 use crate::base::message::uri::decode_segment;
 use crate::base::message::{Answer, Problem};
-use crate::base::node::Node;
+use crate::base::node::{Caller, Node};
 use crate::base::settings::StorageName;
 
 /// Marks a timer or subscription whose expiry has been notified, so that it is not again.
@@ -176,7 +176,14 @@ pub fn import(node: &'static Node, batch: Vec<Import>) -> Vec<Result<(), Problem
         .partition(|(_, line)| line.address.kind == Kind::Schema);
     for (index, Import { address, entry }) in schemas {
         let schema = String::from_utf8_lossy(&entry.body).into_owned();
-        outcomes[index] = schema::change(node, address, Some(schema), Terms::default()).map(drop);
+        outcomes[index] = schema::change(
+            node,
+            address,
+            Some(schema),
+            Terms::default(),
+            Caller::unlimited(),
+        )
+        .map(drop);
     }
     let mut others = others.into_iter().peekable();
     while others.peek().is_some() {

@@ -8,12 +8,12 @@ use nudra_storage::ShardId;
 use super::layout::{Address, Entry, Kind};
 use super::request::cacheable;
 use super::schema::{self, Claim, Uniqueness};
-use super::{index, subscription};
+use super::{index, record, subscription, timer};
 use crate::base::data::outbox::{Callback, Notification, Subscriber};
 use crate::base::data::{Commit, DataError, Timestamp};
 use crate::base::json::Json;
 use crate::base::message::{Answer, Problem};
-use crate::base::node::Node;
+use crate::base::node::{Caller, Node};
 
 /// How often a write starts over because a rival took its reservation.
 const ATTEMPTS_MAX: usize = 16;
@@ -31,6 +31,15 @@ pub enum Decision {
     Delete(Answer<'static>),
     /// Nothing changes, and the answer is more than a [`Problem`] can say.
     Refuse(Answer<'static>),
+}
+
+impl Decision {
+    /// The same, if its answer can be sent.
+    pub fn with_room(self, caller: &Caller) -> Result<Self, Problem> {
+        let (Self::Put(_, answer) | Self::Delete(answer) | Self::Refuse(answer)) = &self;
+        caller.check_room(answer.body.len())?;
+        Ok(self)
+    }
 }
 
 impl<'e> Edit<'e> {
@@ -158,9 +167,7 @@ fn attempt(
     decide: &impl Fn(&Edit) -> Result<Decision, Problem>,
     held: Option<&Claim>,
 ) -> Result<Step, Problem> {
-    let old = address
-        .read(commit.data, commit.read())?
-        .map(Entry::into_owned);
+    let old = read_unexpired(node, commit, address)?;
     let edit = Edit {
         node,
         address,
@@ -179,6 +186,41 @@ fn attempt(
         held.release(commit);
     }
     Ok(Step::Answered(carry_out(commit, &edit, decision)?))
+}
+
+/// Reads an entry for a write. One that is past its end expires first, as if that had been on time.
+pub fn read_unexpired(
+    node: &Node,
+    commit: &mut Commit<'_, '_>,
+    address: &Address,
+) -> Result<Option<Entry<'static>>, DataError> {
+    let Some(entry) = address
+        .read(commit.data, commit.read())?
+        .map(Entry::into_owned)
+    else {
+        return Ok(None);
+    };
+    if !index::has_expired(address.kind, &entry, || commit.now())? {
+        return Ok(Some(entry));
+    }
+    expire(node, commit, address, &entry)?;
+    Ok(None)
+}
+
+/// Acts on an entry whose deadline has come.
+pub fn expire(
+    node: &Node,
+    commit: &mut Commit<'_, '_>,
+    address: &Address,
+    entry: &Entry,
+) -> Result<(), DataError> {
+    let next = match address.kind {
+        Kind::Record => record::expire(node, commit, address, entry)?,
+        Kind::Timer => timer::fire(commit, address, entry)?,
+        Kind::Subscription => subscription::expire(commit, address, entry)?,
+        Kind::Schema => return Ok(()),
+    };
+    replace(node, commit, address, Some(entry), next).map(drop)
 }
 
 /// Writes what was decided, and gives the answer its validators.

@@ -55,7 +55,9 @@ fn map_body<'s>(
     }
     match work {
         Work::Done(answer) => apply(answer, rewrite).into(),
-        Work::Pending(Pending::Slow(job)) => Work::slow(move || Ok(apply(job()?, rewrite))),
+        Work::Pending(Pending::Slow(job)) => {
+            Work::slow_for(move |caller| Ok(apply(job(caller)?, rewrite)))
+        }
         work => after_write(work, move |_, outcome| Ok(apply(outcome?, &rewrite))),
     }
 }

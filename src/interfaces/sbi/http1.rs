@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::header::HOST;
 use http::{Method, Version};
-use nudra_net::{Http1Request, Response};
+use nudra_net::{Http1Request, Refusal, Response};
 use tokio::sync::oneshot;
 
 use super::dispatch;
@@ -13,7 +13,7 @@ use super::exchange::Exchange;
 use crate::base::contract::{Cause, Operation};
 use crate::base::message::{Answer, Incoming, Origin, Problem};
 use crate::base::node::metrics::Latency;
-use crate::base::node::{Node, Work};
+use crate::base::node::{Caller, Node, Outcome, Work};
 use crate::interfaces::admission::Gate;
 use crate::interfaces::cluster;
 
@@ -37,15 +37,24 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     let admitted = admitted.await;
     let body = admitted.as_ref().map_or(&[][..], |body| body);
     let incoming = Incoming::of_parts(Origin::Sbi, &request.peer, head, request.is_tls, body);
-    let (operation, work) = match admitted {
-        Ok(_) => dispatch_owned(node, Some(gate), &incoming),
-        Err(problem) => (None, problem.into_answer().into()),
+    let mut refusal = admitted.err();
+    let (operation, mut answer) = loop {
+        let (operation, work) = match refusal.take() {
+            None => dispatch_owned(node, Some(gate), &incoming),
+            Some(problem) => (None, problem.into_answer().into()),
+        };
+        let exchange = Exchange::of(node, &incoming, &work);
+        match wait_within_room(node, work, &request).await {
+            Ok(answer) => {
+                if let Some(exchange) = exchange {
+                    exchange.finish(node, operation, &answer);
+                }
+                break (operation, answer);
+            }
+            Err(needed_bytes) if request.room.wait_for(needed_bytes).await => {}
+            Err(_) => refusal = Some(Refusal::BuffersFull.into()),
+        }
     };
-    let exchange = Exchange::of(node, &incoming, &work);
-    let mut answer = wait(node, work).await;
-    if let Some(exchange) = exchange {
-        exchange.finish(node, operation, &answer);
-    }
     let load = gate.overload.report();
     let target = head.uri.path().as_bytes();
     answer.headers.extend_from_slice(load.headers(target));
@@ -54,13 +63,34 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     answer.into_response()
 }
 
+/// The answer, or else the room that it needs. Without that room the work has had no effect.
+async fn wait_within_room(
+    node: &'static Node,
+    work: Work<'static>,
+    request: &Http1Request,
+) -> Result<Answer<'static>, usize> {
+    let caller = Caller {
+        answer_bytes_max: request.room.answer_bytes_max(),
+        cancellation: request.cancellation.clone(),
+    };
+    let is_get = request.head.method == Method::GET;
+    match wait(node, work, caller).await {
+        Ok(answer) if is_get && !request.room.take(answer.body.len()) => Err(answer.body.len()),
+        Ok(answer) => Ok(answer),
+        Err(problem) => problem
+            .needed_room_bytes()
+            .map_or_else(|| Ok(problem.into_answer()), Err),
+    }
+}
+
 /// [`dispatch`] for a request on the admin listener.
 pub async fn dispatch_and_wait(
     node: &'static Node,
     request: &Incoming<'_>,
 ) -> (Option<&'static Operation>, Answer<'static>) {
     let (operation, work) = dispatch_owned(node, None, request);
-    (operation, wait(node, work).await)
+    let outcome = wait(node, work, Caller::unlimited()).await;
+    (operation, outcome.unwrap_or_else(Problem::into_answer))
 }
 
 /// A task must not hold a snapshot while it waits.
@@ -78,12 +108,11 @@ fn dispatch_owned(
     (operation, work)
 }
 
-async fn wait(node: &'static Node, work: Work<'static>) -> Answer<'static> {
+async fn wait(node: &'static Node, work: Work<'static>, caller: Caller) -> Outcome {
     let (done, finished) = oneshot::channel();
     match work {
-        Work::Done(answer) => return answer,
-        Work::Pending(pending) => pending.start(node, |answer| drop(done.send(answer))),
+        Work::Done(answer) => return Ok(answer),
+        Work::Pending(pending) => pending.start(node, caller, |outcome| drop(done.send(outcome))),
     }
-    let lost = |_| Problem::panicked().into_answer();
-    finished.await.unwrap_or_else(lost)
+    finished.await.unwrap_or_else(|_| Err(Problem::panicked()))
 }

@@ -15,7 +15,7 @@ use crate::base::contract::Operation;
 use crate::base::data::Reader;
 use crate::base::message::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem};
 use crate::base::node::metrics::Latency;
-use crate::base::node::{Node, Work};
+use crate::base::node::{Caller, Node, Outcome, Work};
 use crate::interfaces::admission::Gate;
 use crate::interfaces::admission::overload::{FloodGauge, has_highest_priority};
 use crate::interfaces::cluster::WaitingRoom;
@@ -87,10 +87,13 @@ impl SbiService {
             let exchange = Exchange::of(node, &incoming, &work);
             match work {
                 Work::Done(answer) => {
+                    send(self.gate, replies, &request, &answer);
+                    if request.waits_for_room() {
+                        continue;
+                    }
                     if let Some(exchange) = &exchange {
                         exchange.finish(node, operation, &answer);
                     }
-                    send(self.gate, replies, &request, &answer);
                     node.metrics.count_request(operation, answer.status);
                     answered += 1;
                     if answer.status == 503 {
@@ -102,6 +105,7 @@ impl SbiService {
                     let ticket = replies.defer(&request);
                     pending.start(
                         node,
+                        caller(&ticket),
                         completion(
                             node, self.gate, operation, exchange, arrival, target, ticket,
                         ),
@@ -127,6 +131,7 @@ impl SbiService {
                     Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
                 };
                 let target = (index == 0).then_some(request.target);
+                let caller = caller(&ticket);
                 let exchange = Exchange::of(node, &request, &work);
                 let complete = completion(
                     node,
@@ -138,8 +143,8 @@ impl SbiService {
                     ticket,
                 );
                 match work {
-                    Work::Done(answer) => complete(answer.into_owned()),
-                    Work::Pending(pending) => pending.start(node, complete),
+                    Work::Done(answer) => complete(Ok(answer.into_owned())),
+                    Work::Pending(pending) => pending.start(node, caller, complete),
                 }
             }
             self.reader.release();
@@ -196,6 +201,13 @@ impl Service for SbiService {
     }
 }
 
+fn caller(ticket: &Ticket) -> Caller {
+    Caller {
+        answer_bytes_max: ticket.answer_bytes_max(),
+        cancellation: ticket.cancellation(),
+    }
+}
+
 /// Answers a deferred request. Given its `target`, the answer reports the load too.
 fn completion(
     node: &'static Node,
@@ -205,9 +217,13 @@ fn completion(
     arrival: Instant,
     target: Option<&[u8]>,
     ticket: Ticket,
-) -> impl FnOnce(Answer<'static>) + Send + use<> {
+) -> impl FnOnce(Outcome) + Send + use<> {
     let load = target.map(|target| gate.overload.report().headers(target).to_vec());
-    move |mut answer| {
+    move |outcome| {
+        if let Some(bytes) = outcome.as_ref().err().and_then(Problem::needed_room_bytes) {
+            return ticket.wait_for_room(bytes);
+        }
+        let mut answer = outcome.unwrap_or_else(Problem::into_answer);
         if let Some(exchange) = &exchange {
             exchange.finish(node, operation, &answer);
         }

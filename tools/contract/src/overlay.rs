@@ -92,6 +92,14 @@ fn mend_operations(files: &mut Files) -> Result<()> {
         "/{realmId}/{storageId}/records",
         "tag-count-filter",
     )?["schema"] = json!({"anyOf": [one, map]});
+    // By the file's own encoding, the members of a lone expression are parameters of their own.
+    let search = operation(files, RECORDS, "/{realmId}/{storageId}/records", "get")?;
+    let parameters = search["parameters"]
+        .as_array_mut()
+        .context("no parameters")?;
+    for name in ["tag", "countType"] {
+        parameters.push(json!({"name": name, "in": "query", "schema": {"type": "string"}}));
+    }
     Ok(())
 }
 

@@ -147,7 +147,7 @@ pub fn read_request<'a>(
             "the {what} is missing: it is the first part, of type {}",
             media_types[0]
         );
-        Problem::new(Cause::MandatoryIeMissing, detail)
+        Problem::new(Cause::MandatoryIeMissing, detail).with_param(format!("/{what}"), "is missing")
     })?;
     let blocks = parts.zip(2..).map(|(part, number)| {
         Block::from_part(part).ok_or_else(|| malformed(format!("part {number} has no Content-Id")))

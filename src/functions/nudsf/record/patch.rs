@@ -6,9 +6,14 @@ use ahash::{AHashMap, AHashSet};
 
 use super::body::{Block, Record, malformed};
 use super::{KIND, entry_of, exceeded_ttl, meta_refusal, read_request, ttl_not_allowed};
-use crate::base::json::{Json, Object, PatchError, PatchErrorKind, apply_patch, pointer};
+use crate::base::json::{Array, Json, Object, PatchError, PatchErrorKind, apply_patch, pointer};
 use crate::base::message::{Answer, JSON, JSON_PATCH, Problem};
-use crate::functions::nudsf::document::{Patched, patch_result, read_patched, time};
+use crate::base::node::Node;
+use crate::functions::nudsf::document::{
+    DISCARDED_OPERATIONS_MAX, Patched, data_type, is_test, patch_result, patchable, read_patched,
+    time,
+};
+use crate::functions::nudsf::multipart::unbracket;
 use crate::functions::nudsf::request::{Request, Served, Terms, read_json_patch};
 use crate::functions::nudsf::write::{Decision, Edit};
 
@@ -21,6 +26,9 @@ pub fn patch_meta<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
         }
         let mut record = Record::from_stored(&old.body)?;
         let patched = Patched::new(edit.node, KIND, Json::new(&record.meta), &patch)?;
+        if let Some(unchanged) = patched.without_effect(old) {
+            return Ok(unchanged);
+        }
         record.meta = Cow::Borrowed(&patched.text);
         store(edit, terms, &record, patched.answer())
     })
@@ -38,8 +46,7 @@ pub fn patch<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
             return Ok(refusal);
         }
         let stored = Record::from_stored(&old.body)?;
-        let rules = edit.node.settings.patch_rules();
-        let patched = apply_patch(Json::new(&view(&stored)), Json::new(&patch), &rules);
+        let patched = apply_known(edit.node, &view(&stored, &patch), &patch);
         let resolved = patched.and_then(|patched| {
             let patched = Json::new(&patched);
             let meta = patched.get("meta").map(|meta| meta.text().to_owned());
@@ -53,9 +60,54 @@ pub fn patch<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
             }
             Err(error) => return Err(error.into()),
         };
-        let meta = read_patched(edit.node, KIND, Json::new(&meta))?.into();
-        store(edit, terms, &Record { meta, blocks }, Answer::empty(204))
+        let decision = read_patched(edit.node, KIND, Json::new(&meta)).and_then(|meta| {
+            let meta = meta.into();
+            store(edit, terms, &Record { meta, blocks }, Answer::empty(204))
+        });
+        match decision {
+            // §5.2.2.4.8: the patch is well-formed, so it is its result that is at fault.
+            Err(problem) if problem.status() == 400 => {
+                let path = problem
+                    .param()
+                    .map_or("/blocks".into(), |param| format!("/meta{param}"));
+                let error = unprocessable(&patch, &path, &problem.to_string());
+                Ok(Decision::Refuse(patch_result(422, &[error])))
+            }
+            decision => decision,
+        }
     })
+}
+
+/// Discards the operations that fail only for an attribute that a meta does not have in this
+/// release (TS 29.500 §5.2.7.2).
+fn apply_known(node: &Node, view: &str, patch: &str) -> Result<String, PatchError> {
+    let is_unknown = |path: &str| {
+        let name = path
+            .strip_prefix("/meta/")
+            .and_then(|rest| rest.split('/').next());
+        name.is_some_and(|name| data_type(KIND).member(name).is_none())
+    };
+    let mut operations: Vec<_> = Json::new(patch).items().enumerate().collect();
+    let operations_min = operations.len().saturating_sub(DISCARDED_OPERATIONS_MAX);
+    loop {
+        let patch: Array = operations.iter().map(|(_, operation)| operation).collect();
+        let error = match apply_patch(
+            Json::new(view),
+            Json::new(&patch.finish()),
+            &node.settings.patch_rules(),
+        ) {
+            Ok(patched) => return Ok(patched),
+            Err(error) => error,
+        };
+        let (index, operation) = operations.remove(error.index);
+        if error.kind != PatchErrorKind::Unprocessable
+            || is_test(operation)
+            || !is_unknown(&error.pointer)
+            || operations.len() < operations_min
+        {
+            return Err(PatchError { index, ..error });
+        }
+    }
 }
 
 fn store(
@@ -85,7 +137,10 @@ fn owned_parts(patch: Json, blocks: Vec<Block>) -> Result<Parts, Problem> {
         let map = value.get("blocks").unwrap_or(value);
         map.members().map(|(_, block)| block).chain([value])
     });
-    let named: AHashSet<_> = values.filter_map(Json::as_str).collect();
+    let named: AHashSet<_> = values
+        .filter_map(Json::as_str)
+        .flat_map(|name| [unbracket(name.clone()), name])
+        .collect();
     let mut parts = Parts::new();
     for Block {
         id,
@@ -111,14 +166,14 @@ fn owned_parts(patch: Json, blocks: Vec<Block>) -> Result<Parts, Problem> {
 /// Starts what stands for a stored block in the view. No Content-Id can hold it.
 const STORED_MARK: char = '\0';
 
-fn view(record: &Record) -> String {
+fn view(record: &Record, patch: &str) -> String {
     let mut blocks = Object::new();
     for (position, block) in record.blocks.iter().enumerate() {
         blocks.string(&block.id, &format!("{STORED_MARK}{position}"));
     }
     let mut view = Object::new();
-    view.raw("meta", &record.meta)
-        .raw("blocks", &blocks.finish());
+    let meta = patchable(KIND, Json::new(&record.meta), "/meta", Json::new(patch));
+    view.raw("meta", &meta).raw("blocks", &blocks.finish());
     view.finish()
 }
 
@@ -151,6 +206,7 @@ fn resolve_blocks<'r>(
             }
             None => parts
                 .get(&*name)
+                .or_else(|| parts.get(&*unbracket(name)))
                 .map(|(media_type, content)| (&**media_type, &**content)),
         }
     };
@@ -174,12 +230,12 @@ fn resolve_blocks<'r>(
     blocks.collect()
 }
 
-/// A fault of the result at `path`, laid to the last operation that wrote there or above.
+/// A fault of the result at `path`, laid to the last operation that wrote there, above or below.
 fn unprocessable(patch: &str, path: &str, reason: &str) -> PatchError {
     let writes_there = |operation: &Json| {
         operation
             .str_at("path")
-            .is_some_and(|target| path.starts_with(&*target))
+            .is_some_and(|target| path.starts_with(&*target) || target.starts_with(path))
     };
     let culprits = Json::new(patch)
         .items()

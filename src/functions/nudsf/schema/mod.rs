@@ -20,7 +20,7 @@ use crate::base::contract::Cause;
 use crate::base::data::Timestamp;
 use crate::base::json::Json;
 use crate::base::message::{Answer, JSON, Problem};
-use crate::base::node::{Node, Work};
+use crate::base::node::{Caller, Node, Work};
 
 /// How often a change starts over because another one came between.
 const ATTEMPTS_MAX: usize = 8;
@@ -39,7 +39,7 @@ fn change_slowly(request: &Request, new: Option<String>) -> Work<'static> {
     let node = request.node;
     let terms = request.terms();
     let address = request.address(Kind::Schema).into_owned();
-    Work::slow(move || change(node, address, new, terms))
+    Work::slow_for(move |caller| change(node, address, new, terms, caller.clone()))
 }
 
 pub fn check(schema: Json, id: &str) -> Result<(), Problem> {
@@ -71,12 +71,14 @@ pub fn change(
     address: Address<'static>,
     new: Option<String>,
     terms: Terms,
+    caller: Caller,
 ) -> Result<Answer<'static>, Problem> {
     let change = Arc::new(SchemaChange {
         node,
         address,
         new,
         terms,
+        caller,
     });
     for _ in 0..ATTEMPTS_MAX {
         if let Some(answer) = change.attempt()? {
@@ -91,6 +93,7 @@ struct SchemaChange {
     address: Address<'static>,
     new: Option<String>,
     terms: Terms,
+    caller: Caller,
 }
 
 /// What stored entries must satisfy for a change to be made.
@@ -146,17 +149,18 @@ impl SchemaChange {
         }
         let current = edit.old.map(|old| Answer::bytes(200, JSON, &*old.body));
         if let Some(refusal) = self.terms.refusal(edit, current.as_ref()) {
-            return Ok(refusal);
+            return refusal.with_room(&self.caller);
         }
         let answer = match current {
             Some(current) => self.terms.replaced(current),
             None => Answer::json(201, self.new.clone().unwrap_or_default())
                 .with_header("location", self.address.uri(&self.terms.api_root)),
         };
-        Ok(match &self.new {
+        let decision = match &self.new {
             Some(new) => Decision::Put(Entry::new(new.as_str()), answer),
             None => Decision::Delete(answer),
-        })
+        };
+        decision.with_room(&self.caller)
     }
 
     fn demands(&self, old: Json) -> Vec<Demand> {

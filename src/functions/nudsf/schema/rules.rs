@@ -8,9 +8,9 @@ use super::freeze::is_frozen;
 use super::unique::{self, Claim, Uniqueness};
 use crate::base::contract::Cause;
 use crate::base::data::{Commit, Data, IndexEntry, Key, Placement, Value};
-use crate::base::json::Json;
+use crate::base::json::{Json, pointer};
 use crate::base::message::Problem;
-use crate::functions::nudsf::document::tags;
+use crate::functions::nudsf::document::{tags, tags_member};
 use crate::functions::nudsf::layout::{Address, Entry, Kind, SCHEMA_COPIES};
 use crate::functions::nudsf::write::Edit;
 
@@ -95,7 +95,11 @@ pub fn enforce(
     for rule in tag_rules(schema.document(Kind::Schema)?) {
         if rule.is_mandatory && !new_tags.contains_key(&rule.name) {
             let detail = format!("the meta schema requires the tag {:?}", rule.name);
-            return Err(Problem::new(Cause::MandatoryIeMissing, detail));
+            let mut param = format!("/{}", tags_member(kind));
+            pointer::push(&mut param, &rule.name);
+            return Err(
+                Problem::new(Cause::MandatoryIeMissing, detail).with_param(param, "is missing")
+            );
         }
         if rule.is_unique() {
             let [kept, values] = [&old_tags, &new_tags].map(|tags| {

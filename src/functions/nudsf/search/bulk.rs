@@ -8,10 +8,10 @@ use super::candidate::StoredCandidate;
 use super::expression::Expression;
 use super::scan::Search;
 use crate::base::data::Commit;
-use crate::base::json::{Array, Object};
+use crate::base::json::{Array, Object, quote};
 use crate::base::message::{Answer, Problem};
-use crate::base::node::Node;
-use crate::functions::nudsf::layout::{Entry, Kind, Storage};
+use crate::base::node::{Caller, Node};
+use crate::functions::nudsf::layout::{Kind, Storage};
 use crate::functions::nudsf::write;
 
 /// Keep one commit from holding up the worker that owns the shard.
@@ -22,15 +22,21 @@ pub struct BulkDelete {
     pub kind: Kind,
     pub storage: Storage,
     pub filter: Expression,
+    /// The consumer has the feature by which an answer may list what was not deleted.
+    pub reports_failures: bool,
 }
 
 impl BulkDelete {
     /// Each deletion is atomic, the whole is not. It blocks.
-    pub fn run(self, node: &'static Node) -> Result<Answer<'static>, Problem> {
+    pub fn run(self, node: &'static Node, caller: &Caller) -> Result<Answer<'static>, Problem> {
         let mut ids = {
             let reader = node.data.reader();
-            Search::unbounded(node, &reader, self.kind, &self.storage).ids(&self.filter)?
+            Search::unbounded(node, &reader, self.kind, &self.storage)
+                .for_caller(caller)
+                .ids(&self.filter)?
         };
+        let listed_bytes: usize = ids.iter().map(|id| quote(id).len() + 1).sum();
+        caller.check_room(listed_bytes)?;
         let (deleted_member, failed_member) = match self.kind {
             Kind::Timer => ("timerIds", "failedTimerIdList"),
             _ => ("recordIdList", "failedRecordIdList"),
@@ -70,6 +76,11 @@ impl BulkDelete {
         }
         if deleted.is_empty() {
             return failure.map_or(Ok(Answer::empty(204)), Err);
+        }
+        if let Some(failure) = failure.filter(|_| !this.reports_failures) {
+            let detail =
+                format!("only some matches were deleted, so repeat the request: {failure}");
+            return Err(Problem::system_failure(detail));
         }
         let mut response = Object::new();
         response.raw(deleted_member, &deleted.finish());
@@ -111,10 +122,7 @@ impl BulkDelete {
         id: &str,
     ) -> Result<Option<usize>, Problem> {
         let address = self.storage.address(self.kind, id);
-        let Some(entry) = address
-            .read(commit.data, commit.read())?
-            .map(Entry::into_owned)
-        else {
+        let Some(entry) = write::read_unexpired(node, commit, &address)? else {
             return Ok(None);
         };
         if !self

@@ -55,7 +55,7 @@ impl Counts {
         for count in &self.0 {
             let result = count.evaluate(search)?;
             let rest = room_bytes.checked_sub(result.len());
-            room_bytes = rest.ok_or_else(|| answer_too_large(search.node))?;
+            room_bytes = rest.ok_or_else(|| answer_too_large(search.node, "tag-count-filter"))?;
             results.raw(&count.name, &result);
         }
         Ok(results.finish())
@@ -107,7 +107,7 @@ impl Count {
             Measure::Aggregate(tag) => {
                 let (counts, cutoff) = search.tally(tag, &self.filter, "")?.finish();
                 if cutoff.is_some() {
-                    return Err(answer_too_large(search.node).into());
+                    return Err(answer_too_large(search.node, "tag-count-filter").into());
                 }
                 let mut sum = 0;
                 for (value, count) in counts {

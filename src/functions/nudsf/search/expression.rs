@@ -95,6 +95,19 @@ impl<'a> Interval<'a> {
         std::ops::RangeBounds::<str>::contains(&(self.lower, self.upper), value)
     }
 
+    /// All other strings, if they are an interval too.
+    pub fn complement(self) -> Option<Self> {
+        let flipped = |bound| match bound {
+            Bound::Included(value) => Bound::Excluded(value),
+            Bound::Excluded(value) => Bound::Included(value),
+            Bound::Unbounded => Bound::Unbounded,
+        };
+        ((self.lower == Bound::Unbounded) != (self.upper == Bound::Unbounded)).then(|| Self {
+            lower: flipped(self.upper),
+            upper: flipped(self.lower),
+        })
+    }
+
     pub fn intersection(self, other: Self) -> Self {
         let tighter = |ours: Bound<&'a str>, theirs, their_side: Self| match ours {
             Bound::Included(value) | Bound::Excluded(value) if their_side.contains(value) => ours,
@@ -164,9 +177,12 @@ impl Expression {
         }
     }
 
+    /// The negation is pushed inward, where two of them cancel and leave something to look up.
     pub fn negated(self) -> Self {
         match self {
             Self::Not(inner) => *inner,
+            Self::And(units) => Self::Or(units.into_iter().map(Self::negated).collect()),
+            Self::Or(units) => Self::all_of(units.into_iter().map(Self::negated)),
             other => Self::Not(Box::new(other)),
         }
     }
@@ -216,6 +232,17 @@ impl Expression {
             }
             Self::Schema(id) => Some((Field::SchemaId, Interval::only(id))),
             Self::Expired => Some((Field::Expired, Interval::only(""))),
+            _ => None,
+        }
+    }
+
+    /// The tag of a negated range, and the interval in which all its values must then lie.
+    pub fn negated_range(&self) -> Option<(&str, Interval<'_>)> {
+        match self {
+            Self::Not(inner) => match inner.comparison()? {
+                (Field::Tag(tag), interval) => Some((tag, interval.complement()?)),
+                _ => None,
+            },
             _ => None,
         }
     }

@@ -4,8 +4,10 @@ mod bulk;
 mod candidate;
 mod count;
 mod expression;
+mod plan;
 mod results;
 mod scan;
+mod summary;
 mod tally;
 
 pub use count::Counts;
@@ -16,16 +18,19 @@ use self::bulk::BulkDelete;
 use self::expression::Subject;
 use self::results::{Listing, Retrieve, descriptor};
 use self::scan::Halt;
-use super::FEATURES;
 use super::layout::Kind;
 use super::request::{Request, Served};
 use super::schema::tag_rules;
+use super::{FEATURES, TIMER_FEATURES};
 use crate::base::contract::Cause;
+use crate::base::data::Timestamp;
 use crate::base::json::{Array, Json, Object};
 use crate::base::message::{Answer, Problem};
 use crate::base::node::{Node, Work};
 
 const KILO_OCTET_BYTES: usize = 1000;
+const RECORD_DELETE_PARTIAL_SUCCESS: u32 = 7;
+const TIMER_DELETE_PARTIAL_SUCCESS: u32 = 3;
 
 pub fn records<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
     let query = &request.call.query;
@@ -34,6 +39,9 @@ pub fn records<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
         ("tag-count-filter", "filter"),
         ("tag-count-filter", "count-indicator"),
         ("tag-count-filter", "retrieve-records"),
+        ("countType", "tag-count-filter"),
+        ("countType", "count-indicator"),
+        ("countType", "retrieve-records"),
         ("count-indicator", "retrieve-records"),
     ] {
         if is_given(one) && is_given(other) {
@@ -50,8 +58,19 @@ pub fn records<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
     if let Some(counts) = query.get("tag-count-filter") {
         return count_tags(request, counts, features);
     }
+    if is_given("countType") || is_given("tag") {
+        // The OpenAPI file makes each member of a lone count expression a parameter of its own.
+        let mut count = Object::new();
+        count.string("countType", &query.text("countType").unwrap_or_default());
+        for name in ["tag", "filter"] {
+            if let Some(value) = query.get(name) {
+                count.raw(name, value.text());
+            }
+        }
+        return count_tags(request, Json::new(&count.finish()), features);
+    }
     let filter = filter(request)?.unwrap_or(Expression::All);
-    let sort_tag = consult_schema(request, &filter, None)?;
+    let sort_tag = consult_schema(request, "filter", &filter, None)?;
     let number = |name| Some(usize::try_from(query.get(name)?.as_u64()?).unwrap_or(usize::MAX));
     let payload_bytes =
         number("max-payload-size").map(|size| size.saturating_mul(KILO_OCTET_BYTES));
@@ -94,7 +113,7 @@ fn count_tags<'s>(
     let counts =
         counts.map_err(|error| incorrect(request, "tag-count-filter", &error.to_string()))?;
     for count in &counts.0 {
-        consult_schema(request, &count.filter, count.tag())?;
+        consult_schema(request, "tag-count-filter", &count.filter, count.tag())?;
     }
     run(request, Kind::Record, move |search| {
         let mut descriptor = descriptor(0, features.as_deref());
@@ -125,14 +144,31 @@ pub fn delete<'s>(request: &Request<'_, '_, 's>, kind: Kind) -> Served<'s> {
     let node = request.node;
     let storage = request.storage.clone();
     let filter = selection(request)?;
-    Ok(Work::slow(move || {
-        BulkDelete {
-            kind,
-            storage,
-            filter,
-        }
-        .run(node)
-    }))
+    // A collection always exists, and has no validators that a condition could name.
+    request
+        .call
+        .preconditions()
+        .check_write(Some(Timestamp(0).into()))?;
+    let offered = request
+        .call
+        .query
+        .text("supported-features")
+        .unwrap_or_default();
+    let reports_failures = match kind {
+        Kind::Timer => TIMER_FEATURES
+            .negotiate(&offered)
+            .has(TIMER_DELETE_PARTIAL_SUCCESS),
+        _ => FEATURES
+            .negotiate(&offered)
+            .has(RECORD_DELETE_PARTIAL_SUCCESS),
+    };
+    let delete = BulkDelete {
+        kind,
+        storage,
+        filter,
+        reports_failures,
+    };
+    Ok(Work::slow_for(move |caller| delete.run(node, caller)))
 }
 
 /// Answers at once if the search is short, and else starts it over on a thread of its own.
@@ -145,9 +181,11 @@ fn run<'s>(
     match answer(&Search::unbounded(node, request.reader, kind, &request.storage).on_a_worker()) {
         Err(Halt::OutOfSteps) => {
             let storage = request.storage.clone();
-            Ok(Work::slow(move || {
+            Ok(Work::slow_for(move |caller| {
                 let reader = node.data.reader();
-                Ok(answer(&Search::unbounded(node, &reader, kind, &storage))?)
+                Ok(answer(
+                    &Search::unbounded(node, &reader, kind, &storage).for_caller(caller),
+                )?)
             }))
         }
         outcome => Ok(outcome?.into()),
@@ -194,7 +232,7 @@ fn selection(request: &Request) -> Result<Expression, Problem> {
         ));
     }
     let selection = Expression::all_of(filter.into_iter().chain(expired));
-    consult_schema(request, &selection, None)?;
+    consult_schema(request, "filter", &selection, None)?;
     Ok(selection)
 }
 
@@ -202,6 +240,7 @@ fn selection(request: &Request) -> Result<Expression, Problem> {
 /// returns the first tag that it has sorted.
 fn consult_schema(
     request: &Request,
+    parameter: &str,
     filter: &Expression,
     counted: Option<&str>,
 ) -> Result<Option<String>, Problem> {
@@ -229,19 +268,27 @@ fn consult_schema(
             "the meta schema bars the tag {:?} from searching and counting",
             rule.name
         );
-        return Err(Problem::new(Cause::InvalidQueryParam, detail));
+        return Err(Problem::invalid(
+            Cause::InvalidQueryParam,
+            &format!("query {parameter}"),
+            &detail,
+        ));
     }
     Ok(tag_rules(schema)
         .find(|rule| rule.sorts)
         .map(|rule| rule.name.into()))
 }
 
-pub fn answer_too_large(node: &Node) -> Problem {
+pub fn answer_too_large(node: &Node, parameter: &str) -> Problem {
     let limit = node.settings.limits.max_answer_bytes;
     let detail = format!(
         "the answer would pass the limit of {limit} bytes (--max-answer-bytes); ask for less"
     );
-    Problem::new(Cause::InvalidQueryParam, detail)
+    Problem::invalid(
+        Cause::InvalidQueryParam,
+        &format!("query {parameter}"),
+        &detail,
+    )
 }
 
 impl Search<'_> {
@@ -251,7 +298,7 @@ impl Search<'_> {
         let mut ids = Vec::new();
         self.each_match(filter, &mut |candidate| {
             let rest = room_bytes.checked_sub(candidate.id().len() + r#""","#.len());
-            room_bytes = rest.ok_or_else(|| answer_too_large(self.node))?;
+            room_bytes = rest.ok_or_else(|| answer_too_large(self.node, "filter"))?;
             ids.push(candidate.id().into());
             Ok(())
         })?;

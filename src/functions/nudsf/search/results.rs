@@ -179,7 +179,12 @@ fn parts_of<'s>(
     let Some(Borrowed(body)) = entry.map(|entry| entry.body) else {
         return Err(DAMAGED.into());
     };
-    let name = |part_id: &str| format!("{}/{part_id}", encode_segment(id));
+    // §6.1.2.4.6 wants the id as it is, but no header can hold a control character.
+    let shown_id = match multipart::is_header_text(id) {
+        true => id.into(),
+        false => encode_segment(id),
+    };
+    let name = |part_id: &str| format!("{shown_id}/{part_id}");
     let meta = crate::functions::nudsf::record::stored_meta(body).ok_or(DAMAGED)?;
     let mut parts = vec![(name("meta"), OutPart::json("", meta.as_bytes()))];
     if retrieve == Retrieve::MetaAndBlocks {

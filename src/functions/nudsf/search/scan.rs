@@ -1,20 +1,16 @@
-//! Finds each match of an expression exactly once, without holding sets of ids.
-//!
-//! A comparison is a range of the index. AND follows its smallest operand and tests the rest on
-//! what that turns up; OR follows each operand and skips what an earlier one matched; only an
-//! expression that no range bounds, such as a lone NOT, reads the whole storage.
+//! Reads the entries and the tag index of a storage, within a budget of steps.
 
 use std::borrow::Cow;
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 
 use nudra_storage::{Read, ReadError};
 
 use super::candidate::{Candidate, Clue};
 use super::expression::{Expression, Field, Interval};
-use crate::base::data::{DataError, Key, KeyParts, Reader};
+use crate::base::data::{DataError, Key, KeyParts, Reader, Space, Timestamp, deadline_of};
 use crate::base::message::Problem;
-use crate::base::node::Node;
-use crate::functions::nudsf::index::{Section, key_range, section_prefix};
+use crate::base::node::{Caller, Node};
+use crate::functions::nudsf::index::{Section, has_expired, key_range, section_prefix};
 use crate::functions::nudsf::layout::{Entry, Kind, Storage, scan_prefix};
 
 /// A step is about the work of reading the next index entry. This many take a fraction of a
@@ -22,6 +18,8 @@ use crate::functions::nudsf::layout::{Entry, Kind, Storage, scan_prefix};
 const STEPS_ON_A_WORKER_MAX: usize = 2048;
 const STEPS_PER_SEEK: usize = 6;
 const BYTES_PER_STEP: usize = 256;
+/// With more deadlines overdue on a shard, each candidate is read for its ttl instead.
+const OVERDUE_LISTED_MAX: usize = 256;
 
 pub enum Halt {
     /// The search is too long for a worker's loop.
@@ -66,7 +64,10 @@ pub struct Search<'s> {
     pub reader: &'s Reader<'s>,
     pub kind: Kind,
     pub storage: &'s Storage,
-    steps_left: Cell<usize>,
+    /// `None` on a thread that may take its time.
+    steps_left: Option<Cell<usize>>,
+    caller: Option<&'s Caller>,
+    now: Timestamp,
 }
 
 impl<'s> Search<'s> {
@@ -76,25 +77,37 @@ impl<'s> Search<'s> {
         kind: Kind,
         storage: &'s Storage,
     ) -> Self {
-        let steps_left = Cell::new(usize::MAX);
         Self {
             node,
             reader,
             kind,
             storage,
-            steps_left,
+            steps_left: None,
+            caller: None,
+            now: Timestamp::now(),
         }
     }
 
     pub fn on_a_worker(self) -> Self {
-        self.steps_left.set(STEPS_ON_A_WORKER_MAX);
-        self
+        let steps_left = Some(Cell::new(STEPS_ON_A_WORKER_MAX));
+        Self { steps_left, ..self }
     }
 
-    fn spend(&self, steps: usize) -> Result<(), Halt> {
-        let left = self.steps_left.get().checked_sub(steps);
-        self.steps_left.set(left.ok_or(Halt::OutOfSteps)?);
-        Ok(())
+    /// The search stops when `caller` no longer wants it.
+    pub fn for_caller(self, caller: &'s Caller) -> Self {
+        let caller = Some(caller);
+        Self { caller, ..self }
+    }
+
+    pub fn is_on_a_worker(&self) -> bool {
+        self.steps_left.is_some()
+    }
+
+    pub fn spend(&self, steps: usize) -> Result<(), Halt> {
+        if let Some(left) = &self.steps_left {
+            left.set(left.get().checked_sub(steps).ok_or(Halt::OutOfSteps)?);
+        }
+        Ok(self.caller.map_or(Ok(()), Caller::check_wanted)?)
     }
 
     /// Accounts for a look-up and for working through `bytes` of what it found.
@@ -114,6 +127,7 @@ impl<'s> Search<'s> {
                 shard,
                 shard_id,
                 units,
+                overdue: OnceCell::new(),
             })
         })
     }
@@ -131,9 +145,16 @@ impl<'s> Search<'s> {
         interval: Interval,
         visit: &mut dyn FnMut(&str),
     ) -> Result<(), Halt> {
+        let lookup = Lookup {
+            field: Field::Tag(tag),
+            intervals: [interval; 2],
+            zones: None,
+        };
         let scan_shard = |scan: &Scan| {
-            scan.each_index_entry(Field::Tag(tag), [interval; 2], &mut |clue, _| {
-                visit(clue.value);
+            scan.each_index_entry(&lookup, &mut |clue, id_key| {
+                if !scan.has_expired(id_key)? {
+                    visit(clue.value);
+                }
                 Ok(())
             })
         };
@@ -151,70 +172,98 @@ impl<'s> Search<'s> {
 /// A search on one shard.
 pub struct Scan<'s> {
     pub search: &'s Search<'s>,
-    shard: &'s dyn Read,
-    shard_id: nudra_storage::ShardId,
+    pub shard: &'s dyn Read,
+    pub shard_id: nudra_storage::ShardId,
     /// The size of the expression, which is the most that it can ask of one candidate.
     units: usize,
+    /// The ids of the records that await their deletion, unless there may be many.
+    overdue: OnceCell<Option<Vec<Key>>>,
 }
 
-/// The values to look for in each [`Section`].
-type Intervals<'e> = [Interval<'e>; 2];
+/// A part of the tag index.
+pub struct Lookup<'e> {
+    pub field: Field<'e>,
+    /// The values to look for in each [`Section`].
+    pub intervals: [Interval<'e>; 2],
+    /// The only ranges of keys to read in [`Section::OneOfSeveral`].
+    pub zones: Option<Vec<(Key, Key)>>,
+}
 
 impl<'s> Scan<'s> {
-    fn entry_prefix(&self) -> Key {
+    pub fn entry_prefix(&self) -> Key {
         self.search.storage.prefix(self.search.kind.space())
     }
 
+    pub fn section_prefix(&self, field: Field, section: Section) -> Key {
+        section_prefix(self.search.kind, self.search.storage, field, section)
+    }
+
     pub fn load(&self, id_key: &[u8]) -> Result<(Entry<'s>, &'s str), Halt> {
+        Ok(self
+            .load_if_stored(id_key)?
+            .ok_or(DataError::Damaged("tag index"))?)
+    }
+
+    pub fn load_if_stored(&self, id_key: &[u8]) -> Result<Option<(Entry<'s>, &'s str)>, Halt> {
         let key = self.entry_prefix().bytes(id_key);
-        let stored = self
-            .shard
-            .get(&key)?
-            .ok_or(DataError::Damaged("tag index"))?;
+        let Some(stored) = self.shard.get(&key)? else {
+            return Ok(None);
+        };
         let (entry, long_id) = Entry::decode(&self.search.node.data, &key, stored)?;
         let document_bytes = entry.document(self.search.kind)?.text().len();
         self.search.spend_on_read(document_bytes * self.units)?;
-        Ok((entry, long_id))
+        Ok(Some((entry, long_id)))
     }
 
-    fn offer(&self, id_key: &[u8], clue: Option<Clue>, visit: Visit) -> Result<(), Halt> {
+    /// A record outlasts its ttl by a moment, and by longer when many came due during a restart.
+    fn has_expired(&self, id_key: &[u8]) -> Result<bool, Halt> {
+        if self.search.kind != Kind::Record {
+            return Ok(false);
+        }
+        let overdue = match self.overdue.get() {
+            Some(overdue) => overdue,
+            None => {
+                let overdue = self.list_overdue()?;
+                self.overdue.get_or_init(|| overdue)
+            }
+        };
+        Ok(match overdue {
+            Some(ids) => ids.binary_search_by(|id| (**id).cmp(id_key)).is_ok(),
+            None => has_expired(Kind::Record, &self.load(id_key)?.0, || self.search.now)?,
+        })
+    }
+
+    fn list_overdue(&self) -> Result<Option<Vec<Key>>, Halt> {
+        let prefix = self.entry_prefix();
+        let from = Key::new(Space::DEADLINE);
+        let to = from.clone().number(self.search.now.0);
+        let mut ids = Vec::new();
+        for (number, item) in self.shard.range(&from, &to).enumerate() {
+            if number == OVERDUE_LISTED_MAX {
+                return Ok(None);
+            }
+            let target = deadline_of(item?.0).map(|(_, target)| target);
+            ids.extend(
+                target
+                    .and_then(|target| target.strip_prefix(&*prefix))
+                    .map(Key::from),
+            );
+        }
+        ids.sort_unstable();
+        Ok(Some(ids))
+    }
+
+    pub fn offer(&self, id_key: &[u8], clue: Option<Clue>, visit: Visit) -> Result<(), Halt> {
         self.search.spend(self.units)?;
+        if self.has_expired(id_key)? {
+            return Ok(());
+        }
         let candidate = Candidate::new(self, id_key, clue);
         let outcome = visit(&candidate);
         candidate.finish().and(outcome)
     }
 
-    fn each_match(&self, expression: &Expression, visit: Visit) -> Result<(), Halt> {
-        let mut if_it_matches = |candidate: &Candidate| match expression.matches(candidate) {
-            true => visit(candidate),
-            false => Ok(()),
-        };
-        match expression {
-            _ if !is_bounded(expression) => self.each_entry(&mut if_it_matches),
-            Expression::Ids(ids) => ids.iter().try_for_each(|id| self.offer_id(id, visit)),
-            Expression::Or(units) => units.iter().enumerate().try_for_each(|(index, unit)| {
-                self.each_match(unit, &mut |candidate| match units[..index]
-                    .iter()
-                    .any(|earlier| earlier.matches(candidate))
-                {
-                    true => Ok(()),
-                    false => visit(candidate),
-                })
-            }),
-            _ => {
-                let units = expression.conjuncts();
-                let smallest = self.smallest(units)?;
-                match narrowed(smallest, units) {
-                    Some((field, intervals)) => {
-                        self.each_with_value(field, intervals, &mut if_it_matches)
-                    }
-                    None => self.each_match(smallest, &mut if_it_matches),
-                }
-            }
-        }
-    }
-
-    fn each_entry(&self, visit: Visit) -> Result<(), Halt> {
+    pub fn each_entry(&self, visit: Visit) -> Result<(), Halt> {
         let prefix = self.entry_prefix();
         self.search.spend(STEPS_PER_SEEK)?;
         scan_prefix(self.shard, &prefix, |key, _| {
@@ -222,7 +271,7 @@ impl<'s> Scan<'s> {
         })
     }
 
-    fn offer_id(&self, id: &str, visit: Visit) -> Result<(), Halt> {
+    pub fn offer_id(&self, id: &str, visit: Visit) -> Result<(), Halt> {
         if self.search.node.data.shard_of(id) != self.shard_id {
             return Ok(());
         }
@@ -234,17 +283,12 @@ impl<'s> Scan<'s> {
         }
     }
 
-    fn each_with_value(
-        &self,
-        field: Field,
-        intervals: Intervals,
-        visit: Visit,
-    ) -> Result<(), Halt> {
-        self.each_index_entry(field, intervals, &mut |clue, id_key| {
-            let interval = intervals[clue.section as usize];
+    pub fn each_with_value(&self, lookup: &Lookup, visit: Visit) -> Result<(), Halt> {
+        self.each_index_entry(lookup, &mut |clue, id_key| {
+            let interval = lookup.intervals[clue.section as usize];
             self.offer(id_key, Some(clue), &mut |candidate| {
                 // An entry with several values in the interval counts at the least of them.
-                if let (Field::Tag(tag), Section::OneOfSeveral) = (field, clue.section)
+                if let (Field::Tag(tag), Section::OneOfSeveral) = (clue.field, clue.section)
                     && !interval.is_point()
                     && candidate
                         .values(tag)
@@ -258,117 +302,47 @@ impl<'s> Scan<'s> {
         })
     }
 
-    fn each_index_entry(
+    pub fn each_index_entry(
         &self,
-        field: Field,
-        intervals: Intervals,
+        lookup: &Lookup,
         visit: &mut impl FnMut(Clue, &[u8]) -> Result<(), Halt>,
     ) -> Result<(), Halt> {
+        let field = lookup.field;
         for &section in Section::all_of(field) {
-            let interval = intervals[section as usize];
-            let prefix = section_prefix(self.search.kind, self.search.storage, field, section);
-            let (from, to) = key_range(&prefix, interval);
-            if from >= to {
-                continue;
-            }
-            self.search.spend(STEPS_PER_SEEK)?;
-            for item in self.shard.range(&from, &to) {
-                let (key, long_value) = item?;
-                self.search.spend(1 + long_value.len() / BYTES_PER_STEP)?;
-                let mut rest = KeyParts(&key[prefix.len()..]);
-                let value = rest
-                    .text()
-                    .map_or_else(|| String::from_utf8_lossy(long_value), Cow::Owned);
-                if interval.contains(&value) {
-                    visit(
-                        Clue {
-                            field,
-                            section,
-                            value: &value,
-                        },
-                        rest.0,
-                    )?;
+            let interval = lookup.intervals[section as usize];
+            let prefix = self.section_prefix(field, section);
+            let whole = [key_range(&prefix, interval)];
+            let zones = lookup
+                .zones
+                .as_deref()
+                .filter(|_| section == Section::OneOfSeveral);
+            for (from, to) in zones
+                .unwrap_or(&whole)
+                .iter()
+                .filter(|(from, to)| from < to)
+            {
+                self.search.spend(STEPS_PER_SEEK)?;
+                for item in self.shard.range(from, to) {
+                    let (key, long_value) = item?;
+                    self.search.spend(1 + long_value.len() / BYTES_PER_STEP)?;
+                    let mut rest = KeyParts(&key[prefix.len()..]);
+                    let value = rest
+                        .text()
+                        .map_or_else(|| String::from_utf8_lossy(long_value), Cow::Owned);
+                    if interval.contains(&value) {
+                        let value = &value;
+                        visit(
+                            Clue {
+                                field,
+                                section,
+                                value,
+                            },
+                            rest.0,
+                        )?;
+                    }
                 }
             }
         }
         Ok(())
     }
-
-    /// An operand of AND that turns up few candidates: at most four times the fewest.
-    fn smallest<'e>(&self, units: &'e [Expression]) -> Result<&'e Expression, Halt> {
-        let bounded = units.iter().filter(|unit| is_bounded(unit));
-        let mut rivals = bounded.clone();
-        if let (Some(only), None) = (rivals.next(), rivals.next()) {
-            return Ok(only);
-        }
-        let mut cap = 4;
-        loop {
-            for unit in bounded.clone() {
-                if self.size(unit, units, cap)? < cap {
-                    return Ok(unit);
-                }
-            }
-            cap *= 4;
-        }
-    }
-
-    /// How many candidates a bounded expression turns up, counted as far as `cap`.
-    fn size(
-        &self,
-        expression: &Expression,
-        siblings: &[Expression],
-        cap: usize,
-    ) -> Result<usize, Halt> {
-        if let Some((field, intervals)) = narrowed(expression, siblings) {
-            let mut size = 0;
-            let counted = self.each_index_entry(field, intervals, &mut |_, _| {
-                size += 1;
-                if size < cap {
-                    Ok(())
-                } else {
-                    Err(Halt::Satisfied)
-                }
-            });
-            return match counted {
-                Ok(()) | Err(Halt::Satisfied) => Ok(size),
-                Err(halt) => Err(halt),
-            };
-        }
-        match expression {
-            Expression::Ids(ids) => Ok(ids.len()),
-            Expression::Or(units) => units.iter().map(|unit| self.size(unit, &[], cap)).sum(),
-            _ => {
-                let units = expression.conjuncts();
-                let mut bounded = units.iter().filter(|unit| is_bounded(unit));
-                bounded.try_fold(cap, |least, unit| {
-                    Ok(least.min(self.size(unit, units, cap)?))
-                })
-            }
-        }
-    }
-}
-
-/// Whether ranges of the index and lists of ids hold all the matches.
-fn is_bounded(expression: &Expression) -> bool {
-    match expression {
-        Expression::All | Expression::Not(_) => false,
-        Expression::And(units) => units.iter().any(is_bounded),
-        Expression::Or(units) => units.iter().all(is_bounded),
-        _ => true,
-    }
-}
-
-/// Where to look for a comparison that must hold together with `siblings`. An only value has to
-/// satisfy them all; of several values, a different one may satisfy each.
-fn narrowed<'e>(
-    unit: &'e Expression,
-    siblings: &'e [Expression],
-) -> Option<(Field<'e>, Intervals<'e>)> {
-    let (field, interval) = unit.comparison()?;
-    let on_field = siblings
-        .iter()
-        .filter_map(Expression::comparison)
-        .filter(|(other, _)| *other == field);
-    let window = on_field.fold(interval, |window, (_, other)| window.intersection(other));
-    Some((field, [window, interval]))
 }

@@ -8,6 +8,7 @@ pub use watch::{notify_watchers, watches};
 
 use super::FEATURES;
 use super::document::{Patched, microseconds, time};
+use super::index::has_expired;
 use super::layout::{Address, Entry, Kind, scan_prefix};
 use super::request::{Request, Served};
 use super::search::answer_too_large;
@@ -24,7 +25,7 @@ pub fn list<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
     let node = request.node;
     let prefix = request.storage.prefix(KIND.space());
     let limit = request.call.query.get("limit-range").and_then(Json::as_u64);
-    Ok(Work::slow(move || {
+    Ok(Work::slow_for(move |caller| {
         let mut left = limit.unwrap_or(u64::MAX);
         let mut room_bytes = node.settings.limits.max_answer_bytes;
         let mut list = Array::new();
@@ -34,10 +35,14 @@ pub fn list<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
                 if left == 0 {
                     return Ok(false);
                 }
-                left -= 1;
+                caller.check_wanted()?;
                 let (entry, _) = Entry::decode(&node.data, key, stored)?;
+                if has_expired(KIND, &entry, Timestamp::now)? {
+                    return Ok(true);
+                }
+                left -= 1;
                 let rest = room_bytes.checked_sub(entry.body.len() + 1);
-                room_bytes = rest.ok_or_else(|| answer_too_large(node))?;
+                room_bytes = rest.ok_or_else(|| answer_too_large(node, "limit-range"))?;
                 list.raw(entry.document(KIND)?.text());
                 Ok(true)
             })?;
@@ -90,6 +95,9 @@ pub fn patch<'s>(request: &Request<'_, '_, 's>) -> Served<'s> {
         let old = edit.existing()?;
         terms.preconditions.check_write(Some(old.version.into()))?;
         let patched = Patched::new(edit.node, KIND, old.document(KIND)?, &patch)?;
+        if let Some(unchanged) = patched.without_effect(old) {
+            return Ok(unchanged);
+        }
         let subscription = Json::new(&patched.text);
         check(subscription)?;
         check_owner(old, client_id(subscription))?;

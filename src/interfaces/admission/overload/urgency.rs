@@ -75,7 +75,7 @@ impl Urgency {
             Pending::Write(mut write) => Work::write(write.shard, move |commit| {
                 check().and_then(|()| (write.job)(commit))
             }),
-            Pending::Slow(job) => Work::slow(move || check().and_then(|()| job())),
+            Pending::Slow(job) => Work::slow_for(move |caller| check().and_then(|()| job(caller))),
             starts_at_once => Work::Pending(starts_at_once),
         }
     }
@@ -161,11 +161,12 @@ mod tests {
                 deadline: Some(deadline),
                 ..Urgency::default()
             };
-            let job = Box::new(|| Ok(crate::base::message::Answer::empty(204)));
+            let job = Box::new(|_: &_| Ok(crate::base::message::Answer::empty(204)));
             let Work::Pending(Pending::Slow(job)) = urgency.bind(Pending::Slow(job)) else {
                 panic!("the work changed its kind");
             };
-            job().map_or_else(|problem| problem.status(), |answer| answer.status)
+            job(&crate::base::node::Caller::unlimited())
+                .map_or_else(|problem| problem.status(), |answer| answer.status)
         };
         assert_eq!(status_by(SystemTime::now()), 504);
         assert_eq!(
