@@ -1,14 +1,14 @@
 //! The server's bounds, and the counts that are held against them.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 /// What a connection may hold even when the server's total is used up.
 pub(crate) const RESERVE_BYTES: usize = 64 * KIB;
-/// How long a request waits for buffer room while nothing on its connection makes progress.
-pub(crate) const ROOM_WAIT_MAX: Duration = Duration::from_secs(10);
+/// How long a request waits for buffer room while no other request gets any.
+const ROOM_WAIT_MAX: Duration = Duration::from_secs(10);
 /// How often a request that waits looks whether other connections have freed room.
 pub(crate) const ROOM_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -62,6 +62,8 @@ impl Default for Limits {
 pub struct Stats {
     pub(crate) connections: AtomicUsize,
     pub(crate) buffered_bytes: AtomicUsize,
+    /// How often a long body has been given room.
+    pub(crate) room_grants: AtomicUsize,
     pub(crate) failed_handshakes: AtomicUsize,
 }
 
@@ -79,5 +81,32 @@ impl Stats {
     /// TLS handshakes that either side has refused since the start.
     pub fn failed_handshakes(&self) -> usize {
         self.failed_handshakes.load(Relaxed)
+    }
+}
+
+/// Tells a wait for room in a queue that moves from one behind clients that have stalled.
+pub(crate) struct RoomWatch {
+    grants: usize,
+    granted_at: Instant,
+}
+
+impl RoomWatch {
+    pub fn new(stats: &Stats, now: Instant) -> Self {
+        Self {
+            grants: stats.room_grants.load(Relaxed),
+            granted_at: now,
+        }
+    }
+
+    pub fn look(&mut self, stats: &Stats, now: Instant) {
+        if stats.room_grants.load(Relaxed) != self.grants {
+            *self = Self::new(stats, now);
+        }
+    }
+
+    /// Whether to refuse a request whose connection has made no progress `since` then.
+    pub fn is_overdue(&self, limits: &Limits, since: Instant, now: Instant) -> bool {
+        now.duration_since(since.max(self.granted_at)) >= ROOM_WAIT_MAX
+            || now.duration_since(since) >= limits.write_timeout.max(ROOM_WAIT_MAX)
     }
 }

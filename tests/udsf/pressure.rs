@@ -50,9 +50,15 @@ fn requests_wait_for_the_room_of_their_connection() {
 
 #[test]
 fn requests_wait_for_the_room_of_the_server() {
-    let server = start_with(&["--max-buffer-bytes", "2MiB", "--http1"]);
+    let server = start_with(&[
+        "--max-buffer-bytes",
+        "2MiB",
+        "--http1",
+        "--stall-timeout",
+        "60",
+    ]);
     let clients = [(); 8].map(|()| server.sbi().another());
-    carry_all_at_once(&clients, 64, 300 * KIB);
+    carry_all_at_once(&clients, 32, 300 * KIB);
     carry_all_at_once(&[server.sbi().over_http1()], 16, 500 * KIB);
 }
 

@@ -22,6 +22,7 @@ pub use harness::Harness;
 use stream::{Inbound, Outbound, Progress, Streams};
 
 pub(crate) use self::input::HTTP1_METHODS;
+use crate::limits::RoomWatch;
 use crate::request::Handling;
 use crate::{Limits, Replies, Requests, Service, Stats, Worker, hpack};
 
@@ -126,6 +127,7 @@ pub(crate) struct Connection {
     is_waiting: bool,
     /// Of the long bodies that arrive, and of the requests that get room.
     room_progress: Progress,
+    room_watch: RoomWatch,
 
     /// Held for requests, header blocks and downloads.
     held_bytes: usize,
@@ -138,6 +140,7 @@ impl Connection {
         Self {
             initial_window: waiting::initial_window(&limits),
             has_input_ended: false,
+            room_watch: RoomWatch::new(&stats, now),
             limits,
             stats,
             phase: Phase::Preface,

@@ -4,12 +4,13 @@
 //! than half full, that room grows in steps with what has arrived. After that a body gets room for
 //! all its rest or none, so that half-sent bodies cannot fill the buffers and wait for each other.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::Connection;
 use super::frame::DEFAULT_WINDOW;
 use super::stream::{Inbound, Outbound, Progress, Upload, Waiting};
-use crate::limits::{RESERVE_BYTES, ROOM_WAIT_MAX};
+use crate::limits::RESERVE_BYTES;
 use crate::request::Message;
 use crate::{Limits, Refusal, Requests};
 
@@ -66,6 +67,7 @@ impl Connection {
     pub fn admit_waiting(&mut self, requests: &mut Requests, now: Instant) -> bool {
         self.now = now;
         self.is_waiting = false;
+        self.room_watch.look(&self.stats, now);
         let mut has_moved = false;
         for index in 0..self.streams.len() {
             let stream = &self.streams[index];
@@ -80,6 +82,8 @@ impl Connection {
             has_moved |= turn != Turn::Waits;
             if turn == Turn::GoesOn {
                 self.room_progress = Progress::new(now);
+                self.stats.room_grants.fetch_add(1, Relaxed);
+                self.room_watch.look(&self.stats, now);
             }
         }
         self.report_buffered();
@@ -96,7 +100,7 @@ impl Connection {
             .max(self.room_progress.at)
             .max(self.download_progress.at);
         let is_hopeless = needed_bytes > self.limits.total_buffer_bytes;
-        match is_hopeless || self.now.duration_since(since) >= ROOM_WAIT_MAX {
+        match is_hopeless || self.room_watch.is_overdue(&self.limits, since, self.now) {
             true => Turn::Refused,
             false => Turn::Waits,
         }

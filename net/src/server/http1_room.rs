@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
-use crate::limits::{RESERVE_BYTES, ROOM_POLL_INTERVAL, ROOM_WAIT_MAX};
+use crate::limits::{RESERVE_BYTES, ROOM_POLL_INTERVAL, RoomWatch};
 use crate::{Limits, Stats};
 
 /// One exchange's part of [`Stats::buffered_bytes`].
@@ -42,9 +43,13 @@ impl Http1Room {
 
     /// Sets room for an answer aside, unless none comes free in time.
     pub async fn wait_for(&self, bytes: usize) -> bool {
-        let deadline = Instant::now() + ROOM_WAIT_MAX;
+        let since = Instant::now();
+        let mut watch = RoomWatch::new(&self.stats, since);
         while !self.take(bytes) {
-            if bytes > self.limits.total_buffer_bytes || Instant::now() >= deadline {
+            let now = Instant::now();
+            watch.look(&self.stats, now);
+            if bytes > self.limits.total_buffer_bytes || watch.is_overdue(&self.limits, since, now)
+            {
                 return false;
             }
             sleep(ROOM_POLL_INTERVAL).await;
@@ -72,6 +77,7 @@ impl Http1Room {
         let fits = others + bytes <= total_bytes_max;
         if fits {
             self.resize(bytes);
+            self.stats.room_grants.fetch_add(1, Relaxed);
         }
         fits
     }

@@ -278,6 +278,25 @@ fn waiting_request_is_refused_only_after_ten_seconds_without_progress() {
 }
 
 #[test]
+fn request_goes_on_waiting_while_other_connections_get_room() {
+    let stats = Arc::<Stats>::default();
+    let limits = Limits {
+        total_buffer_bytes: 150 * KIB,
+        ..Limits::default()
+    };
+    let [mut busy, mut other] = [(); 2].map(|()| Peer::sharing(stats.clone(), limits.clone()));
+    let path = "/bytes=100000";
+    busy.exchange(&[setting(setting::INITIAL_WINDOW_SIZE, 0)]);
+    busy.exchange(&[get(1, path), get(3, path)]);
+    assert_eq!(other.exchange(&[get(1, path)]), []);
+    other.server.advance(Duration::from_secs(15));
+    assert_eq!(busy.exchange(&[cancel(1)]), [head(3, 200)]);
+    assert_eq!(other.frames(), []);
+    busy.exchange(&[cancel(3)]);
+    assert_eq!(status(&other.frames()), 200);
+}
+
+#[test]
 fn answer_to_a_write_is_sent_though_it_has_no_room() {
     let mut peer = full_connection();
     let frames = peer.exchange(&[begin_put(7, "/bytes=100000"), data(7, &[], true)]);
