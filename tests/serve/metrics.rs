@@ -1,6 +1,6 @@
 use std::time::UNIX_EPOCH;
 
-use nudra_testkit::{Listener, Reply, eventually, json};
+use nudra_testkit::{Listener, Pki, Reply, eventually, json};
 
 use crate::{UE, authentication, demo};
 
@@ -100,4 +100,30 @@ fn registration_is_reported_until_the_nrf_refuses() {
     eventually("both are registered", || registered() == 2.0);
     nrf.respond_with(|_| Reply::status(500));
     eventually("the heartbeats fail", || registered() == 0.0);
+}
+
+#[test]
+fn every_metric_of_the_alert_rules_is_served() {
+    let (pki, nrf) = (Pki::generate(), Listener::start());
+    let peer = std::net::TcpListener::bind("127.0.17.3:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
+    let server = demo()
+        .tls(&pki)
+        .args([
+            "--nrf",
+            &nrf.uri(""),
+            "--node-id",
+            "1",
+            "--peers",
+            &format!("1={peer}"),
+        ])
+        .start();
+    let text = server.admin().get("/metrics").text().into_owned();
+    let rules = include_str!("../../packaging/prometheus/alerts.yml");
+    let words = rules.split(|character: char| !character.is_ascii_lowercase() && character != '_');
+    for name in words.filter(|word| word.starts_with("nudra_")) {
+        assert!(text.contains(&format!("# TYPE {name} ")), "{name}");
+    }
 }

@@ -8,8 +8,10 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
 /// The targets that a filter may name without a level or a module.
-const TARGETS: [&str; 6] = [
+const TARGETS: [&str; 8] = [
     "audit",
+    "refusal",
+    "outbound",
     "nudra",
     "nudra_net",
     "nudra_storage",
