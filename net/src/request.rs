@@ -46,6 +46,7 @@ pub(crate) struct Message {
     pub method: Range<usize>,
     pub path: Range<usize>,
     pub authority: Range<usize>,
+    pub has_https_scheme: bool,
     pub fields: Vec<(Range<usize>, Range<usize>)>,
     pub body: Vec<u8>,
     pub refusal: Option<Refusal>,
@@ -93,6 +94,7 @@ impl Message {
         self.method = 0..0;
         self.path = 0..0;
         self.authority = 0..0;
+        self.has_https_scheme = false;
         self.refusal = None;
         self.held_bytes = 0;
         self.answer_room_bytes = 0;
@@ -217,6 +219,11 @@ impl<'a> Request<'a> {
 
     pub fn peer(&self) -> &'a Arc<Peer> {
         &self.batch.peer
+    }
+
+    /// Whether it came over TLS, or its `:scheme` says that it did so to a proxy.
+    pub fn is_https(&self) -> bool {
+        self.is_tls() || self.message.has_https_scheme
     }
 
     /// Names and values in the order sent, without pseudo-headers and trailers.

@@ -6,6 +6,8 @@ pub mod nudr;
 
 pub mod nudsf;
 
+pub mod features;
+
 pub mod notify;
 
 pub mod deadlines;

@@ -147,7 +147,7 @@ fn the_limits_on_a_request_hold() {
     let padding = "x".repeat(5000);
     client
         .put(STATUS, &json!(padding))
-        .expect_problem(413, "PAYLOAD_TOO_LARGE");
+        .expect_problem(413, "MAX_JSON_SIZE_EXCEEDED");
     client
         .get(format!("{STATUS}?{}", &padding[..1024]))
         .expect_problem(414, "URI_TOO_LONG");

@@ -17,6 +17,7 @@ mod oauth;
 mod open5gs;
 mod overload;
 mod partition;
+mod requests;
 mod restoration;
 mod scp;
 mod stand_in;

@@ -1,7 +1,10 @@
 //! Registration at the NRF, the UDM found there, and calls through an SCP.
 
-use nudra_testkit::{Client, Listener, Reply, Value, eventually, json, openapi, shared_dir};
+use nudra_testkit::{
+    Client, Listener, Pki, Reply, Value, eventually, json, openapi, shared_dir, temp_dir,
+};
 
+use crate::jwt::{RSA_PUBLIC_KEY, fixture};
 use crate::stand_in::Nrf;
 use crate::subscriber::{AMF, AUTHENTICATION, PROVISIONED, SUPI, amf_registration, provisioned};
 use crate::{UDM_ID, UDR_ID, nudra, refuses_to_start};
@@ -52,8 +55,24 @@ fn the_profiles_say_what_is_served_and_where() {
         "groupId": "east",
         "supiRanges": supis,
         "gpsiRanges": [{"start": "15550000", "end": "15559999"}],
-        "supportedDataSets": ["SUBSCRIPTION", "POLICY", "EXPOSURE", "APPLICATION"],
+        "supportedDataSets": udr["udrInfo"]["supportedDataSets"],
     });
+    let data_sets = udr["udrInfo"]["supportedDataSets"].as_array().unwrap();
+    for name in ["SUBSCRIPTION", "POLICY", "AIOT", "A_PFD", "P_GROUP"] {
+        assert!(data_sets.contains(&name.into()), "{name}");
+    }
+    let features =
+        |profile: &Value, name| profile["nfServiceList"][name]["supportedFeatures"].clone();
+    assert!(
+        features(&udr, "nudr-dr")
+            .as_str()
+            .unwrap()
+            .ends_with("DFFF")
+    );
+    assert_eq!(features(&udr, "nudr-group-id-map"), "0");
+    assert_eq!(features(&udsf, "nudsf-dr"), "7F");
+    assert_eq!(features(&udsf, "nudsf-timer"), "7");
+    assert_eq!(udr["nfServices"][0].get("allowedOperationsPerNfType"), None);
     assert_eq!(udr["udrInfo"], expected);
     assert_eq!(udsf["udsfInfo"]["supiRanges"], supis);
     let storages = json!({"default": [{"pattern": "^default$"}]});
@@ -70,6 +89,69 @@ fn the_profiles_say_what_is_served_and_where() {
     );
     // Consumers and tokens know the UDSF by this id, so its derivation must never change.
     assert_eq!(udsf["nfInstanceId"], "cc7c8065-ef7f-4642-9e6d-041087ed55ed");
+}
+
+#[test]
+fn with_strict_scopes_the_profile_says_who_may_have_which() {
+    let nrf = Nrf::start();
+    let rule = format!("subscription-data=HSS,{UDM_ID}");
+    let _server = nudra()
+        .args(["--nrf", &nrf.url(), "--allow-nf", &rule])
+        .args(["--oauth-strict-scopes", "--oauth-key"])
+        .arg(fixture(RSA_PUBLIC_KEY))
+        .start();
+    let service = &nrf.profile("UDR")["nfServiceList"]["nudr-dr"];
+    let by_type = &service["allowedOperationsPerNfType"];
+    let has = |scopes: &Value, scope: &str| scopes.as_array().unwrap().contains(&scope.into());
+    let read_keys = "nudr-dr:subscription-data:authentication-subscription:read";
+    for scope in ["nudr-dr", "nudr-dr:subscription-data", read_keys] {
+        assert!(has(&by_type["HSS"], scope));
+        assert!(has(
+            &service["allowedOperationsPerNfInstance"][UDM_ID],
+            scope
+        ));
+    }
+    assert!(has(&by_type["PCF"], "nudr-dr:policy-data"));
+    assert!(!has(&by_type["PCF"], read_keys));
+    assert_eq!(by_type.get("UDM"), None);
+    let timers = &nrf.profile("UDSF")["nfServiceList"]["nudsf-timer"];
+    assert!(has(
+        &timers["allowedOperationsPerNfType"]["AMF"],
+        "nudsf-timer"
+    ));
+}
+
+#[test]
+fn with_https_the_profile_has_the_certificates_name_or_its_lack_is_logged() {
+    let nrf = Nrf::start();
+    let pki = Pki::generate();
+    let unnamed = nudra().args(["--nrf", &nrf.url()]).tls(&pki);
+    unnamed.start().wait_for_log("need an FQDN");
+
+    let nrf = Nrf::start();
+    let names = ["*.udr.invalid", "udr", "udr.core.invalid"].map(String::from);
+    let issued = rcgen::generate_simple_self_signed(names).unwrap();
+    let directory = temp_dir();
+    let [cert, key] = ["cert", "key"].map(|name| directory.path().join(name));
+    std::fs::write(&cert, issued.cert.pem()).unwrap();
+    std::fs::write(&key, issued.signing_key.serialize_pem()).unwrap();
+    let _server = nudra()
+        .client_tls(pki.client_config(None))
+        .args(["--nrf", &nrf.url(), "--tls-cert"])
+        .arg(cert)
+        .arg("--tls-key")
+        .arg(key)
+        .start();
+    let profile = nrf.profile("UDR");
+    assert_eq!(profile["fqdn"], "udr.core.invalid");
+    assert_eq!(profile["ipv4Addresses"], json!(["127.0.0.1"]));
+}
+
+#[test]
+fn an_instance_id_of_another_version_gets_a_warning() {
+    let id = "5d1c0e6a-7b52-1c1e-9a40-0000000000d1";
+    let server = nudra().args(["--nf-instance-id", id]).start();
+    server.wait_for_log("is no UUID of version 4");
 }
 
 #[test]

@@ -120,8 +120,18 @@ fn overload_is_reported_and_so_is_its_end() {
     let shed = writes(&server, &["31"; 8]).pop().unwrap().expect(503);
     assert_eq!(percent(shed.header(LCI).unwrap(), "Load-Metric"), 100);
     assert!(reduction(&shed) > Some(0));
+    // A consumer discards a report whose timestamp is not newer than that of the last.
+    let made_at = |answer: &Response| {
+        let date = answer.header(LCI).unwrap().split('"').nth(1).unwrap();
+        httpdate::parse_http_date(date).unwrap()
+    };
+    assert!(made_at(&calm) < made_at(&shed));
+    let mut last = shed;
     eventually("the all-clear", || {
-        reduction(&server.sbi().get(AUTHENTICATION)) == Some(0)
+        let next = server.sbi().get(AUTHENTICATION);
+        assert!(reduction(&next) == reduction(&last) || made_at(&last) < made_at(&next));
+        last = next;
+        reduction(&last) == Some(0)
     });
 }
 

@@ -27,12 +27,7 @@ fn the_admin_call_reaches_the_consumers_despite_a_crash_and_an_absent_nrf() {
     let hss_id = "0f000000-0000-4000-8000-00000000000f";
     nrf.add("UDM", UDM_ID, NOTIFICATION, &consumers.uri("/udm"));
     nrf.add("HSS", hss_id, NOTIFICATION, &consumers.uri("/hss"));
-    nrf.add(
-        "PCF",
-        PCF_ID,
-        NOTIFICATION,
-        &consumers.uri("/never-used-the-udr"),
-    );
+    nrf.add("PCF", PCF_ID, NOTIFICATION, &consumers.uri("/silent-pcf"));
     nrf.listener.set_down(true);
     let mut server = provisioned(nudra().args(["--workers", "1", "--nrf", &nrf.url()]));
     use_as(&server, UDM_ID);
@@ -45,9 +40,9 @@ fn the_admin_call_reaches_the_consumers_despite_a_crash_and_an_absent_nrf() {
     server.restart();
     nrf.listener.set_down(false);
 
-    let mut calls = consumers.wait_for(2);
+    let mut calls = consumers.wait_for(3);
     calls.sort_by_key(|call| call.path.clone());
-    for (call, path) in calls.iter().zip(["/hss", "/udm"]) {
+    for (call, path) in calls.iter().zip(["/hss", "/silent-pcf", "/udm"]) {
         assert_eq!((call.method.as_str(), call.path.as_str()), ("POST", path));
         assert_eq!(call.json()["resetIds"], json!(["disk-2"]));
         assert_eq!(call.json().get("anyUeInd"), None);
@@ -58,11 +53,11 @@ fn the_admin_call_reaches_the_consumers_despite_a_crash_and_an_absent_nrf() {
         .admin()
         .post(ANNOUNCE, &json!({"resetIds": ["marker"]}))
         .expect(202);
-    for call in &consumers.wait_for(4)[2..] {
+    for call in &consumers.wait_for(6)[3..] {
         assert_eq!(call.json()["resetIds"], json!(["marker"]), "{call}");
     }
     server.wait_for_deliveries();
-    assert_eq!(consumers.received().len(), 4);
+    assert_eq!(consumers.received().len(), 6);
 }
 
 #[test]

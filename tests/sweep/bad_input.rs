@@ -81,6 +81,17 @@ fn other_methods(session: &mut Session, operation: &Operation, target: &str) {
         .iter()
         .filter(|_| defined.first() == Some(&&*operation.method))
     {
+        let api = operation.template.split('/').nth(1).unwrap_or_default();
+        let is_in_api = match *method {
+            "POST" => !api.starts_with("nudsf-"),
+            "PUT" => api != "nudr-group-id-map",
+            _ => true,
+        };
+        if !is_in_api {
+            let request = session.server.sbi().request(method, target);
+            refuse(session, request, 501, "", "");
+            continue;
+        }
         let response = refuse(
             session,
             session.server.sbi().request(method, target),

@@ -75,6 +75,7 @@ impl<'a> HeadBuilder<'a> {
         };
         match kind {
             Kind::Method => self.message.method = self.message.store(value),
+            Kind::Scheme => self.message.has_https_scheme = value == b"https",
             Kind::Path => self.message.path = self.message.store(value),
             Kind::Authority => self.message.authority = self.message.store(value),
             _ => {}

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use nudra_net::Limits;
-use nudra_net::client::{Client, ClientConfig, ClientError};
-use tokio::io::AsyncWriteExt;
+use nudra_net::client::{Client, ClientConfig, ClientError, Connections};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
 use crate::support::pattern;
@@ -204,4 +204,43 @@ async fn unusable_uris_are_named() {
             "{outcome:?}"
         );
     }
+}
+
+/// Reads frames up to one of this type, and returns its payload.
+async fn read_frame_of(socket: &mut tokio::net::TcpStream, kind: u8) -> Vec<u8> {
+    loop {
+        let mut head = [0; 9];
+        socket.read_exact(&mut head).await.unwrap();
+        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+        socket.read_exact(&mut payload).await.unwrap();
+        if head[3] == kind {
+            return payload;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_connection_is_tested_with_pings_and_closed_with_goaway() {
+    const PING: u8 = 6;
+    const GOAWAY: u8 = 7;
+    const SETTINGS_AND_204: [u8; 19] = [0, 0, 0, 4, 0, 0, 0, 0, 0, 0, 0, 1, 1, 5, 0, 0, 0, 1, 0x89];
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}/", listener.local_addr().unwrap());
+    let connections = Connections {
+        per_origin: 1,
+        ping_interval: Some(Duration::from_millis(10)),
+    };
+    let client = Client::with_connections(patient(), connections);
+    let answer = async {
+        let (mut socket, _) = listener.accept().await.unwrap();
+        socket.read_exact(&mut [0; 24]).await.unwrap();
+        read_frame_of(&mut socket, 1).await;
+        socket.write_all(&SETTINGS_AND_204).await.unwrap();
+        socket
+    };
+    let (outcome, mut socket) = tokio::join!(call(&client, &url, b""), answer);
+    assert_eq!(outcome.unwrap().0, 204);
+    read_frame_of(&mut socket, PING).await;
+    client.close().await;
+    assert_eq!(read_frame_of(&mut socket, GOAWAY).await[4..], [0; 4]);
 }

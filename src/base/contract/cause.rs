@@ -34,6 +34,7 @@ causes! {
     ModificationNotAllowed = 403, "MODIFICATION_NOT_ALLOWED";
     SubscriptionNotFound = 404, "SUBSCRIPTION_NOT_FOUND";
     ResourceUriStructureNotFound = 404, "RESOURCE_URI_STRUCTURE_NOT_FOUND";
+    MaxJsonSizeExceeded = 413, "MAX_JSON_SIZE_EXCEEDED";
     InsufficientResources = 500, "INSUFFICIENT_RESOURCES";
     SystemFailure = 500, "SYSTEM_FAILURE";
     NfCongestion = 503, "NF_CONGESTION";
@@ -74,6 +75,7 @@ causes! {
     UriTooLong = 414, "URI_TOO_LONG";
     UnsupportedMediaType = 415, "UNSUPPORTED_MEDIA_TYPE";
     RequestHeaderFieldsTooLarge = 431, "REQUEST_HEADER_FIELDS_TOO_LARGE";
+    NotImplemented = 501, "NOT_IMPLEMENTED";
 
     // The admin listener sends these without a name.
     Unauthorized = 401, "";

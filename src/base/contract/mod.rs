@@ -27,7 +27,7 @@ pub use cause::Cause;
 pub use invalid::Invalid;
 pub use model::{Api, Body, Method, Operation, Parameter, Resource, Variable};
 pub use nf_type::NfType;
-pub use query::Query;
+pub use query::{Query, query_names};
 pub use router::{Route, RouteError};
 pub use schema::Schema;
 

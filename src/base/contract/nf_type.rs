@@ -18,6 +18,14 @@ impl NfType {
         }
     }
 
+    /// The one that answers a request for `target`, also if that names no resource.
+    pub fn at(target: &[u8]) -> Self {
+        match target.starts_with(b"/nudsf-") {
+            true => Self::Udsf,
+            false => Self::Udr,
+        }
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Udr => "UDR",

@@ -70,11 +70,16 @@ impl Operation {
         self.read_parameters(query, max_depth)
     }
 
+    pub fn has_parameter(&self, name: &str) -> bool {
+        self.query.iter().any(|parameter| {
+            let mut members = parameter.schema.member_names().into_iter();
+            parameter.name == name || parameter.exploded && members.any(|member| member == name)
+        })
+    }
+
     fn read_parameters(&self, query: &str, max_depth: usize) -> Result<Query, Invalid> {
         let mut parsed = Query::default();
-        let pairs: Pairs = query
-            .split('&')
-            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        let pairs: Pairs = pairs_of(query)
             .filter_map(|(name, value)| Some((percent_decode(name)?, value)))
             .collect();
         parsed.values.reserve(2 * query.len());
@@ -126,9 +131,7 @@ impl Parameter {
         if let (Some(Kind::Array), Some(item)) = (kind, self.schema.element()) {
             out.push('[');
             for value in values {
-                decoding(value, |text| {
-                    text_value::write_items(out, item, text, max_depth)
-                })?;
+                text_value::write_items(out, item, &decode(value)?, max_depth)?;
             }
             // This takes away the last comma, or the bracket of a list without items.
             if out.pop() == Some(',') {
@@ -139,11 +142,11 @@ impl Parameter {
             if values.any(|other| other != value) {
                 return Err(Invalid::whole("must be given only once"));
             }
-            decoding(value, |text| match text {
+            match &*decode(value)? {
                 // free5GC's way of asking for no particular slice.
-                "{}" if self.name == "single-nssai" => Ok(()),
-                _ => text_value::write(out, self.schema, text, max_depth),
-            })?;
+                "{}" if self.name == "single-nssai" => {}
+                text => text_value::write(out, self.schema, text, max_depth)?,
+            }
         }
         Ok(())
     }
@@ -180,23 +183,21 @@ fn values_of<'q>(pairs: &Pairs<'q>, name: &str) -> impl Iterator<Item = &'q str>
         .map(|&(_, value)| value)
 }
 
+/// A plus is a space (TS 29.500 §5.2.10.2).
 fn decode(value: &str) -> Result<Cow<'_, str>, Invalid> {
-    percent_decode(value).ok_or_else(|| Invalid::whole("must be percent-encoded UTF-8"))
+    let decoded = match value.contains('+') {
+        true => percent_decode(&value.replace('+', " ")).map(|text| text.into_owned().into()),
+        false => percent_decode(value),
+    };
+    decoded.ok_or_else(|| Invalid::whole("must be percent-encoded UTF-8"))
 }
 
-/// Hands `read` the decoded value. Form encoders write the spaces in JSON as `+`, which leaves
-/// it malformed: only then is a plus taken for a space.
-fn decoding(value: &str, mut read: impl FnMut(&str) -> Result<(), Invalid>) -> Result<(), Invalid> {
-    let text = decode(value)?;
-    read(&text).or_else(|invalid| {
-        let is_json = text.starts_with(['{', '[']);
-        if is_json
-            && value.contains('+')
-            && crate::base::json::normalize(text.as_bytes(), usize::MAX).is_err()
-        {
-            read(&decode(&value.replace('+', "%20"))?)
-        } else {
-            Err(invalid)
-        }
-    })
+/// The names in a query, decoded if they can be.
+pub fn query_names(query: &str) -> impl Iterator<Item = Cow<'_, str>> {
+    pairs_of(query).map(|(name, _)| decode(name).unwrap_or(name.into()))
+}
+
+fn pairs_of(query: &str) -> impl Iterator<Item = (&str, &str)> {
+    let pairs = query.split('&').filter(|pair| !pair.is_empty());
+    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
 }

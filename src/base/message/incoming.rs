@@ -73,6 +73,7 @@ pub struct Incoming<'r> {
     /// The path and the query.
     pub target: &'r [u8],
     pub authority: &'r [u8],
+    /// Whether the client has used TLS, to nudra or to a proxy that says so in `:scheme`.
     pub is_tls: bool,
     pub headers: Headers<'r>,
     pub body: &'r [u8],
@@ -84,7 +85,10 @@ pub struct Incoming<'r> {
 impl Incoming<'_> {
     /// The `{apiRoot}` by which the client reached us, for the URIs that we hand out.
     pub fn api_root(&self) -> String {
-        let scheme = if self.is_tls { "https" } else { "http" };
+        // HTTP/1.1 has no `:scheme`, so there a proxy uses this header.
+        let forwarded = self.headers.get("x-forwarded-proto");
+        let is_https = self.is_tls || forwarded.is_some_and(|scheme| scheme == "https");
+        let scheme = if is_https { "https" } else { "http" };
         format!("{scheme}://{}", String::from_utf8_lossy(self.authority))
     }
 
@@ -103,7 +107,21 @@ impl Incoming<'_> {
             .find(|media_type| essence.eq_ignore_ascii_case(media_type));
         found
             .copied()
-            .ok_or_else(|| Problem::unsupported_media_type(accepted))
+            .ok_or_else(|| self.unsupported_media_type(accepted))
+    }
+
+    /// TS 29.500 §5.2.7.2.
+    pub fn unsupported_media_type(&self, accepted: &[&str]) -> Problem {
+        let reason = format!("must be {}", accepted.join(" or "));
+        let problem = Problem::new(
+            Cause::UnsupportedMediaType,
+            format!("Content-Type {reason}"),
+        )
+        .with_param("header Content-Type", reason);
+        match self.method {
+            "PATCH" => problem.with_header("accept-patch", accepted.join(", ")),
+            _ => problem,
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::fmt;
 use nudra_net::Refusal;
 use nudra_storage::{ReadError, WriteError};
 
-use super::{Answer, PROBLEM_JSON};
+use super::{Answer, Features, PROBLEM_JSON, uri};
 use crate::base::contract::{Cause, Invalid, RouteError};
 use crate::base::data::DataError;
 use crate::base::json::{Array, JsonError, Object, PatchError, PatchErrorKind};
@@ -22,6 +22,7 @@ struct Details {
     cause: Cause,
     detail: String,
     invalid_params: Vec<(String, String)>,
+    features: Features,
     headers: Vec<(&'static str, String)>,
     needed_room_bytes: Option<usize>,
 }
@@ -32,6 +33,7 @@ impl Problem {
             cause,
             detail: detail.into(),
             invalid_params: Vec::new(),
+            features: Features::default(),
             headers: Vec::new(),
             needed_room_bytes: None,
         }))
@@ -49,7 +51,7 @@ impl Problem {
 
     /// Nothing was done, and the request is to be served again once its answer has room.
     pub fn needs_room(answer_bytes: usize) -> Self {
-        let mut problem = Self::from(Refusal::BuffersFull);
+        let mut problem = Self::of_refusal(Refusal::BuffersFull, b"");
         problem.0.needed_room_bytes = Some(answer_bytes);
         problem
     }
@@ -75,15 +77,6 @@ impl Problem {
         .with_header("allow", allowed)
     }
 
-    pub fn unsupported_media_type(accepted: &[&str]) -> Self {
-        let reason = format!("must be {}", accepted.join(" or "));
-        Self::new(
-            Cause::UnsupportedMediaType,
-            format!("Content-Type {reason}"),
-        )
-        .with_param("header Content-Type", reason)
-    }
-
     pub fn with_param(mut self, param: impl Into<String>, reason: impl Into<String>) -> Self {
         self.0.invalid_params.push((param.into(), reason.into()));
         self
@@ -91,6 +84,12 @@ impl Problem {
 
     pub fn with_header(mut self, name: &'static str, value: impl Into<String>) -> Self {
         self.0.headers.push((name, value.into()));
+        self
+    }
+
+    /// Tells the consumer what the API supports (TS 29.500 §5.2.9).
+    pub fn with_features(mut self, features: Features) -> Self {
+        self.0.features = features;
         self
     }
 
@@ -117,7 +116,13 @@ impl Problem {
     }
 
     pub fn into_answer(self) -> Answer<'static> {
-        let details = *self.0;
+        let mut details = *self.0;
+        if details.invalid_params.is_empty()
+            && let Some(whole) = whole_param(details.cause)
+        {
+            let reason = details.detail.clone();
+            details.invalid_params.push((whole.into(), reason));
+        }
         let mut body = Object::new();
         let status = details.cause.status();
         let code = http::StatusCode::from_u16(status).ok();
@@ -137,10 +142,28 @@ impl Problem {
             });
             body.raw("invalidParams", &params.collect::<Array>().finish());
         }
+        if details.features != Features::default() {
+            body.string("supportedFeatures", &details.features.to_string());
+        }
         let mut answer = Answer::bytes(status, PROBLEM_JSON, body.finish().into_bytes());
         answer.cause = Some(details.cause);
         answer.headers = details.headers;
         answer
+    }
+}
+
+/// These causes must come with `invalidParams` (TS 29.500 table 5.2.7.2-1, NOTE 1). Where no one
+/// part is at fault, the whole query is named, or the whole body by the empty JSON Pointer.
+fn whole_param(cause: Cause) -> Option<&'static str> {
+    match cause {
+        Cause::InvalidQueryParam
+        | Cause::MandatoryQueryParamIncorrect
+        | Cause::OptionalQueryParamIncorrect
+        | Cause::MandatoryQueryParamMissing => Some("query"),
+        Cause::MandatoryIeIncorrect | Cause::OptionalIeIncorrect | Cause::MandatoryIeMissing => {
+            Some("")
+        }
+        _ => None,
     }
 }
 
@@ -171,7 +194,7 @@ impl From<PatchError> for Problem {
         let cause = match error.kind {
             PatchErrorKind::Malformed => Cause::MandatoryIeIncorrect,
             PatchErrorKind::Unprocessable => Cause::UnprocessableRequest,
-            PatchErrorKind::TooLarge => Cause::PayloadTooLarge,
+            PatchErrorKind::TooLarge => Cause::MaxJsonSizeExceeded,
         };
         Self::new(cause, error.to_string()).with_param(error.pointer, error.reason)
     }
@@ -224,9 +247,18 @@ impl From<RouteError> for Problem {
     }
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
+impl Problem {
+    /// Why the request for `target` could not be read. Its headers may be gone, but only a record
+    /// and a block are no JSON.
+    pub fn of_refusal(refusal: Refusal, target: &[u8]) -> Self {
+        let target = String::from_utf8_lossy(target);
+        let path = uri::split_query(&target).0;
+        let is_record = path.starts_with("/nudsf-dr/") && path.contains("/records/");
+        let is_json = !is_record || path.ends_with("/meta");
         let (cause, what, limit_bytes) = match refusal {
+            Refusal::BodyTooLarge { limit_bytes } if is_json => {
+                (Cause::MaxJsonSizeExceeded, "body", limit_bytes)
+            }
             Refusal::BodyTooLarge { limit_bytes } => (Cause::PayloadTooLarge, "body", limit_bytes),
             Refusal::UriTooLong { limit_bytes } => (Cause::UriTooLong, "URI", limit_bytes),
             Refusal::HeadersTooLarge { limit_bytes } => (

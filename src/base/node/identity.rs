@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::Context;
-use uuid::Uuid;
+use uuid::{Uuid, Version};
 
 use crate::base::contract::NfType;
 use crate::base::settings::NrfSettings;
@@ -16,6 +16,7 @@ const ID_FILE: &str = "nf-instance-id";
 #[derive(Clone, Debug, Default)]
 pub struct Identity {
     udr: Uuid,
+    udsf: Uuid,
     udr_set: Option<String>,
 }
 
@@ -26,18 +27,22 @@ impl Identity {
             Some(id) => id,
             None => stored_id(&path).with_context(|| format!("{}", path.display()))?,
         };
+        if udr.get_version() != Some(Version::Random) {
+            tracing::warn!(
+                "the NF instance id {udr} is no UUID of version 4, so an NRF may refuse it"
+            );
+        }
         let udr_set = settings.nf_set_id.clone();
-        Ok(Self { udr, udr_set })
+        // TS 29.571 wants version 4, so the name-based hash is marked as that.
+        let hash = Uuid::new_v5(&udr, b"UDSF");
+        let udsf = uuid::Builder::from_random_bytes(hash.into_bytes()).into_uuid();
+        Ok(Self { udr, udsf, udr_set })
     }
 
     pub fn instance_id(&self, nf_type: NfType) -> Uuid {
         match nf_type {
             NfType::Udr => self.udr,
-            // TS 29.571 wants version 4, so the name-based hash is marked as that.
-            NfType::Udsf => {
-                let hash = Uuid::new_v5(&self.udr, b"UDSF");
-                uuid::Builder::from_random_bytes(hash.into_bytes()).into_uuid()
-            }
+            NfType::Udsf => self.udsf,
         }
     }
 

@@ -6,6 +6,9 @@ use clap::Args;
 use nudra_net::Limits;
 
 use super::values::{in_range, parse_bytes};
+use crate::base::contract::Cause;
+use crate::base::json::has_more_leaves;
+use crate::base::message::Problem;
 
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Limits")]
@@ -22,6 +25,9 @@ pub struct LimitSettings {
     /// Deepest nesting of a JSON document
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = in_range(8, crate::base::json::DEPTH_CEILING as u64))]
     pub max_json_depth: usize,
+    /// Most scalars and empty containers in a request's JSON [default: no limit]
+    #[arg(long, value_name = "N", value_parser = in_range(1, 1 << 32))]
+    pub max_json_leaves: Option<usize>,
     /// Most operations in one JSON Patch
     #[arg(long, value_name = "N", default_value_t = 1024, value_parser = in_range(1, 1 << 20))]
     pub max_patch_operations: usize,
@@ -46,6 +52,17 @@ pub struct LimitSettings {
 }
 
 impl LimitSettings {
+    #[inline]
+    pub fn check_json_leaves(&self, text: &[u8]) -> Result<(), Problem> {
+        match self.max_json_leaves {
+            Some(most) if has_more_leaves(text, most) => {
+                let detail = format!("the JSON has more than {most} leaves (--max-json-leaves)");
+                Err(Problem::new(Cause::MaxJsonSizeExceeded, detail))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn of_connections(&self) -> Limits {
         let timeout = Duration::from_secs(self.stall_timeout as u64);
         Limits {

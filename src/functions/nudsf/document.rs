@@ -79,6 +79,7 @@ pub fn read(node: &Node, kind: Kind, text: &[u8]) -> Result<String, Problem> {
             "udsf-max-meta-bytes",
         ));
     }
+    node.settings.limits.check_json_leaves(text)?;
     let text = data_type(kind).check(text, node.settings.limits.max_json_depth)?;
     let document = Json::new(&text);
     let values = tags(kind, document)

@@ -120,6 +120,7 @@ impl<'c, 'r, 's> Request<'c, 'r, 's> {
 }
 
 pub fn read_json_patch(node: &Node, text: &[u8]) -> Result<String, Problem> {
+    node.settings.limits.check_json_leaves(text)?;
     let patch = crate::base::json::normalize(text, node.settings.limits.max_json_depth)?;
     if Json::new(&patch).items().next().is_none() {
         let detail = "a JSON Patch is an array of one operation or more";

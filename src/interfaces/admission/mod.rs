@@ -13,3 +13,4 @@ mod partition;
 
 pub use gate::{Admission, Gate};
 pub use known_consumers::known_consumers;
+pub use nf_types::data_set_of;

@@ -85,7 +85,7 @@ impl WaitingRoom {
             method: request.method().into(),
             target: request.path().into(),
             authority: request.authority().into(),
-            is_tls: request.is_tls(),
+            is_tls: request.is_https(),
             headers: request
                 .headers()
                 .map(|(name, value)| (name.into(), value.into()))

@@ -34,6 +34,11 @@ pub fn serve<'s>(
 
 /// Adapts an NFProfile for the NRF. `api_root` is where its services are reached.
 pub fn mend_profile(dialect: Dialect, profile: &mut serde_json::Value, api_root: &str) {
+    // These NRFs know the four data sets of Release 15, and may refuse other names.
+    let data_sets = profile.pointer_mut("/udrInfo/supportedDataSets");
+    if let Some(serde_json::Value::Array(data_sets)) = data_sets {
+        data_sets.truncate(4);
+    }
     match dialect {
         Dialect::Open5gs => open5gs::mend_profile(profile),
         Dialect::Free5gc | Dialect::Free5gcArray => free5gc::mend_profile(profile, api_root),

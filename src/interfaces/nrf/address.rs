@@ -4,10 +4,13 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use http::Uri;
+use nudra_net::Certificate;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use tokio::net::lookup_host;
 
 use crate::base::message::uri::{host_of, port_of};
-use crate::base::settings::{Advertised, NrfSettings};
+use crate::base::settings::{Advertised, NrfSettings, TlsSettings};
 
 #[derive(Clone, Debug)]
 pub(super) struct Address {
@@ -15,6 +18,8 @@ pub(super) struct Address {
     /// A name, or an IP address without brackets.
     pub host: String,
     pub port: u16,
+    /// The FQDN in the certificate, for when the host is none.
+    certified_name: Option<String>,
 }
 
 impl Address {
@@ -28,7 +33,35 @@ impl Address {
             scheme: advertised.scheme.unwrap_or(scheme.into()),
             host: advertised.host,
             port: advertised.port.unwrap_or(bound.port()),
+            certified_name: None,
         }
+    }
+
+    /// With https a profile must have an FQDN (TS 29.510 table 6.1.6.2.2-1, NOTE 1), against which
+    /// consumers verify the certificate.
+    pub fn with_certified_name(mut self, tls: &TlsSettings) -> Self {
+        if self.scheme != "https" || self.fqdn().is_some() {
+            return self;
+        }
+        let own = tls.tls_cert.as_ref();
+        let own = own.and_then(|path| CertificateDer::from_pem_file(path).ok());
+        let own = own.and_then(|der| Certificate::from_der(&der));
+        let mut names = own.into_iter().flat_map(|own| own.dns_names);
+        self.certified_name = names.find(|name| name.contains('.') && !name.starts_with('*'));
+        match &self.certified_name {
+            Some(name) => tracing::info!("registering the certificate's name {name} as the FQDN"),
+            None => tracing::warn!(
+                "with https the NF profiles need an FQDN, and have only an address: give \
+                 --advertise a name with a dot that the certificate holds"
+            ),
+        }
+        self
+    }
+
+    pub fn fqdn(&self) -> Option<&str> {
+        let is_fqdn = self.ip().is_none() && self.host.contains('.');
+        let advertised = is_fqdn.then_some(&*self.host);
+        advertised.or(self.certified_name.as_deref())
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
@@ -40,7 +73,9 @@ impl Address {
     }
 
     pub fn api_root(&self) -> String {
-        let Self { scheme, host, port } = self;
+        let Self {
+            scheme, host, port, ..
+        } = self;
         match self.ip() {
             Some(ip) => format!("{scheme}://{}", SocketAddr::new(ip, *port)),
             None => format!("{scheme}://{host}:{port}"),

@@ -1,8 +1,9 @@
 //! Membership of a core: registration at the NRF, and finding other NFs there (TS 29.510).
 //!
-//! It may use `base`, `cluster`, `compat` and `admission`.
+//! It may use `base`, `features`, `cluster`, `compat` and `admission`.
 
 mod address;
+mod allowed_operations;
 mod discovery;
 mod profile;
 mod registration;
@@ -51,6 +52,7 @@ impl Membership {
         tasks.spawn(restoration::run(node, nrf.clone()));
         if let Some(nrf) = &nrf {
             let address = address::Address::new(&node.settings.nrf, scheme, bound);
+            let address = address.with_certified_name(&node.settings.tls);
             for nf_type in NfType::ALL {
                 tasks.spawn(registration::run(
                     node,

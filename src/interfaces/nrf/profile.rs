@@ -6,14 +6,20 @@ use std::net::IpAddr;
 use serde_json::{Map, Value, json};
 
 use super::address::Address;
+use super::allowed_operations;
 use crate::base::contract::{Api, NfType};
+use crate::base::dialect::Dialect;
 use crate::base::node::Node;
+use crate::functions::features::features_of;
 use crate::interfaces::compat;
 
 /// What is proposed, and used if the NRF names no interval of its own.
 pub(super) const HEARTBEAT_SECONDS: u64 = 10;
 pub(super) const REGISTERED: &str = "REGISTERED";
-const DATA_SETS: [&str; 4] = ["SUBSCRIPTION", "POLICY", "EXPOSURE", "APPLICATION"];
+/// The data sets and their subsets (§6.1.6.3.8).
+const DATA_SETS: &str = "SUBSCRIPTION POLICY EXPOSURE APPLICATION AIOT A_PFD A_AFTI A_AFQOS A_IPTV \
+    A_BDT A_SPD A_EASD A_EACI A_AMI A_DEM A_ALIM P_UE P_SCD P_BDT P_PLMNUE P_NSSCD P_PDTQ P_MBSCD \
+    P_GROUP";
 
 /// A node that cannot answer stays registered, but is not offered to consumers (§6.1.6.3.7).
 pub(super) fn status(node: &Node) -> &'static str {
@@ -43,7 +49,10 @@ pub(super) fn profile(
     match address.ip() {
         Some(IpAddr::V4(ip)) => profile["ipv4Addresses"] = json!([ip]),
         Some(IpAddr::V6(ip)) => profile["ipv6Addresses"] = json!([ip]),
-        None => profile["fqdn"] = json!(address.host),
+        None => {}
+    }
+    if let Some(fqdn) = address.fqdn() {
+        profile["fqdn"] = fqdn.into();
     }
     if let Some(set) = identity.set_id(nf_type) {
         profile["nfSetIdList"] = json!([set]);
@@ -55,7 +64,7 @@ pub(super) fn profile(
     let mut info = node.settings.partition.describe("groupId");
     match nf_type {
         NfType::Udr => {
-            info.insert("supportedDataSets".into(), json!(DATA_SETS));
+            info.insert("supportedDataSets".into(), DATA_SETS.split(' ').collect());
             profile["udrInfo"] = info.into();
         }
         NfType::Udsf => {
@@ -108,12 +117,21 @@ fn service(node: &Node, api: Api, address: &Address) -> Value {
         "scheme": address.scheme,
         "nfServiceStatus": "REGISTERED",
         "ipEndPoints": [{"transport": "TCP", "port": address.port}],
+        "supportedFeatures": features_of(api).to_string(),
         "oauth2Required": !node.settings.oauth.oauth_key.is_empty(),
     });
     match address.ip() {
         Some(IpAddr::V4(ip)) => service["ipEndPoints"][0]["ipv4Address"] = json!(ip),
         Some(IpAddr::V6(ip)) => service["ipEndPoints"][0]["ipv6Address"] = json!(ip),
-        None => service["fqdn"] = json!(address.host),
+        None => {}
+    }
+    if let Some(fqdn) = address.fqdn() {
+        service["fqdn"] = fqdn.into();
+    }
+    let oauth = &node.settings.oauth;
+    // Open5GS's NRF cannot parse a map of arrays, and would refuse the whole profile.
+    if oauth.oauth_strict_scopes && node.settings.compat != Some(Dialect::Open5gs) {
+        allowed_operations::describe(&mut service, api, &oauth.allow_nf);
     }
     service
 }

@@ -1,6 +1,7 @@
 //! Route, admit, check, hand to the API. The admin listener skips only the admission.
 
-use crate::base::contract::{Api, Method, Operation, Query, Route, RouteError, contract};
+use super::checks::{permitted_method, refuse_unknown_parameters};
+use crate::base::contract::{Api, Operation, Query, RouteError, contract};
 use crate::base::data::Reader;
 use crate::base::message::{Incoming, Origin, Problem, uri};
 use crate::base::node::{Call, Node, Work, contain_panic};
@@ -49,25 +50,6 @@ pub fn dispatch<'s>(
     (operation, work)
 }
 
-fn permitted_method(request: &Incoming<'_>, route: &Route<'_>) -> Result<Method, Problem> {
-    let permits = |method: &Method| {
-        route.resource.operation(*method).is_some()
-            || request.origin == Origin::Admin && nudr::admin_may(*method, route.resource)
-    };
-    Method::parse(request.method)
-        .filter(permits)
-        .ok_or_else(|| {
-            let methods = [
-                Method::Get,
-                Method::Put,
-                Method::Post,
-                Method::Patch,
-                Method::Delete,
-            ];
-            Problem::method_not_allowed(methods.into_iter().filter(permits).map(Method::as_str))
-        })
-}
-
 #[inline]
 fn serve_if_admitted<'s>(
     gate: &Gate,
@@ -93,6 +75,10 @@ fn serve<'s>(mut call: Call<'_>, query: &str, reader: &'s Reader<'_>) -> Result<
         Api::DataRepository | Api::GroupIdMap => {
             nudr::check_variables(&call.route, call.origin())?;
             let dialect = settings.dialect(call.origin());
+            if dialect.is_none() {
+                refuse_unknown_parameters(&call, query)?;
+            }
+            settings.limits.check_json_leaves(call.body)?;
             let query = dialect.map_or(query.into(), |dialect| compat::mend_query(dialect, query));
             call.query = nudr::parse_query(&call, &query)?;
             match dialect {
@@ -102,6 +88,7 @@ fn serve<'s>(mut call: Call<'_>, query: &str, reader: &'s Reader<'_>) -> Result<
         }
         Api::UdsfRecords | Api::UdsfTimers => {
             call.route.check_variables()?;
+            refuse_unknown_parameters(&call, query)?;
             if let Some(operation) = call.operation {
                 call.query = operation.parse_query(query, settings.limits.max_json_depth)?;
             }

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 
 use super::dispatch;
 use super::exchange::Exchange;
+use super::sender::Sender;
 use crate::base::contract::{Cause, Operation};
 use crate::base::message::{Answer, Incoming, Origin, Problem};
 use crate::base::node::metrics::Latency;
@@ -21,7 +22,8 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     let arrival = Instant::now();
     let head = &request.head;
     let admitted = async {
-        let body = request.body.as_ref().map_err(|refusal| *refusal)?;
+        let refused = |refusal: &_| Problem::of_refusal(*refusal, head.uri.path().as_bytes());
+        let body = request.body.as_ref().map_err(refused)?;
         // RFC 9112 §3.2.
         if head.version == Version::HTTP_11 && head.headers.get_all(HOST).iter().count() != 1 {
             let reason = "must be given exactly once";
@@ -52,9 +54,10 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
                 break (operation, answer);
             }
             Err(needed_bytes) if request.room.wait_for(needed_bytes).await => {}
-            Err(_) => refusal = Some(Refusal::BuffersFull.into()),
+            Err(_) => refusal = Some(Problem::of_refusal(Refusal::BuffersFull, incoming.target)),
         }
     };
+    Sender::of(node, &incoming).sign(node, &mut answer);
     let load = gate.overload.report();
     let target = head.uri.path().as_bytes();
     answer.headers.extend_from_slice(load.headers(target));

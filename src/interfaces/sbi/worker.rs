@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::dispatch;
 use super::exchange::Exchange;
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
+use super::sender::{Date, Sender, date};
 use crate::base::contract::Operation;
 use crate::base::data::Reader;
 use crate::base::message::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem};
@@ -72,12 +73,16 @@ impl SbiService {
             true => 0,
             false => requests.unread_writes(),
         };
+        let date = date();
         let mut answered = 0;
         for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
             let reader = self.reader.knowing(preloaded.as_ref());
             let incoming = incoming(&request, unread_writes);
             let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
-                (Some(refusal), _) => (None, Problem::from(refusal).into_answer().into()),
+                (Some(refusal), _) => {
+                    let problem = Problem::of_refusal(refusal, incoming.target);
+                    (None, problem.into_answer().into())
+                }
                 (None, Some(room)) if room.must_wait(&request) => {
                     room.hold(&request, replies.defer(&request));
                     continue;
@@ -85,9 +90,11 @@ impl SbiService {
                 (None, _) => dispatch(node, Some(self.gate), &incoming, &reader),
             };
             let exchange = Exchange::of(node, &incoming, &work);
+            let sender = Sender::of(node, &incoming);
             match work {
-                Work::Done(answer) => {
-                    send(self.gate, replies, &request, &answer);
+                Work::Done(mut answer) => {
+                    sender.sign(node, &mut answer);
+                    send(self.gate, replies, &request, &answer, &date);
                     if request.waits_for_room() {
                         continue;
                     }
@@ -101,14 +108,12 @@ impl SbiService {
                     }
                 }
                 Work::Pending(pending) => {
-                    let target = reports_load(&request).then(|| request.path());
+                    let load = reports_load(&request).then(|| load_headers(self.gate, &incoming));
                     let ticket = replies.defer(&request);
                     pending.start(
                         node,
                         caller(&ticket),
-                        completion(
-                            node, self.gate, operation, exchange, arrival, target, ticket,
-                        ),
+                        completion(node, sender, operation, exchange, arrival, load, ticket),
                     );
                 }
             }
@@ -130,16 +135,16 @@ impl SbiService {
                     Ok(()) => dispatch(node, Some(self.gate), &request, &self.reader),
                     Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
                 };
-                let target = (index == 0).then_some(request.target);
+                let load = (index == 0).then(|| load_headers(self.gate, &request));
                 let caller = caller(&ticket);
                 let exchange = Exchange::of(node, &request, &work);
                 let complete = completion(
                     node,
-                    self.gate,
+                    Sender::of(node, &request),
                     operation,
                     exchange,
                     released.arrival,
-                    target,
+                    load,
                     ticket,
                 );
                 match work {
@@ -208,17 +213,20 @@ fn caller(ticket: &Ticket) -> Caller {
     }
 }
 
-/// Answers a deferred request. Given its `target`, the answer reports the load too.
+fn load_headers(gate: &Gate, request: &Incoming<'_>) -> Vec<(&'static str, String)> {
+    gate.overload.report().headers(request.target).to_vec()
+}
+
+/// Answers a deferred request.
 fn completion(
     node: &'static Node,
-    gate: &Gate,
+    sender: Sender,
     operation: Option<&'static Operation>,
     exchange: Option<Exchange>,
     arrival: Instant,
-    target: Option<&[u8]>,
+    load: Option<Vec<(&'static str, String)>>,
     ticket: Ticket,
 ) -> impl FnOnce(Outcome) + Send + use<> {
-    let load = target.map(|target| gate.overload.report().headers(target).to_vec());
     move |outcome| {
         if let Some(bytes) = outcome.as_ref().err().and_then(Problem::needed_room_bytes) {
             return ticket.wait_for_room(bytes);
@@ -227,6 +235,9 @@ fn completion(
         if let Some(exchange) = &exchange {
             exchange.finish(node, operation, &answer);
         }
+        sender.sign(node, &mut answer);
+        let date = String::from_utf8_lossy(&date()).into_owned();
+        answer.headers.push(("date", date));
         answer.headers.extend(load.into_iter().flatten());
         node.metrics.count_request(operation, answer.status);
         node.metrics.observe(Latency::Deferred, arrival, 1);
@@ -246,7 +257,7 @@ fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
         method: request.method(),
         target: request.path(),
         authority: request.authority(),
-        is_tls: request.is_tls(),
+        is_tls: request.is_https(),
         headers: request.headers().collect(),
         body: request.body(),
         unread_writes,
@@ -254,12 +265,19 @@ fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
 }
 
 /// Writes an answer into the send buffer without allocating.
-fn send(gate: &Gate, replies: &mut Replies<'_>, request: &Request<'_>, answer: &Answer<'_>) {
+fn send(
+    gate: &Gate,
+    replies: &mut Replies<'_>,
+    request: &Request<'_>,
+    answer: &Answer<'_>,
+    date: &Date,
+) {
     let validators = answer
         .validators
         .map(|validators| (validators.entity_tag(), validators.last_modified()));
     let load = (reports_load(request) || answer.status == 503).then(|| gate.overload.report());
     let mut headers = SmallVec::<[Header<'_>; 8]>::new();
+    headers.push(Header::new("date", date));
     match &*answer.content_type {
         "" => {}
         ours if ours == JSON || ours == PROBLEM_JSON || ours.starts_with("multipart/") => {

@@ -154,7 +154,7 @@ fn parameters_become_json_of_their_types() {
             "AM%2CSM&x=%&dataset-names=V2X",
             r#"["AM","SM","V2X"]"#,
         ),
-        (&sets, "dnn", "a+b%22", r#""a+b\"""#),
+        (&sets, "dnn", "a+b%2B%22", r#""a b+\"""#),
         (&sets, "single-nssai", "%7B%22sst%22:+1%7D", r#"{"sst":1}"#),
         (&sets, "adjacent-plmns", "001-01,310260", plmns),
         (

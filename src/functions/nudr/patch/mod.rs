@@ -213,7 +213,7 @@ pub(super) fn members_by_name(object: Option<Json<'_>>) -> AHashMap<Cow<'_, str>
 pub(super) fn check_size(node: &Node, document: &str) -> Result<(), Problem> {
     if document.len() > node.settings.limits.max_body_bytes {
         let detail = "the changed document would be larger than the limit for a body";
-        return Err(Problem::new(Cause::PayloadTooLarge, detail));
+        return Err(Problem::new(Cause::MaxJsonSizeExceeded, detail));
     }
     Ok(())
 }

@@ -40,7 +40,7 @@ pub fn admit(
     }
     if text.len() > SUBSCRIPTION_BYTES_MAX {
         let detail = format!("a subscription may have at most {SUBSCRIPTION_BYTES_MAX} bytes");
-        return Err(Problem::new(Cause::PayloadTooLarge, detail));
+        return Err(Problem::new(Cause::MaxJsonSizeExceeded, detail));
     }
     let subscription = Json::new(&text);
     let callback = callback_attribute(kind);

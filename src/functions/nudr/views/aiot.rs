@@ -32,15 +32,15 @@ pub fn profiles<'s>(
     }
     let Patch::Operations(operations) = Patch::read(call.node, call.request, call.body, KIND)?
     else {
-        return Err(Problem::unsupported_media_type(&[
-            crate::base::message::JSON_PATCH,
-        ]));
+        return Err(call
+            .request
+            .unsupported_media_type(&[crate::base::message::JSON_PATCH]));
     };
     let operations = Json::new(&operations);
     let operations_max = call.node.settings.limits.max_patch_operations;
     if operations.items().count() > operations_max {
         let detail = format!("the patch has more than {operations_max} operations");
-        return Err(Problem::new(Cause::PayloadTooLarge, detail));
+        return Err(Problem::new(Cause::MaxJsonSizeExceeded, detail));
     }
     let patches = by_device(operations)?;
     let context = Context::of(call.node, call.request);

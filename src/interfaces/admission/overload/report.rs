@@ -1,14 +1,15 @@
 //! The load as the NRF and the consumers hear of it: in the heartbeat, `3gpp-Sbi-Lci` and
 //! `3gpp-Sbi-Oci`.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use arc_swap::{ArcSwap, Guard};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::base::contract::NfType;
+use crate::base::data::Timestamp;
 use crate::base::node::Identity;
 
 /// The headers' timestamps count in seconds, so a consumer could not order more frequent reports.
@@ -17,6 +18,8 @@ const PERIOD: Duration = Duration::from_secs(1);
 const VALIDITY: Duration = Duration::from_secs(5);
 /// Asked for from the first refusal until a period has been measured.
 const FIRST_REDUCTION_PERCENT: u8 = 10;
+/// A changed report needs a newer timestamp (TS 29.500 §6.4.3.4.2), which may run this far ahead.
+const LEAD_SECONDS_MAX: u64 = 2;
 const TALLIES: usize = 64;
 
 #[derive(Default)]
@@ -29,8 +32,7 @@ pub struct Report {
 impl Report {
     /// The headers for the answer to a request for `target`.
     pub fn headers(&self, target: &[u8]) -> &[(&'static str, String)] {
-        let is_udsf = target.starts_with(b"/nudsf-");
-        &self.headers[if is_udsf { NfType::Udsf } else { NfType::Udr } as usize]
+        &self.headers[NfType::at(target) as usize]
     }
 }
 
@@ -46,6 +48,8 @@ pub struct Reporter {
     /// Absent if no headers are sent.
     identity: Option<Identity>,
     current: ArcSwap<Report>,
+    /// The timestamp of the current report.
+    stamped_seconds: Mutex<u64>,
     is_shedding: AtomicBool,
     tallies: [Tally; TALLIES],
 }
@@ -55,6 +59,7 @@ impl Reporter {
         let reporter = Self {
             identity,
             current: ArcSwap::default(),
+            stamped_seconds: Mutex::new(0),
             is_shedding: AtomicBool::new(false),
             tallies: std::array::from_fn(|_| Tally::default()),
         };
@@ -72,11 +77,9 @@ impl Reporter {
 
     pub fn count_shed(&self) {
         self.own_tally().shed.fetch_add(1, Relaxed);
-        if !self.is_shedding.load(Relaxed) {
+        if !self.is_shedding.load(Relaxed) && !self.is_shedding.swap(true, Relaxed) {
             self.publish(100, Some(FIRST_REDUCTION_PERCENT));
-            if !self.is_shedding.swap(true, Relaxed) {
-                tracing::warn!("overloaded: shedding requests, the lowest priority first");
-            }
+            tracing::warn!("overloaded: shedding requests, the lowest priority first");
         }
     }
 
@@ -127,7 +130,17 @@ impl Reporter {
     }
 
     fn publish(&self, load_percent: u8, reduction_percent: Option<u8>) {
-        let now = httpdate::fmt_http_date(SystemTime::now());
+        let stamped = self.stamped_seconds.lock();
+        let mut stamped = stamped.unwrap_or_else(PoisonError::into_inner);
+        let now = Timestamp::now().seconds();
+        *stamped = match stamped.checked_sub(now) {
+            Some(lead) if lead < LEAD_SECONDS_MAX => *stamped + 1,
+            // The next period brings this report.
+            Some(LEAD_SECONDS_MAX) => return,
+            // A greater lead means that the clock was set back.
+            _ => now,
+        };
+        let now = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(*stamped));
         let headers = NfType::ALL.map(|nf_type| {
             let Some(identity) = &self.identity else {
                 return Vec::new();

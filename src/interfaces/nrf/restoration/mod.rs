@@ -36,7 +36,7 @@ const CONSUMER_TYPES: [&str; 3] = ["UDM", "PCF", "NEF"];
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Event {
     notification: serde_json::Value,
-    /// The list of consumers went back in time with the data, so it may lack some.
+    /// Always set. A node of the first release tells every possible consumer only then.
     from_backup: bool,
 }
 
@@ -49,7 +49,7 @@ pub fn announce(node: &'static Node, call: &Incoming<'_>) -> Result<Work<'static
         let detail = "nobody can be told without --nrf or --restoration-callback";
         return Err(Problem::new(Cause::Conflict, detail));
     }
-    let event = Event::new(node, Notice::parse(call.body)?, false);
+    let event = Event::new(node, Notice::parse(call.body)?);
     Ok(Work::write(facts_shard(&node.data), move |commit| {
         event.store(node, commit).map(|()| Answer::empty(202))
     }))
@@ -60,10 +60,10 @@ fn can_notify(node: &Node) -> bool {
 }
 
 impl Event {
-    fn new(node: &Node, notice: Notice, from_backup: bool) -> Self {
+    fn new(node: &Node, notice: Notice) -> Self {
         Self {
             notification: notice.complete(&node.settings.partition),
-            from_backup,
+            from_backup: true,
         }
     }
 
@@ -113,7 +113,7 @@ async fn store_restore(node: &'static Node) -> anyhow::Result<()> {
     if !path.exists() {
         return Ok(());
     }
-    let event = Event::new(node, Notice::default(), true);
+    let event = Event::new(node, Notice::default());
     node.data
         .write_async(facts_shard(&node.data), move |commit| {
             event.store(node, commit)
@@ -146,11 +146,7 @@ async fn notify_first_event(
     };
     let mut uris = BTreeSet::from_iter(node.settings.nrf.restoration_callback.clone());
     if let Some(nrf) = nrf {
-        uris.extend(
-            callbacks(nrf, known, event.from_backup)
-                .await
-                .context("the NRF")?,
-        );
+        uris.extend(callbacks(nrf, known).await.context("the NRF")?);
     }
     if uris.is_empty() && searching_since.get_or_insert_with(Instant::now).elapsed() < SEARCH_TIME {
         anyhow::bail!("the NRF has no URI for it");
@@ -186,35 +182,27 @@ async fn notify_first_event(
     Ok(())
 }
 
-/// The URIs of the `known` consumers; if there are none, or `everyone` is set, also of all that
-/// could be consumers.
-async fn callbacks(
-    nrf: &Nrf,
-    known: Vec<uuid::Uuid>,
-    everyone: bool,
-) -> Result<Vec<String>, NrfError> {
+/// The URIs of all that could be consumers, since not each of them says who it is, and of the
+/// `known` consumers of other types.
+async fn callbacks(nrf: &Nrf, known: Vec<uuid::Uuid>) -> Result<Vec<String>, NrfError> {
     let mut missing = BTreeSet::from_iter(known);
     let uri_of = |profile: &serde_json::Value| {
         default_callback(profile, "DATA_RESTORATION_NOTIFICATION").map(String::from)
     };
     let mut uris = Vec::new();
-    let mut of_others = Vec::new();
     for nf_type in CONSUMER_TYPES {
         for profile in discover(nrf, nf_type).await? {
             let id = profile["nfInstanceId"]
                 .as_str()
                 .and_then(|id| id.parse().ok());
-            match id.is_some_and(|id| missing.remove(&id)) {
-                true => uris.extend(uri_of(&profile)),
-                false => of_others.extend(uri_of(&profile)),
+            if let Some(id) = id {
+                missing.remove(&id);
             }
+            uris.extend(uri_of(&profile));
         }
     }
     for id in missing {
         uris.extend(uri_of(&profile_of(nrf, id).await?));
-    }
-    if everyone || uris.is_empty() {
-        uris.append(&mut of_others);
     }
     Ok(uris)
 }
