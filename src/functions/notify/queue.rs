@@ -10,8 +10,8 @@ use smallvec::SmallVec;
 use crate::base::data::Timestamp;
 use crate::base::data::outbox::{Position, QueueId};
 
-/// In a cluster the node that takes a write gives it its time, so an entry may appear behind
-/// those that are up to this much younger.
+/// An entry gets its time from the commit that makes it, which may be that of another shard or
+/// node. So it may appear behind entries that are up to this much younger.
 const APPEARS_WITHIN: Duration = Duration::from_secs(2);
 /// This often a scan begins at the front all the same, in case the clocks differ by more.
 const FULL_SCAN_INTERVAL: Duration = Duration::from_secs(30);
