@@ -343,3 +343,23 @@ fn a_merge_patch_finds_a_slice_and_a_dnn_whatever_the_case_of_their_keys() {
     udr.merge(sm_data, references(Value::Null)).expect_success();
     assert_eq!(udr.read(sm_data), stored);
 }
+
+#[test]
+fn a_bulk_patch_reports_what_it_discards_by_its_own_paths_and_indexes() {
+    let udr = Udr::start();
+    let profiles = "/aiot-data/aiot-device-profile-data";
+    for id in ["AAAA", "BBBB"] {
+        udr.provision(&format!("{profiles}/{id}"), aiot_profile(id));
+    }
+    let patch = json!([
+        {"op": "add", "path": "/AAAA/stored", "value": 1},
+        {"op": "remove", "path": "/BBBB/laterRelease"},
+    ]);
+    let reporting = format!("{profiles}?supported-features={}", features(&[7]));
+    let reason = "the attribute is unknown (failed operation index= 1)";
+    assert_eq!(
+        udr.patch(&reporting, patch).expect(200).json(),
+        json!({"report": [{"path": "/BBBB/laterRelease", "reason": reason}]})
+    );
+    assert_eq!(udr.read(&format!("{profiles}/AAAA"))["stored"], 1);
+}

@@ -6,7 +6,7 @@
 use super::change::{self, Author};
 use super::draft::Draft;
 use super::model::{Address, DataSet, Document, Kind};
-use super::patch::{Patch, Patched, patch_result};
+use super::patch::{Discarded, Patch, patch_result};
 use super::read::{missing, require_user};
 use super::views::{collections, identity};
 use super::{features, subscriptions};
@@ -43,6 +43,14 @@ impl Context {
             context.target = String::from_utf8_lossy(request.target).into();
         }
         context
+    }
+
+    pub fn of_call(call: &Call<'_>) -> Self {
+        Self {
+            reports_discarded: call.method == Method::Patch
+                && features::query_has(&call.query, features::PATCH_REPORT),
+            ..Self::of(call.node, call.request)
+        }
     }
 
     fn is_consumer(&self) -> bool {
@@ -86,7 +94,7 @@ impl Context {
     }
 
     /// TS 29.505 §5.2.2.3.2.
-    fn patched(&self, discarded: &[(usize, String)]) -> Answer<'static> {
+    pub fn patched(&self, discarded: &[Discarded]) -> Answer<'static> {
         match self.reports_discarded && !discarded.is_empty() {
             true => Answer::json(200, patch_result(discarded)),
             false => Answer::empty(204),
@@ -115,9 +123,7 @@ pub(super) fn serve<'s>(
     address: Address<'static>,
     reader: &Reader<'_>,
 ) -> Result<Work<'s>, Problem> {
-    let mut context = Context::of(call.node, call.request);
-    context.reports_discarded =
-        call.method == Method::Patch && features::query_has(&call.query, features::PATCH_REPORT);
+    let context = Context::of_call(call);
     serve_method(
         context,
         call.request,
@@ -142,7 +148,7 @@ pub(super) fn serve_method<'s>(
         Method::Patch => {
             let patch = Patch::read(node, request, body, address.kind)?;
             Work::write(shard, move |commit| {
-                apply_patch(commit, &context, &address, &patch)
+                apply_patch(commit, &context, &address, &patch, &mut Vec::new())
             })
         }
         Method::Delete => Work::write(shard, move |commit| delete(commit, &context, &address)),
@@ -276,12 +282,14 @@ fn starts_empty(kind: Kind) -> bool {
     )
 }
 
-/// A patch applies wholly or not at all, but for operations on unknown attributes.
+/// A patch applies wholly or not at all, but for operations on unknown attributes, which are put
+/// into `discarded`.
 pub(super) fn apply_patch(
     commit: &mut Commit<'_, '_>,
     context: &Context,
     address: &Address<'static>,
     patch: &Patch,
+    discarded: &mut Vec<Discarded>,
 ) -> Outcome {
     let old = change::current(commit, address)?;
     match &old {
@@ -292,12 +300,12 @@ pub(super) fn apply_patch(
     context.check_preconditions(commit, address, old.as_ref())?;
     // The operator patches what was written, as the admin listener reads it back.
     if address.kind == Kind::IdentityData && (context.is_consumer() || old.is_none()) {
-        let discarded = identity::patch(commit, &context.author, address, patch)?;
-        let answer = context.patched(&discarded);
+        identity::patch(commit, &context.author, address, patch, discarded)?;
+        let answer = context.patched(discarded);
         return with_validators(commit, address, commit.now(), answer);
     }
     let base = old.as_ref().map_or(Json::new("{}"), Document::json);
-    let Patched { text, discarded } = patch.apply(&context.author, address.kind, base)?;
+    let text = patch.apply(&context.author, address.kind, base, discarded)?;
     let api_root = old
         .as_ref()
         .map(Document::note)
@@ -315,7 +323,7 @@ pub(super) fn apply_patch(
     // The consumer must learn of an expiry that is not the one it asked for.
     let answer = match address.kind.is_subscription() && stored != draft.text {
         true => Answer::json(200, stored.into_owned()),
-        false => context.patched(&discarded),
+        false => context.patched(discarded),
     };
     with_validators(commit, address, version, answer)
 }

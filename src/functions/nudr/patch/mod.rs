@@ -23,16 +23,15 @@ pub(super) enum Patch {
     Merge(String),
 }
 
-pub(super) struct Patched {
-    /// It fits the schema.
-    pub text: String,
-    /// The index and the pointer of each operation that was not applied.
-    pub discarded: Vec<(usize, String)>,
+/// An operation that was not applied.
+pub(super) struct Discarded {
+    pub index: usize,
+    pub pointer: String,
 }
 
 /// The PatchResult of TS 29.571 for operations that were not applied.
-pub(super) fn patch_result(discarded: &[(usize, String)]) -> String {
-    let items = discarded.iter().map(|(index, pointer)| {
+pub(super) fn patch_result(discarded: &[Discarded]) -> String {
+    let items = discarded.iter().map(|Discarded { index, pointer }| {
         let reason = format!("the attribute is unknown (failed operation index= {index})");
         let mut item = Object::new();
         item.string("path", pointer).string("reason", &reason);
@@ -141,9 +140,15 @@ impl Patch {
         }
     }
 
-    pub fn apply(&self, author: &Author, kind: Kind, old: Json<'_>) -> Result<Patched, Problem> {
+    /// The patched document, which fits the schema.
+    pub fn apply(
+        &self,
+        author: &Author,
+        kind: Kind,
+        old: Json<'_>,
+        discarded: &mut Vec<Discarded>,
+    ) -> Result<String, Problem> {
         let settings = &author.node.settings;
-        let mut discarded = Vec::new();
         let text = match self {
             Self::Operations(patch) => {
                 let rules = PatchRules {
@@ -157,7 +162,10 @@ impl Patch {
                         && kind
                             .schema()
                             .is_some_and(|schema| is_unknown(schema, pointer));
-                    discarded.extend(is_discarded.then(|| (index, pointer.to_owned())));
+                    if is_discarded {
+                        let pointer = pointer.into();
+                        discarded.push(Discarded { index, pointer });
+                    }
                     is_discarded
                 })?
             }
@@ -172,7 +180,7 @@ impl Patch {
             None => Draft::check_body(author.node, kind, text.as_bytes()).map(drop),
         };
         checked.map_err(|problem| problem.with_cause(Cause::UnprocessableRequest))?;
-        Ok(Patched { text, discarded })
+        Ok(text)
     }
 
     fn check_protected(&self, kind: Kind, old: Json<'_>, new: Json<'_>) -> Result<(), Problem> {

@@ -9,8 +9,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::comparison::tell_changes_since;
 use super::follow_up::FollowUp;
-use super::messages::tell_changes_since;
 use super::resource::Resources;
 use super::subscription::Subscription;
 use super::watch::watchers_of_owner;

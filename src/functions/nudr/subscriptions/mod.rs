@@ -5,10 +5,11 @@
 //!
 //! What a subscription by URI hears rests on one rule: each [`resource`] that a write may touch is
 //! read as its consumer would read it, before the write and after it, and the difference is told.
-//! Where the subscriptions are on other shards, a [`follow_up`] does the same there.
+//! Where the subscriptions are on other shards, a [`mod@follow_up`] does the same there.
 
 mod admission;
 mod callback;
+mod comparison;
 mod follow_up;
 mod gpsi_changes;
 mod interest;
@@ -23,8 +24,9 @@ mod watch;
 
 pub use admission::{admit, allocate_id, expire_subscription, grant_expiry};
 pub use callback::callback_of;
+pub(super) use comparison::write_and_notify;
 pub use follow_up::{follow_up, is_follow_up};
-pub(super) use messages::{notify_subscriber_deleted, write_and_notify};
+pub(super) use messages::notify_subscriber_deleted;
 pub use queries::{
     delete_by_query, of_ue, only_for, remove_distant_rivals, remove_rivals, search_by_query,
     search_by_ue,

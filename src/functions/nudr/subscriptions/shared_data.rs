@@ -4,8 +4,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::comparison::tell_changes_since;
 use super::follow_up::FollowUp;
-use super::messages::tell_changes_since;
 use super::resource::Resources;
 use super::subscription::Subscription;
 use super::watch::{owner_watches, watcher};

@@ -3,11 +3,11 @@
 use super::collections::{Shape, answer_search};
 use crate::base::contract::{Cause, Method};
 use crate::base::data::Reader;
-use crate::base::json::{Array, Json, quote};
-use crate::base::message::{Answer, Problem};
+use crate::base::json::{Array, Json, pointer, quote};
+use crate::base::message::Problem;
 use crate::base::node::{Call, Work};
 use crate::functions::nudr::model::{Address, Kind, Search, Variables};
-use crate::functions::nudr::patch::Patch;
+use crate::functions::nudr::patch::{Discarded, Patch};
 use crate::functions::nudr::write::{Context, apply_patch};
 
 const KIND: Kind = Kind::AiotDeviceProfile;
@@ -43,21 +43,49 @@ pub fn profiles<'s>(
         return Err(Problem::new(Cause::MaxJsonSizeExceeded, detail));
     }
     let patches = by_device(operations)?;
-    let context = Context::of(call.node, call.request);
+    let context = Context::of_call(call);
     Ok(Work::write(
         Address::new(KIND, &[]).shard(reader.data),
         move |commit| {
-            for (address, patch) in &patches {
-                apply_patch(commit, &context, address, patch)?;
+            let mut report = Vec::new();
+            for device in &patches {
+                let mut discarded = Vec::new();
+                apply_patch(
+                    commit,
+                    &context,
+                    &device.address,
+                    &device.patch,
+                    &mut discarded,
+                )?;
+                report.extend(discarded.iter().map(|operation| device.in_bulk(operation)));
             }
-            Ok(Answer::empty(204))
+            Ok(context.patched(&report))
         },
     ))
 }
 
+/// One device's part of a bulk patch.
+struct DevicePatch {
+    address: Address<'static>,
+    patch: Patch,
+    /// Where its operations stand in the bulk patch.
+    indexes: Vec<usize>,
+}
+
+impl DevicePatch {
+    fn in_bulk(&self, operation: &Discarded) -> Discarded {
+        let mut path = String::new();
+        pointer::push(&mut path, self.address.id());
+        Discarded {
+            index: self.indexes[operation.index],
+            pointer: path + &operation.pointer,
+        }
+    }
+}
+
 /// Each path of a bulk patch starts with a device's id.
-fn by_device(operations: Json<'_>) -> Result<Vec<(Address<'static>, Patch)>, Problem> {
-    let mut devices = Vec::<(String, Array)>::new();
+fn by_device(operations: Json<'_>) -> Result<Vec<DevicePatch>, Problem> {
+    let mut devices = Vec::<(String, Array, Vec<usize>)>::new();
     for (index, operation) in operations.items().enumerate() {
         let invalid = |member, reason| {
             Problem::invalid(
@@ -78,18 +106,18 @@ fn by_device(operations: Json<'_>) -> Result<Vec<(Address<'static>, Patch)>, Pro
             let (_, from) = from.ok_or_else(|| invalid("from", "must name the same device"))?;
             operation = Json::new(&operation).with("from", &quote(from));
         }
-        let known = devices.iter().position(|(id, _)| *id == device);
+        let known = devices.iter().position(|(id, ..)| *id == device);
         let position = known.unwrap_or_else(|| {
-            devices.push((device, Array::new()));
+            devices.push((device, Array::new(), Vec::new()));
             devices.len() - 1
         });
         devices[position].1.raw(&operation);
+        devices[position].2.push(index);
     }
-    let patch = |(id, operations): (String, Array)| {
-        (
-            Address::new(KIND, &[&id]).into_owned(),
-            Patch::Operations(operations.finish()),
-        )
+    let patch = |(id, operations, indexes): (String, Array, _)| DevicePatch {
+        address: Address::new(KIND, &[&id]).into_owned(),
+        patch: Patch::Operations(operations.finish()),
+        indexes,
     };
     Ok(devices.into_iter().map(patch).collect())
 }
@@ -99,5 +127,5 @@ fn split_device(pointer: &str) -> Option<(String, &str)> {
         .strip_prefix('/')
         .filter(|tokens| !tokens.is_empty())?;
     let (device, rest) = tokens.split_at(tokens.find('/').unwrap_or(tokens.len()));
-    Some((crate::base::json::pointer::unescape(device).into(), rest))
+    Some((pointer::unescape(device).into(), rest))
 }

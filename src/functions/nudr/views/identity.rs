@@ -13,7 +13,7 @@ use crate::functions::nudr::features;
 use crate::functions::nudr::model::{
     Address, Document, Kind, Note, StoredDocument, Variables, gpsis_of, is_gpsi, supis_of,
 };
-use crate::functions::nudr::patch::{Patch, Patched};
+use crate::functions::nudr::patch::{Discarded, Patch};
 use crate::functions::nudr::read::missing;
 
 const SUPIS: &str = "supiList";
@@ -129,21 +129,21 @@ fn with_list(document: Json<'_>, name: &str, texts: &[String]) -> String {
 }
 
 /// Patches identity-data as a GET gives it. A GPSI that the patch removes leaves am-data too, and
-/// one that only am-data names is not copied, so that it goes when am-data drops it. Returns the
-/// operations that were discarded.
+/// one that only am-data names is not copied, so that it goes when am-data drops it.
 pub fn patch(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     address: &Address<'_>,
     patch: &Patch,
-) -> Result<Vec<(usize, String)>, Problem> {
+    discarded: &mut Vec<Discarded>,
+) -> Result<(), Problem> {
     let supi = address.owner();
     let old = change::current(commit, address)?;
     let stored = old.as_ref().map_or(Json::new("{}"), Document::json);
     let identity = Identity::read(commit.data, commit.read(), supi)?;
     let old_gpsis = identity.map(|identity| identity.gpsis).unwrap_or_default();
     let view = with_lists(stored, &[supi.into()], &old_gpsis);
-    let Patched { text, discarded } = patch.apply(author, address.kind, Json::new(&view))?;
+    let text = patch.apply(author, address.kind, Json::new(&view), discarded)?;
     let patched = Json::new(&text);
 
     let listed = |kind, document| gpsis_of(kind, document).map(String::from);
@@ -177,7 +177,7 @@ pub fn patch(
 
     let kept: BTreeSet<_> = gpsis.iter().collect();
     if earlier.is_subset(&kept) {
-        return Ok(discarded);
+        return Ok(());
     }
     let prefix = Address::new(Kind::AmData, &[supi]).key();
     let sources = StoredDocument::under(commit.data, commit.read(), &prefix)?;
@@ -200,7 +200,7 @@ pub fn patch(
             )?;
         }
     }
-    Ok(discarded)
+    Ok(())
 }
 
 /// 3GPP does not say how an AppPortId is written as a key. Its JSON is taken, and so are

@@ -6,24 +6,23 @@ mod policy;
 mod subscription_data;
 
 pub(super) use application::item as application_item;
-pub use subscription_data::notify_subscriber_deleted;
+pub use subscription_data::{
+    notify_implicit_udm, notify_subscriber_deleted, read_for_implicit_udm,
+};
 
 use std::borrow::Cow;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::gpsi_changes::GpsiChange;
 use super::monitored::Monitored;
-use super::resource::{Resource, Resources};
-use super::shared_data;
-use super::subscription::{Subscription, monitors_uris};
-use super::watch::watchers;
+use super::resource::Resource;
+use super::subscription::Subscription;
+use crate::base::data::Commit;
 use crate::base::data::outbox::{Callback, Notification, Subscriber};
-use crate::base::data::{Assumed, Commit};
 use crate::base::json::{Array, Json, Object};
 use crate::base::message::{JSON, Problem};
 use crate::base::node::Node;
-use crate::functions::nudr::change::{Author, Change};
+use crate::functions::nudr::change::Change;
 use crate::functions::nudr::model::{Address, Kind};
 use crate::functions::nudr::patch::differ;
 
@@ -50,149 +49,8 @@ impl Update<'_> {
     }
 }
 
-/// A subscription that a write may concern, with what its consumer read before the write.
-struct Listener<'l> {
-    key: &'l [u8],
-    subscription: Subscription<'l>,
-    resources: SmallVec<[Resource<'l>; 1]>,
-    /// One for each resource.
-    answers: SmallVec<[Option<Cow<'l, str>>; 1]>,
-}
-
-/// Makes a change with `write`, and stores in its commit a notification for each subscription
-/// whose answers it alters.
-pub(in crate::functions::nudr) fn write_and_notify(
-    commit: &mut Commit<'_, '_>,
-    author: &Author,
-    change: Change<'_>,
-    write: impl FnOnce(&mut Commit<'_, '_>),
-) -> Result<(), Problem> {
-    let node = author.node;
-    let gpsis = GpsiChange::all_of(commit, change)?;
-    let for_udm = subscription_data::read_for_implicit_udm(commit, author, change)?;
-    let watchers = watchers(commit, change, !gpsis.is_empty())?;
-    let mut listeners = SmallVec::<[_; 1]>::new();
-    for (key, stored) in &watchers {
-        let subscription = Subscription::new(&stored.address, &stored.document)?;
-        if !has_ended(commit, &subscription) && !author.mutes(stored.address.id()) {
-            listeners.push(Listener::new(
-                node,
-                commit,
-                key,
-                subscription,
-                change,
-                &gpsis,
-            )?);
-        }
-    }
-    write(commit);
-    subscription_data::notify_implicit_udm(commit, author, change.address.owner(), &for_udm)?;
-    for listener in &mut listeners {
-        listener.tell(node, commit, change)?;
-    }
-    for gpsi in &gpsis {
-        gpsi.follow(commit, author, change.address.owner())?;
-    }
-    Ok(shared_data::follow(node, commit, change)?)
-}
-
-impl<'l> Listener<'l> {
-    fn new(
-        node: &'static Node,
-        commit: &Commit<'_, '_>,
-        key: &'l [u8],
-        subscription: Subscription<'l>,
-        change: Change<'l>,
-        gpsis: &[GpsiChange],
-    ) -> Result<Self, Problem> {
-        let address = change.address;
-        let reader = commit.reader();
-        let mut resources = Resources::new(node, &reader, &subscription);
-        for uri in subscription.monitored() {
-            let is_named = |changed: &&GpsiChange| {
-                uri.gpsi() == Some(&changed.gpsi) && uri.supi() == Some(address.owner())
-            };
-            if let Some(changed) = gpsis.iter().find(is_named) {
-                let others = changed.supis.iter().map(String::as_str).take(2);
-                let owners: Vec<_> = others.chain([address.owner()]).collect();
-                resources.add_all(uri.clone(), &owners)?;
-            } else if !gpsis.is_empty() && uri.names_document(Kind::GroupIdentifiers) {
-                resources.add_all(uri.clone(), &[])?;
-            }
-            resources.add(uri, address.with_kind(address.kind))?;
-        }
-        let resources = resources.finish();
-        let mut answers = SmallVec::new();
-        for resource in &resources {
-            answers.push(match resource.is_stored_at(address) {
-                true => change.old.map(|old| old.text().into()),
-                false => resource.read(node, &subscription, &reader)?.map(Cow::Owned),
-            });
-        }
-        Ok(Self {
-            key,
-            subscription,
-            resources,
-            answers,
-        })
-    }
-
-    fn tell(
-        &mut self,
-        node: &'static Node,
-        commit: &mut Commit<'_, '_>,
-        change: Change<'_>,
-    ) -> Result<(), Problem> {
-        let subscription = &self.subscription;
-        if !monitors_uris(subscription.kind()) {
-            return tell_by_filter(node, commit, self.key, subscription, change);
-        }
-        let mut updates = SmallVec::<[_; 1]>::new();
-        for (resource, old) in self.resources.iter().zip(&mut self.answers) {
-            let new = match resource.is_stored_at(change.address) {
-                true => change.new.map(|new| new.text().into()),
-                false => resource
-                    .read(node, subscription, &commit.reader())?
-                    .map(Cow::Owned),
-            };
-            let old = old.take();
-            updates.push(Update { resource, old, new });
-        }
-        tell_updates(node, commit, self.key, subscription, &mut updates)
-    }
-}
-
-fn has_ended(commit: &Commit<'_, '_>, subscription: &Subscription<'_>) -> bool {
-    let expiry = subscription.expiry();
-    expiry.is_some_and(|expiry| expiry <= commit.now())
-}
-
-/// Tells a subscription how its resources differ from what they were with the `earlier` values.
-pub(super) fn tell_changes_since(
-    node: &'static Node,
-    commit: &mut Commit<'_, '_>,
-    key: &[u8],
-    subscription: &Subscription<'_>,
-    resources: &[Resource<'_>],
-    earlier: &Assumed,
-) -> Result<(), Problem> {
-    if has_ended(commit, subscription) {
-        return Ok(());
-    }
-    let mut updates = Vec::new();
-    for resource in resources {
-        let old = resource.read(node, subscription, &commit.reader_assuming(earlier))?;
-        let new = resource.read(node, subscription, &commit.reader())?;
-        updates.push(Update {
-            resource,
-            old: old.map(Cow::Owned),
-            new: new.map(Cow::Owned),
-        });
-    }
-    tell_updates(node, commit, key, subscription, &mut updates)
-}
-
-fn tell_updates(
+/// Stores the notifications of those updates that change something.
+pub(super) fn tell_updates(
     node: &'static Node,
     commit: &mut Commit<'_, '_>,
     key: &[u8],
@@ -221,7 +79,7 @@ fn tell_updates(
 }
 
 /// For the families that select by filters, and hear of stored documents.
-fn tell_by_filter(
+pub(super) fn tell_by_filter(
     node: &Node,
     commit: &mut Commit<'_, '_>,
     key: &[u8],

@@ -151,7 +151,7 @@ fn absolute_uri(node: &Node, address: &Address<'_>) -> String {
 type Seen = (Address<'static>, Option<String>);
 
 /// What the implicitly subscribed UDM is to hear of, as it stands before the change.
-pub(super) fn read_for_implicit_udm(
+pub fn read_for_implicit_udm(
     commit: &Commit<'_, '_>,
     author: &Author,
     change: Change<'_>,
@@ -183,7 +183,7 @@ pub(super) fn read_for_implicit_udm(
 }
 
 /// Tells the implicitly subscribed UDM of provisioning (TS 29.504 §5.2.2.6.1).
-pub(super) fn notify_implicit_udm(
+pub fn notify_implicit_udm(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     supi: &str,
