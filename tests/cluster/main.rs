@@ -2,6 +2,7 @@
 
 mod failures;
 mod membership;
+mod monitored;
 mod nodes;
 mod nrf;
 mod relay;

@@ -14,7 +14,7 @@ use super::follow_up::FollowUp;
 use super::resource::Resources;
 use super::subscription::Subscription;
 use super::watch::watchers_of_owner;
-use crate::base::data::{Commit, DataError, Key, Space};
+use crate::base::data::{Commit, DataError, Key, Reader, Space};
 use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::change::{self, Author, Change};
@@ -80,6 +80,7 @@ impl GpsiChange {
                 subscription: key.to_vec(),
                 gpsi: gpsi.clone(),
                 bound: bound.cloned(),
+                outdated: Some(self.supis.clone()),
                 told: if is_told { &supis } else { &self.supis }.clone(),
             };
             let home = stored.address.shard(commit.data);
@@ -122,9 +123,15 @@ pub struct Rebinding {
     bound: Option<String>,
     /// Who had the GPSI in the answers that the subscription knows.
     told: Vec<String>,
+    /// Who had it before the change that this follows.
+    outdated: Option<Vec<String>>,
 }
 
 impl Rebinding {
+    pub fn is_visible(&self, reader: &Reader<'_>) -> Result<bool, DataError> {
+        Ok(Some(supis_of(reader, &self.gpsi)?) != self.outdated)
+    }
+
     pub fn run(self, node: &'static Node, commit: &mut Commit<'_, '_>) -> Result<(), Problem> {
         let Some(stored) = commit.read().get(&self.subscription)? else {
             return Ok(());
@@ -160,6 +167,7 @@ impl Rebinding {
         let again = Self {
             bound: supis.first().cloned(),
             told: supis,
+            outdated: None,
             ..self
         };
         FollowUp::Gpsi(again).schedule(node, commit, commit.shard());

@@ -9,11 +9,11 @@ use super::follow_up::FollowUp;
 use super::resource::Resources;
 use super::subscription::Subscription;
 use super::watch::{owner_watches, watcher};
-use crate::base::data::{Assumed, Commit, DataError, Key, Space, Value};
+use crate::base::data::{Assumed, Commit, DataError, Key, Reader, Space, Value};
 use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::change::Change;
-use crate::functions::nudr::model::{Address, Kind, StoredDocument};
+use crate::functions::nudr::model::{Address, Document, Kind, StoredDocument};
 use crate::functions::nudr::patch::differ;
 
 /// The members of shared data that a GET of a UE's data reads.
@@ -67,6 +67,12 @@ pub fn follow(
 }
 
 impl SharedDataChange {
+    pub fn is_visible(&self, reader: &Reader<'_>) -> Result<bool, DataError> {
+        let address = Address::new(Kind::SharedData, &[&self.id]);
+        let current = Document::get(reader.data, reader.shard_of(&self.id)?, &address)?;
+        Ok(current.as_ref().map(|current| &*current.text) != self.old.as_deref())
+    }
+
     /// Tells the next subscriptions on the commit's shard, and returns what is left to do.
     pub fn tell_some(
         mut self,
