@@ -147,7 +147,11 @@ fn under_strict_scopes_reports_and_notifications_have_no_key() {
         &["/nudr-dr/v2/subscription-data"],
     ));
     let other = AUTHENTICATION.replace(SUPI, "imsi-001010000000002");
-    let keys = json!({"authenticationMethod": "5G_AKA", "encPermanentKey": K, "encOpcKey": OPC, "encTopcKey": K});
+    let keys = json!({
+        "authenticationMethod": "5G_AKA", "encPermanentKey": K, "encOpcKey": OPC, "encTopcKey": K,
+        "permanentKey": {"permanentKeyValue": K}, "opc": {"opcValue": OPC}, "topc": {"topcValue": K},
+        "milenage": {"op": {"opValue": K}}, "tuak": {"top": {"topValue": K}},
+    });
     server.admin().put(&other, &keys).expect_success();
     server.admin().delete(&other).expect_success();
     for value in ["newValue", "origValue"] {

@@ -2,13 +2,17 @@
 
 use serde_json::Value;
 
-/// Those of TS 29.505's AuthenticationSubscription, and those of free5GC's older form of it.
-const KEY_ATTRIBUTES: [&str; 5] = [
+/// Those of TS 29.505's AuthenticationSubscription, and those of free5GC's older form of it, where
+/// `milenage` and `tuak` hold the operator's OP and TOP.
+const KEY_ATTRIBUTES: [&str; 8] = [
     "encPermanentKey",
     "encOpcKey",
     "encTopcKey",
     "permanentKey",
     "opc",
+    "topc",
+    "milenage",
+    "tuak",
 ];
 /// Where a ChangeItem or a PatchItem has the value of the attribute that its `path` names.
 const VALUE_ATTRIBUTES: [&str; 3] = ["origValue", "newValue", "value"];
