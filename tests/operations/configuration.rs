@@ -68,6 +68,12 @@ fn set_takes_keys_from_variables_only_when_it_changes_nothing_else() {
     assert_eq!(keys(1), [K, OPC]);
     set(&format!("--k {OTHER_K} --profile default"));
     assert_eq!(keys(1), [OTHER_K, OPC]);
+    let said = set(&format!("--opc {K}"));
+    assert!(said.contains("ignoring --k from NUDRA_K"), "{said}");
+    assert_eq!(keys(1), [OTHER_K, K]);
+    let only_k = live(&server, &format!("subscriber set {} --opc {OPC}", imsi(1)));
+    only_k.env("NUDRA_K", K).run().expect_success();
+    assert_eq!(keys(1), [K, OPC]);
 }
 
 #[test]

@@ -162,14 +162,21 @@ impl Range {
 impl ChangeArgs {
     /// Keys that were exported for an `add` must not replace those of whoever is changed next. So
     /// `set` takes them from a variable or the file only if it changes nothing else, or for `--k`.
+    /// An exported K that has its own OPc or OP is another card's than the one of `--opc` or `--op`.
     pub fn drop_implied_keys(&mut self, implied: &mut Implied) {
         let changes_more = self.msisdn.is_some()
             || self.profile.is_some()
             || self.amf.is_some()
             || self.sqn.is_some();
-        if !changes_more || self.k.is_some() && !implied.contains("k") {
-            return;
-        }
+        let is_named = |flag, key: &Option<String>| key.is_some() && !implied.contains(flag);
+        let overrides_card = (is_named("opc", &self.opc) || is_named("op", &self.op))
+            && ["opc", "op"].into_iter().any(Implied::has_variable);
+        let reason = match (changes_more, overrides_card) {
+            _ if is_named("k", &self.k) => return,
+            (true, _) => "`set` takes it only when it changes nothing but keys",
+            (_, true) => "the command line has another OPc or OP than the one exported with it",
+            _ => return,
+        };
         for (flag, key) in [
             ("k", &mut self.k),
             ("opc", &mut self.opc),
@@ -177,9 +184,7 @@ impl ChangeArgs {
         ] {
             if let Some(source) = implied.remove(flag) {
                 *key = None;
-                terminal::note(format_args!(
-                    "ignoring --{flag} from {source}: `set` takes it only when it changes nothing but keys"
-                ));
+                terminal::note(format_args!("ignoring --{flag} from {source}: {reason}"));
             }
         }
     }

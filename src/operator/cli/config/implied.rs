@@ -52,6 +52,11 @@ impl Implied {
         self.0.iter().any(|flag| flag.long == long)
     }
 
+    /// Whether the flag's variable is set, even if the command line overrides it.
+    pub fn has_variable(long: &str) -> bool {
+        std::env::var_os(variable_of(long)).is_some()
+    }
+
     /// Returns the flag's variable or file, if it came from one.
     pub fn remove(&mut self, long: &str) -> Option<String> {
         let at = self.0.iter().position(|flag| flag.long == long)?;
