@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use nudra_testkit::{Client, Pki, ServerBuilder, Signal, Value, json, temp_dir};
+use nudra_testkit::{Client, Pki, Program, ServerBuilder, Signal, Value, json, temp_dir};
 
 use crate::subscriber::*;
-use crate::{logged, nudra, refuses_to_start};
+use crate::{BINARY, logged, nudra, refuses_to_start};
 
 const WARNING: &str = "every NF's certificate";
 
@@ -151,4 +151,26 @@ fn audit_lines_name_the_changed_fields_and_each_read_of_a_key() {
     ]);
     assert_eq!(told, expected);
     assert_shows_no_key(&server.logs());
+}
+
+#[test]
+fn the_audit_line_of_a_command_names_only_what_it_was_given() {
+    let server = provisioned(nudra().args(["--log-format", "json"]));
+    for flags in [
+        &["--amf", "9000"][..],
+        &["--opc", K],
+        &["--count", "1", "--msisdn", "15550177"],
+    ] {
+        let supi = SUPI.trim_start_matches("imsi-");
+        let set = Program::new(BINARY).args(["subscriber", "set", supi]);
+        set.args(flags)
+            .args(["--admin", &server.admin().origin()])
+            .run()
+            .expect_success();
+    }
+    server.wait_for_log("count=1");
+    let lines = logged(&server, "audit");
+    let changes = lines.iter().filter(|line| line["method"] == "PATCH");
+    let fields: Value = changes.map(|line| line["fields"].clone()).collect();
+    assert_eq!(fields, json!(["amf", "opc", "msisdns"]));
 }

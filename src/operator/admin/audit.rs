@@ -29,14 +29,19 @@ impl Entry {
     /// Call it before a subscriber or a profile is changed. Keys cannot be read back here, and
     /// a range is not read, so of those every field that is given counts.
     pub fn note_provisioning(&mut self, node: &'static Node, request: &Parts, body: &[u8]) {
-        let Some(new) = parse_change(request.method.as_str(), body) else {
+        let Some(mut new) = parse_change(request.method.as_str(), body) else {
             return;
         };
         let path = request.uri.path();
+        let is_profile = path.starts_with("/profiles");
+        // A subscriber's null member is not given, and its `supi` only says who is meant.
+        if !is_profile && let Value::Object(members) = &mut new {
+            members.retain(|name, value| name != "supi" && !value.is_null());
+        }
         let is_one = request.method != Method::POST && !target(request).contains("count=");
         let old = is_one.then(|| provisioning::serve(node, "GET", path, &[]).ok());
         let old = old.flatten().map(json_of).unwrap_or_default();
-        self.compare("", &old, &new, path.starts_with("/profiles"));
+        self.compare("", &old, &new, is_profile);
     }
 
     /// Call it before a document is changed.
