@@ -180,7 +180,9 @@ fn a_log_level_that_is_none_stops_the_start() {
         let refusal = demo().args(["--log-level", filter]).try_start();
         refusal.err().expect(filter).expect_failure("--log-level");
     }
-    demo().args(["--log-level", "WARN,audit"]).start();
+    for filter in ["WARN,audit", "audit", "info,rustls"] {
+        demo().args(["--log-level", filter]).start();
+    }
 }
 
 #[test]

@@ -26,13 +26,15 @@ pub enum LogFormat {
 }
 
 /// tracing takes any other word, such as `warning`, for a target, and then logs nothing at all.
+/// Beside a level, such a word can do no harm.
 pub fn parse_filter(text: &str) -> Result<String, String> {
     let directives = text.split(',').map(str::trim);
     let directives: Vec<_> = directives.filter(|one| !one.is_empty()).collect();
+    let has_level = directives
+        .iter()
+        .any(|one| one.parse::<LevelFilter>().is_ok());
     let is_known = |directive: &str| {
-        directive.contains(['=', ':', '[', ']'])
-            || directive.parse::<LevelFilter>().is_ok()
-            || TARGETS.contains(&directive)
+        has_level || directive.contains(['=', ':', '[', ']']) || TARGETS.contains(&directive)
     };
     if let Some(word) = directives.iter().find(|directive| !is_known(directive)) {
         return Err(format!(
