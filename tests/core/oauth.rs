@@ -370,6 +370,7 @@ fn a_rule_for_an_instance_goes_by_the_tokens_subject() {
     other
         .get(AUTHENTICATION)
         .expect_problem(403, "NF_TYPE_NOT_ALLOWED");
+    server.wait_for_log("is not open to the NF instance that the access token");
 }
 
 #[test]

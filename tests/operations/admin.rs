@@ -136,6 +136,8 @@ fn every_change_has_an_audit_line_without_keys() {
 fn openapi_description_has_exactly_the_served_methods() {
     let server = serve().args(["--demo", "1"]).start();
     let description = server.admin().get("/openapi.json").expect(200).json();
+    let refusal = server.admin().get("/groups").expect(404);
+    assert!(refusal.text().contains("/nf-groups"), "{refusal}");
     for (template, item) in description["paths"].as_object().unwrap() {
         let path = template
             .replace("{supi}", &imsi(1))

@@ -25,10 +25,7 @@ pub fn check_nf_type(
     certificate: Option<&Certificate>,
 ) -> Result<(), Problem> {
     let data_set = data_set_of(call.route.resource);
-    let mut rules = rules
-        .iter()
-        .filter(|rule| rule.data_set == data_set)
-        .peekable();
+    let rules = || rules.iter().filter(|rule| rule.data_set == data_set);
     // User-Agent starts with the NF type (TS 29.500 §5.2.2.2).
     let user_agent = call.request.headers.get("user-agent").unwrap_or_default();
     let nf_type = user_agent.split(|next| !is_in_nf_type(next)).next();
@@ -45,13 +42,16 @@ pub fn check_nf_type(
             .chain(subject);
         rule.nf_types.iter().any(has_type) || instances.any(|id| rule.instances.contains(&id))
     };
-    if rules.peek().is_none() || rules.any(admits) {
+    if rules().next().is_none() || rules().any(admits) {
         return Ok(());
     }
-    let source = match certified_types {
-        [] => "User-Agent",
-        _ => "the client certificate",
+    let consumer = match certified_types {
+        _ if rules().all(|rule| rule.nf_types.is_empty()) => {
+            "NF instance that the access token or the client certificate"
+        }
+        [] => "NF type that User-Agent",
+        _ => "NF type that the client certificate",
     };
-    let detail = format!("{data_set} is not open to the NF type that {source} names");
+    let detail = format!("{data_set} is not open to the {consumer} names");
     Err(Problem::new(Cause::NfTypeNotAllowed, detail))
 }

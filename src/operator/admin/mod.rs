@@ -46,6 +46,6 @@ pub struct AdminSettings {
 fn no_such_path() -> Problem {
     Problem::new(
         Cause::ResourceUriStructureNotFound,
-        "there is no such path; /openapi.json lists them",
+        "there is no such path; /openapi.json lists them, but for 3GPP's own and /nf-groups",
     )
 }
