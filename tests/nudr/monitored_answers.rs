@@ -132,10 +132,44 @@ fn a_query_narrows_the_immediate_report_and_one_that_no_get_takes_is_refused() {
     );
     let ims = format!("{SM_DATA}?dnn=ims");
     assert_eq!(report(&ims), json!({"smData": udr.read(&ims)}));
-    for uri in [&format!("{SM_DATA}?single-nssai=x"), "~/UE/00101?dnn=ims"] {
+    for uri in [
+        &format!("{SM_DATA}?single-nssai=x"),
+        "~/UE/00101?dnn=ims",
+        "~/UE?dataset-names=AM,SM",
+        "~/group-data/group-identifiers?ue-id-ind=true",
+    ] {
         udr.post(SUBSCRIPTIONS, &data_subscription(&consumer, &[uri]))
             .expect_problem(501, "UNSUPPORTED_MONITORED_URI");
     }
+}
+
+#[test]
+fn group_identifiers_without_a_query_stand_for_every_group() {
+    let path = "~/group-data/group-identifiers";
+    let udr = Udr::start();
+    let consumer = udr.watch(&[path]);
+    let group = udr.provision(path, json!({"extGroupId": "extgroupid-a@example.org"}));
+    let changes = json!([{"op": "ADD", "path": "", "newValue": group}]);
+    assert_eq!(
+        next_item(&consumer),
+        json!({"resourceId": full(path), "changes": changes})
+    );
+}
+
+#[test]
+fn an_imported_subscription_whose_query_no_get_takes_is_notified_and_can_be_renewed() {
+    let udr = Udr::start();
+    let consumer = Listener::start();
+    let path = format!("{SUBSCRIPTIONS}/imported");
+    let subscription = data_subscription(&consumer, &["~/UE?dataset-names=AM,SM"]);
+    udr.provision(&path, subscription);
+    udr.patch(&path, op("add", "/expiry", json!("2999-01-01T00:00:00Z")))
+        .expect(200);
+    let another = json!(full("~/UE?dataset-names=SM,TRACE"));
+    udr.patch(&path, op("add", "/monitoredResourceUris/-", another))
+        .expect_problem(501, "UNSUPPORTED_MONITORED_URI");
+    udr.provision(AM_DATA, json!({"rfspIndex": 7}));
+    assert_eq!(next_item(&consumer)["resourceId"], full(AM_DATA));
 }
 
 #[test]
@@ -286,5 +320,35 @@ fn notifications_about_a_gpsi_keep_their_order_as_it_moves_between_shards() {
             next_item(&consumer)["changes"][0]["origValue"]["holder"],
             number
         );
+    }
+}
+
+#[test]
+fn a_write_just_after_the_loss_of_a_gpsi_is_not_told_under_it() {
+    let udr = Udr::start();
+    let mut consumers = Vec::new();
+    // With this many, some GPSIs lie on another shard than their UE.
+    for number in 10..26 {
+        let ue = format!("~/imsi-0010100000000{number}");
+        let gpsi = format!("msisdn-155502{number}");
+        udr.provision(&format!("{ue}/identity-data"), json!({"gpsiList": [gpsi]}));
+        udr.provision(&format!("{ue}/pp-data"), json!({}));
+        consumers.push(udr.watch(&[&format!("~/{gpsi}/pp-data")]));
+        let patches = [
+            ("identity-data", op("replace", "/gpsiList/0", json!(GPSI))),
+            ("pp-data", op("add", "/supportedFeatures", json!("1"))),
+        ];
+        let pending = patches.map(|(document, patch)| {
+            let request = udr.request("PATCH", &format!("{ue}/{document}"));
+            request.json_patch(&patch).start()
+        });
+        for patch in pending {
+            patch.wait().expect(204);
+        }
+    }
+    udr.server.wait_for_deliveries();
+    for consumer in consumers {
+        let last = consumer.wait_for(1).last().unwrap().json();
+        assert_eq!(last["notifyItems"][0]["changes"][0]["op"], "REMOVE");
     }
 }

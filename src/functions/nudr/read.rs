@@ -64,6 +64,9 @@ impl Get {
             parsed.ok()
         };
         let mut parsed = parse(query)?;
+        if routes::lacks_parameter(route.resource, &parsed) {
+            return None;
+        }
         if features::change_answer_of(route.resource, features)
             && features::of_query(&parsed).is_none()
         {

@@ -128,6 +128,15 @@ pub fn parse_query(call: &Call<'_>, query: &str) -> Result<Query, Problem> {
     )?)
 }
 
+/// Whether the query lacks a parameter that the contract calls optional, but without which a GET
+/// of a resource that can be monitored is refused.
+pub(super) fn lacks_parameter(resource: &Resource, query: &Query) -> bool {
+    match kind_of(resource) {
+        Some(Kind::GroupIdentifiers) => groups::require_group_id(query).is_err(),
+        _ => is_ue(resource) && data_sets::require_serving_plmn(query).is_err(),
+    }
+}
+
 pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
     let resource = call.route.resource;
     let handler = handler(resource).expect("every Nudr resource has a handler");

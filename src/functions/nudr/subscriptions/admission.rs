@@ -11,7 +11,7 @@ use crate::base::node::Node;
 use crate::functions::nudr::change::{self, Author};
 use crate::functions::nudr::features;
 use crate::functions::nudr::model::{
-    Address, Kind, Note, StoredDocument, is_gpsi, resolve_ue, supis_of,
+    Address, Document, Kind, Note, StoredDocument, is_gpsi, resolve_ue, supis_of,
 };
 use crate::functions::nudr::read::unknown_gpsi;
 
@@ -69,7 +69,7 @@ pub fn admit(
     check_fragments(subscription)?;
     let mut note = Note::default();
     if monitors_uris(kind) {
-        let monitored = check_monitored(author.node, kind, subscription)?;
+        let monitored = check_monitored(author, reader, address, subscription)?;
         let own_ue = subscription.str_at("ueId");
         let ues = monitored
             .iter()
@@ -101,6 +101,18 @@ fn is_stored(reader: &Reader<'_>, address: &Address<'_>) -> Result<bool, Problem
         .is_some())
 }
 
+fn is_monitored_already(
+    reader: &Reader<'_>,
+    address: &Address<'_>,
+    uri: Json<'_>,
+) -> Result<bool, Problem> {
+    let stored = Document::get(reader.data, reader.shard_of(address.owner())?, address)?;
+    Ok(stored.is_some_and(|stored| {
+        let mut uris = stored.json().items_at("monitoredResourceUris");
+        uris.any(|known| known.same_value(uri))
+    }))
+}
+
 fn check_fragments(subscription: Json<'_>) -> Result<(), Problem> {
     for member in ["monResItems", "excludedResItems"] {
         let resources = subscription.items_at(member);
@@ -121,10 +133,12 @@ fn check_fragments(subscription: Json<'_>) -> Result<(), Problem> {
 }
 
 fn check_monitored(
-    node: &Node,
-    kind: Kind,
+    author: &Author,
+    reader: &Reader<'_>,
+    address: &Address<'_>,
     subscription: Json<'_>,
 ) -> Result<Vec<Monitored>, Problem> {
+    let kind = address.kind;
     let uris = subscription.items_at("monitoredResourceUris").enumerate();
     uris.map(|(index, uri)| {
         let pointer = format!("/monitoredResourceUris/{index}");
@@ -145,7 +159,12 @@ fn check_monitored(
         let monitored = supported.ok_or_else(|| {
             unsupported("names no resource of this data set that can be monitored")
         })?;
-        if !monitored.query().is_empty() && monitored.get(node, Features::default()).is_none() {
+        // An earlier release took any query. Its subscriptions can still be imported and renewed.
+        if !monitored.query().is_empty()
+            && author.origin == Origin::Sbi
+            && monitored.get(author.node, Features::default()).is_none()
+            && !is_monitored_already(reader, address, uri)?
+        {
             return Err(unsupported("has a query that no GET of this path accepts"));
         }
         Ok(monitored)

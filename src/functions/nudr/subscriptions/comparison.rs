@@ -17,6 +17,7 @@ use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::change::{Author, Change};
 use crate::functions::nudr::model::Kind;
+use crate::functions::nudr::views::identity::lists_gpsi;
 
 /// A subscription that a write may concern, with what its consumer read before the write.
 struct Comparison<'l> {
@@ -77,13 +78,16 @@ impl<'l> Comparison<'l> {
         let reader = commit.reader();
         let mut resources = Resources::new(node, &reader, &subscription);
         for uri in subscription.monitored() {
-            let is_named = |changed: &&GpsiChange| {
-                uri.gpsi() == Some(&changed.gpsi) && uri.supi() == Some(address.owner())
-            };
-            if let Some(changed) = gpsis.iter().find(is_named) {
+            let gpsi = uri.gpsi().filter(|_| uri.supi() == Some(address.owner()));
+            if let Some(changed) = gpsis.iter().find(|changed| gpsi == Some(&changed.gpsi)) {
                 let others = changed.supis.iter().map(String::as_str).take(2);
                 let owners: Vec<_> = others.chain([address.owner()]).collect();
                 resources.add_all(uri.clone(), &owners)?;
+            } else if let Some(gpsi) = gpsi
+                && !lists_gpsi(commit, address.owner(), gpsi)?
+            {
+                // The subscription has been told of the loss, and its watches are about to move.
+                continue;
             } else if !gpsis.is_empty() && uri.names_document(Kind::GroupIdentifiers) {
                 resources.add_all(uri.clone(), &[])?;
             }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use nudra_storage::Read;
 
-use crate::base::contract::Cause;
+use crate::base::contract::{Cause, Query};
 use crate::base::data::{DataError, Reader};
 use crate::base::json::{Array, Object, quote};
 use crate::base::message::{Answer, Problem, Validators};
@@ -288,13 +288,9 @@ pub fn confirmations<'s>(
         .into())
 }
 
-pub fn of_ue<'s>(
-    call: &Call<'_>,
-    variables: &Variables<'_>,
-    reader: &'s Reader<'_>,
-) -> Result<Work<'s>, Problem> {
-    let plmn = call.query.text("serving-plmn");
-    let names = call.query.texts("dataset-names");
+pub fn require_serving_plmn(query: &Query) -> Result<(), Problem> {
+    let plmn = query.get("serving-plmn");
+    let names = query.texts("dataset-names");
     let needs_plmn = |row: &DataSetRow| row.2.is_per_plmn() && is_named(&names, row);
     if plmn.is_none() && !names.is_empty() && PROVISIONED.iter().any(needs_plmn) {
         return Err(Problem::invalid(
@@ -303,6 +299,16 @@ pub fn of_ue<'s>(
             "must be given with the name of a data set that differs by PLMN",
         ));
     }
+    Ok(())
+}
+
+pub fn of_ue<'s>(
+    call: &Call<'_>,
+    variables: &Variables<'_>,
+    reader: &'s Reader<'_>,
+) -> Result<Work<'s>, Problem> {
+    require_serving_plmn(&call.query)?;
+    let plmn = call.query.text("serving-plmn");
     let rows = PROVISIONED.iter().chain(CONTEXT).chain(CONFIRMATIONS);
     let assembly = Assembly::of(
         call,

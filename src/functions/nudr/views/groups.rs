@@ -73,14 +73,8 @@ fn no_such_group() -> Problem {
     Problem::new(Cause::GroupIdentifierNotFound, "there is no such group")
 }
 
-fn find<'s>(
-    reader: &'s Reader<'_>,
-    query: &Query,
-    kind: Kind,
-) -> Result<Option<StoredDocument<'s>>, Problem> {
-    let external = query.text("ext-group-id");
-    let internal = query.text("int-group-id");
-    if external.is_none() && internal.is_none() {
+pub fn require_group_id(query: &Query) -> Result<(), Problem> {
+    if query.get("ext-group-id").is_none() && query.get("int-group-id").is_none() {
         let reason = "or int-group-id must name the group";
         return Err(Problem::invalid(
             Cause::MandatoryQueryParamMissing,
@@ -88,8 +82,17 @@ fn find<'s>(
             reason,
         ));
     }
+    Ok(())
+}
+
+fn find<'s>(
+    reader: &'s Reader<'_>,
+    query: &Query,
+    kind: Kind,
+) -> Result<Option<StoredDocument<'s>>, Problem> {
+    require_group_id(query)?;
     let mut search = Search::of(kind);
-    match external {
+    match query.text("ext-group-id") {
         Some(id) if kind == Kind::GroupIdentifiers => {
             search
                 .criteria
@@ -97,7 +100,7 @@ fn find<'s>(
         }
         id => search.ids = id.map(|id| vec![id.into()]),
     }
-    if let Some(id) = internal {
+    if let Some(id) = query.text("int-group-id") {
         search
             .criteria
             .require([Term::new(Attribute::InternalGroup, &id)]);

@@ -64,6 +64,12 @@ pub fn validators(commit: &Commit<'_, '_>, supi: &str) -> Result<Option<Validato
     Ok(Identity::read(commit.data, commit.read(), supi)?.map(|identity| identity.validators))
 }
 
+/// Whether the UE's own documents list the GPSI. The index, on another shard, may lag behind them.
+pub fn lists_gpsi(commit: &Commit<'_, '_>, supi: &str, gpsi: &str) -> Result<bool, DataError> {
+    let identity = Identity::read(commit.data, commit.read(), supi)?;
+    Ok(identity.is_some_and(|identity| identity.gpsis.iter().any(|listed| listed == gpsi)))
+}
+
 pub fn identity_data<'s>(
     call: &Call<'_>,
     variables: &Variables<'_>,
