@@ -86,7 +86,7 @@ async fn wait_within_room(
     }
 }
 
-/// [`dispatch`] for a request on the admin listener.
+/// Dispatches a request on the admin listener, and waits for its answer.
 pub async fn dispatch_and_wait(
     node: &'static Node,
     request: &Incoming<'_>,

@@ -4,8 +4,9 @@ use std::cell::Cell;
 use std::io::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
+
 use crate::base::contract::NfType;
-use crate::base::data::Timestamp;
 use crate::base::message::{Answer, Incoming};
 use crate::base::node::Node;
 
@@ -21,7 +22,8 @@ pub(super) fn date() -> Date {
     thread_local! {
         static LAST: Cell<(u64, Date)> = const { Cell::new((u64::MAX, [0; _])) };
     }
-    let now = Timestamp::now().seconds();
+    // The coarse clock is the cheapest, and is exact enough for a date in seconds.
+    let now = u64::try_from(clock_gettime(ClockId::RealtimeCoarse).tv_sec).unwrap_or(0);
     let (seconds, mut text) = LAST.get();
     if seconds != now {
         let date = httpdate::HttpDate::from(UNIX_EPOCH + Duration::from_secs(now));
