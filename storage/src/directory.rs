@@ -6,6 +6,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::bytes::{decode_checksummed, encode_checksummed, u64_at};
 use crate::disk::{self, Disk, RealDisk};
 use crate::error::damage;
@@ -15,7 +17,7 @@ use crate::{OpenError, Options, ShardId};
 /// The largest shard count.
 pub const SHARDS_MAX: usize = 256;
 
-const FORMAT_VERSION: u64 = 1;
+const FORMAT_VERSION: u64 = 2;
 const MAGIC: u64 = u64::from_le_bytes(*b"nudradir");
 const MANIFEST: &str = "manifest";
 /// Present while the shards are being made, so that a crash then is told from a lost manifest.
@@ -27,6 +29,8 @@ pub(crate) struct Directory {
     pub shard_count: usize,
     /// Random; seeds the log's checksums, so that no stored value can pass for a record.
     id: u64,
+    /// The format version in the manifest.
+    version: Mutex<u64>,
     _lock: File,
 }
 
@@ -55,6 +59,7 @@ impl Directory {
             path: path.to_owned(),
             shard_count: new_count,
             id: fastrand::u64(..),
+            version: Mutex::new(FORMAT_VERSION),
             _lock: lock,
         };
         match fs::read(path.join(MANIFEST)) {
@@ -94,7 +99,30 @@ impl Directory {
             disk: Arc::new(RealDisk::new(&path)?),
             path,
             log_seed: self.id ^ (u64::from(id.0) << 48),
+            is_format_2: self.is_format_2(),
         })
+    }
+
+    pub fn is_format_2(&self) -> bool {
+        *self.version.lock() == FORMAT_VERSION
+    }
+
+    /// Durably marks the directory as one that a release of format 1 must refuse. This has to
+    /// precede the first write of anything in format 2.
+    pub fn raise_format(&self) -> io::Result<()> {
+        let mut version = self.version.lock();
+        if *version < FORMAT_VERSION {
+            disk::replace_file(&RealDisk::new(&self.path)?, MANIFEST, &self.new_manifest())?;
+            *version = FORMAT_VERSION;
+        }
+        Ok(())
+    }
+
+    fn new_manifest(&self) -> Vec<u8> {
+        encode_checksummed(
+            &[MAGIC, FORMAT_VERSION, self.shard_count as u64, self.id],
+            0,
+        )
     }
 
     fn adopt(&mut self, manifest: &[u8]) -> Result<(), OpenError> {
@@ -109,11 +137,12 @@ impl Directory {
             });
         }
         match decode_checksummed(manifest, 0) {
-            Some([MAGIC, FORMAT_VERSION, count, id])
+            Some([MAGIC, version @ 1..=FORMAT_VERSION, count, id])
                 if (1..=SHARDS_MAX as u64).contains(&count) =>
             {
                 self.shard_count = count as usize;
                 self.id = id;
+                self.version = Mutex::new(version);
                 Ok(())
             }
             _ => Err(OpenError::Damaged {
@@ -125,8 +154,7 @@ impl Directory {
 
     fn create(&self) -> io::Result<()> {
         let disk = RealDisk::new(&self.path)?;
-        let manifest = [MAGIC, FORMAT_VERSION, self.shard_count as u64, self.id];
-        disk::replace_file(&disk, CREATING, &encode_checksummed(&manifest, 0))?;
+        disk::replace_file(&disk, CREATING, &self.new_manifest())?;
         for id in self.shards() {
             let path = self.shard_path(id);
             if path.exists() {

@@ -38,7 +38,13 @@ impl Running {
         let has_joined = Identity::has_joined(dir).map_err(OpenError::at(dir))?;
         let Some(cluster) = &options.cluster else {
             return match (has_joined, options.create) {
-                (false, _) => Self::start_single(directory, options),
+                (false, may_create) => {
+                    // Without room for a new manifest, the directory goes on in format 1.
+                    if may_create && let Err(error) = directory.raise_format() {
+                        tracing::warn!("the data directory stays in format 1 for now: {error}");
+                    }
+                    Self::start_single(directory, options)
+                }
                 (true, false) => {
                     let (running, _) = Self::start_shards(directory, options, Role::OfflineMember)?;
                     let owners = ShardOwner::for_shards(&running.shards);
@@ -136,6 +142,10 @@ impl Running {
             parts.push((location, weak));
         }
         Ok((running, parts))
+    }
+
+    pub fn is_format_2(&self) -> bool {
+        self.directory.is_format_2()
     }
 
     pub fn cluster(&self) -> Option<Cluster> {

@@ -69,6 +69,7 @@ struct Inner {
     shards: Vec<Arc<Shard>>,
     queue_depth: usize,
     cluster: Option<Cluster>,
+    is_format_2: bool,
     /// `None` once closed.
     running: RwLock<Option<Running>>,
 }
@@ -82,6 +83,7 @@ impl Store {
             shards: running.shards.clone(),
             queue_depth: options.queue_depth,
             cluster: running.cluster(),
+            is_format_2: running.is_format_2(),
             running: RwLock::new(Some(running)),
         });
         Ok((Self { inner }, owners))
@@ -177,6 +179,12 @@ impl Store {
     #[inline]
     pub fn is_clustered(&self) -> bool {
         self.inner.cluster.is_some()
+    }
+
+    /// Whether values may be written that a release of format 1 cannot read.
+    #[inline]
+    pub fn is_format_2_allowed(&self) -> bool {
+        self.inner.is_format_2 && !self.is_clustered()
     }
 
     pub fn cluster(&self) -> Option<&Cluster> {

@@ -22,12 +22,14 @@ pub(crate) struct Location {
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
     pub log_seed: u64,
+    /// Whether the directory had format 2 when it was opened, so that a new table may have it too.
+    pub is_format_2: bool,
 }
 
 impl Location {
     /// Makes the files of a new shard.
     pub fn create(&self) -> io::Result<()> {
-        TableWriter::create(&self.path, &*self.disk)?;
+        TableWriter::create(&self.path, &*self.disk, true)?;
         Log::create(&*self.disk, self.log_seed)
     }
 

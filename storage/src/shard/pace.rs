@@ -150,6 +150,7 @@ mod tests {
             path: directory.path().into(),
             disk: Arc::new(RealDisk::new(directory.path()).unwrap()),
             log_seed: 1,
+            is_format_2: true,
         };
         location.create().unwrap();
         let limits = Limits::new(&Options::default(), 1);

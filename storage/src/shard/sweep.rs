@@ -101,7 +101,7 @@ mod tests {
     fn damaged_keys_in_a_branch_leave_no_change_out() {
         let directory = tempfile::tempdir().unwrap();
         let disk = RealDisk::new(directory.path()).unwrap();
-        TableWriter::create(directory.path(), &disk).unwrap();
+        TableWriter::create(directory.path(), &disk, true).unwrap();
         let mut payload = Vec::new();
         for number in 0..1000u16 {
             let key = [&[1, 0xAB, 0xCD][..], &number.to_be_bytes()].concat();
@@ -140,7 +140,7 @@ mod tests {
     fn leaves_are_swept_in_file_order_and_every_change_arrives() {
         let directory = tempfile::tempdir().unwrap();
         let disk = RealDisk::new(directory.path()).unwrap();
-        TableWriter::create(directory.path(), &disk).unwrap();
+        TableWriter::create(directory.path(), &disk, true).unwrap();
         let mut writer = TableWriter::open(directory.path()).unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
         let mut expected = BTreeMap::new();

@@ -71,6 +71,7 @@ impl World {
                 directory,
             }),
             log_seed: 1,
+            is_format_2: true,
         })
     }
 

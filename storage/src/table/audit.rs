@@ -34,7 +34,12 @@ impl Table {
         walk.tree(self.meta.main_root, everything, 0, &mut |_, _| {})?;
         let mut found = TableState::default();
         for root in self.roots {
-            walk.tree(root, everything, 0, &mut |key, value| found.add(key, value))?;
+            // A value that fails its own checksum is left out, which the count then shows.
+            walk.tree(root, everything, 0, &mut |key, raw_value| {
+                if let Some(value) = self.pages.check(key, raw_value) {
+                    found.add(key, value);
+                }
+            })?;
         }
         if (found.entries, found.checksum) != (self.state.entries, self.state.checksum) {
             return Err(damage(format!(
@@ -92,7 +97,7 @@ impl<'a> Walk<'a> {
                 self.tree(child, bounds.map(|_| (key, next)), depth + 1, visit)?;
                 continue;
             }
-            visit(key, pages.value(&page, place)?);
+            visit(key, pages.raw_value(&page, place)?);
             if let Some(Value::Overflow { first_page, len }) = page.value(place) {
                 let count = (page::HEADER_BYTES + len).div_ceil(pages.page_bytes);
                 self.claim(first_page, count)?;

@@ -29,7 +29,7 @@ struct Lookup<'a, 'k> {
 }
 
 impl Table {
-    /// Looks up at most [`GROUP_KEYS`] keys, and starts loading their values.
+    /// Looks up at most [`GROUP_KEYS`] keys, and loads their values into the cache.
     pub fn get_group<K: AsRef<[u8]>>(&self, keys: &[K]) -> [Found<'_>; GROUP_KEYS] {
         let mut lookups = [Lookup::default(); GROUP_KEYS];
         let lookups = &mut lookups[..keys.len()];
@@ -39,13 +39,27 @@ impl Table {
             lookup.next_page = self.root_for(key);
         }
         let mut found = [Ok(None); GROUP_KEYS];
-        if self.descend(lookups, &mut found).is_none() {
+        let descended = self.descend(lookups, &mut found);
+        if descended
+            .and_then(|()| self.check_values(lookups, &mut found))
+            .is_none()
+        {
             // Some page is damaged; single look-ups tell which keys that affects.
             for (found, lookup) in found.iter_mut().zip(lookups) {
                 *found = self.get(lookup.key);
             }
         }
         found
+    }
+
+    /// This comes last, when the values have had time to arrive in the cache.
+    fn check_values(&self, lookups: &[Lookup<'_, '_>], found: &mut [Found<'_>]) -> Option<()> {
+        for (lookup, found) in lookups.iter().zip(found) {
+            if let Ok(Some(value)) = found {
+                *value = self.pages.check(lookup.key, value)?;
+            }
+        }
+        Some(())
     }
 
     fn descend<'a>(
@@ -90,7 +104,7 @@ impl Table {
         }
         lookup.next_page = NO_PAGE;
         if page.key(first)? == lookup.key {
-            let value = self.pages.value(&page, first).ok()?;
+            let value = self.pages.raw_value(&page, first).ok()?;
             let len = value.len().min(PREFETCH_VALUE_BYTES) + CACHE_LINE_BYTES - 1;
             for offset in (0..len).step_by(CACHE_LINE_BYTES) {
                 prefetch(value, offset);

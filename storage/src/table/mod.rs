@@ -5,6 +5,7 @@
 //! page instead of crashing on it.
 
 mod audit;
+mod checksum;
 mod lockstep;
 mod map;
 mod page;
@@ -18,8 +19,8 @@ use std::io;
 use std::path::Path;
 
 use heed::{RoTxn, WithoutTls};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use checksum::entry_hash;
 pub(crate) use lockstep::GROUP_KEYS;
 use map::FileMap;
 pub(crate) use map::{CACHE_LINE_BYTES, prefetch};
@@ -58,22 +59,29 @@ pub(crate) struct TableState {
     pub entries: u64,
     /// The wrapping sum of [`entry_hash`] over all entries.
     pub checksum: u64,
+    /// Whether each value ends in a checksum. A table of format 1 has none.
+    pub has_checksums: bool,
 }
 
 impl TableState {
     fn encode(&self) -> Vec<u8> {
         let Position { index, term } = self.complete;
         let words = [index, term, self.partial_index, self.entries, self.checksum];
-        encode_checksummed(&words, 0)
+        encode_checksummed(&words, self.has_checksums.into())
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let [index, term, partial_index, entries, checksum] = decode_checksummed(bytes, 0)?;
+        let decode = |has_checksums: bool| {
+            decode_checksummed(bytes, has_checksums.into()).map(|words| (words, has_checksums))
+        };
+        let (words, has_checksums) = decode(true).or_else(|| decode(false))?;
+        let [index, term, partial_index, entries, checksum] = words;
         Some(Self {
             complete: Position { index, term },
             partial_index,
             entries,
             checksum,
+            has_checksums,
         })
     }
 
@@ -86,10 +94,6 @@ impl TableState {
         self.entries = self.entries.wrapping_sub(1);
         self.checksum = self.checksum.wrapping_sub(entry_hash(key, value));
     }
-}
-
-fn entry_hash(key: &[u8], value: &[u8]) -> u64 {
-    xxh3_64_with_seed(value, xxh3_64(key))
 }
 
 /// The table as one LMDB commit left it.
@@ -121,9 +125,10 @@ impl Table {
         let first = meta_at(0)?;
         let second = meta_at(first.page_bytes)?;
         let meta = std::cmp::max_by_key(second, first, |meta| meta.transaction);
-        let pages = Pages {
+        let mut pages = Pages {
             map,
             page_bytes: meta.page_bytes,
+            has_checksums: false,
         };
 
         let mut roots = [NO_PAGE; 256];
@@ -142,8 +147,10 @@ impl Table {
                 .ok_or_else(|| unreadable("list of spaces"))?;
             roots[usize::from(space)] = root;
         }
+        let state = state.ok_or_else(|| unreadable("checkpoint record"))?;
+        pages.has_checksums = state.has_checksums;
         Ok(Self {
-            state: state.ok_or_else(|| unreadable("checkpoint record"))?,
+            state,
             pages,
             meta,
             roots,
@@ -179,11 +186,11 @@ impl Table {
 
     pub fn tree_size(&self, space: u8) -> Option<TreeSize> {
         let name = database_name(space);
-        TreeSize::decode(
-            self.pages
-                .get(self.meta.main_root, name.as_bytes())
-                .ok()??,
-        )
+        let spot = self
+            .pages
+            .seek::<false>(self.meta.main_root, name.as_bytes());
+        let spot = spot.ok().filter(|spot| spot.found)?;
+        TreeSize::decode(self.pages.raw_value(&spot.leaf, spot.place).ok()?)
     }
 
     pub fn page_bytes(&self) -> usize {

@@ -50,7 +50,11 @@ fn compare(writer: &mut TableWriter, rng: &mut Rng, space: (u8, usize)) -> heed:
     let scan = |from: &[u8], count| {
         let bounds = (Bound::Included(from), Bound::Unbounded);
         let expected = database.range(&transaction, &bounds).unwrap();
-        let expected: Vec<_> = expected.take(count).map(Result::unwrap).collect();
+        let expected: Vec<_> = expected
+            .take(count)
+            .map(Result::unwrap)
+            .map(|(key, raw_value)| (key, checksum::check(key, raw_value).unwrap()))
+            .collect();
         let mut cursor = table.cursor(from).unwrap();
         let found = std::iter::from_fn(|| cursor.next_entry().unwrap());
         assert!(found.take(count).eq(expected.clone()), "from {from:?}");
@@ -62,7 +66,8 @@ fn compare(writer: &mut TableWriter, rng: &mut Rng, space: (u8, usize)) -> heed:
     rng.shuffle(&mut keys);
     for group in keys.chunks(GROUP_KEYS) {
         for (key, in_group) in group.iter().zip(table.get_group(group)) {
-            let expected = Ok(database.get(&transaction, key).unwrap());
+            let raw_value = database.get(&transaction, key).unwrap();
+            let expected = Ok(raw_value.map(|raw_value| checksum::check(key, raw_value).unwrap()));
             assert_eq!(table.get(key), expected, "{key:?}");
             assert_eq!(in_group, expected, "{key:?} in a group");
             scan(key, 3);
@@ -75,7 +80,7 @@ fn compare(writer: &mut TableWriter, rng: &mut Rng, space: (u8, usize)) -> heed:
 fn pages_read_directly_give_what_lmdb_gives() {
     let directory = tempfile::tempdir().unwrap();
     let disk = RealDisk::new(directory.path()).unwrap();
-    TableWriter::create(directory.path(), &disk).unwrap();
+    TableWriter::create(directory.path(), &disk, true).unwrap();
     let mut writer = TableWriter::open(directory.path()).unwrap();
     let mut rng = Rng::with_seed(1);
     let mut latest = BTreeMap::new();

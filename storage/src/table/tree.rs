@@ -2,6 +2,7 @@
 
 use std::hint::select_unpredictable;
 
+use super::checksum;
 use super::map::{FileMap, prefetch};
 use super::page::{self, NO_PAGE, Page, Value};
 use crate::ReadError;
@@ -17,6 +18,8 @@ pub(crate) type KeyValue<'a> = (&'a [u8], &'a [u8]);
 pub(super) struct Pages {
     pub map: FileMap,
     pub page_bytes: usize,
+    /// Whether the values of the key spaces end in a checksum. LMDB's own trees have none.
+    pub has_checksums: bool,
 }
 
 /// Where a key is or would be.
@@ -43,8 +46,26 @@ impl Pages {
         Page::decode(self.raw_page(number)?, number)
     }
 
+    /// A value of a key space, checked against its key.
     #[inline]
     pub fn value<'a>(&'a self, leaf: &Page<'a>, place: usize) -> Result<&'a [u8], ReadError> {
+        let raw_value = self.raw_value(leaf, place)?;
+        leaf.key(place)
+            .and_then(|key| self.check(key, raw_value))
+            .ok_or(ReadError::Damaged { page: leaf.number })
+    }
+
+    #[inline]
+    pub fn check<'v>(&self, key: &[u8], raw_value: &'v [u8]) -> Option<&'v [u8]> {
+        match self.has_checksums {
+            true => checksum::check(key, raw_value),
+            false => Some(raw_value),
+        }
+    }
+
+    /// The bytes that LMDB holds, unchecked.
+    #[inline]
+    pub fn raw_value<'a>(&'a self, leaf: &Page<'a>, place: usize) -> Result<&'a [u8], ReadError> {
         let value = leaf.value(place).and_then(|value| match value {
             Value::Inline(bytes) => Some(bytes),
             Value::Overflow { first_page, len } => {

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use heed::types::Bytes;
 use heed::{CommitOrAbort, Env, EnvOpenOptions, MdbError, PutFlags, RwTxn, WithoutTls};
 
+use super::checksum::checksum;
 use super::map::FileMap;
 use super::{Position, STATE_KEY, Table, TableState, database_name};
 use crate::changes::Change;
@@ -46,10 +47,13 @@ struct Chunk<'a> {
 
 impl TableWriter {
     /// Makes the empty table of a new shard.
-    pub fn create(directory: &Path, disk: &dyn Disk) -> io::Result<()> {
+    pub fn create(directory: &Path, disk: &dyn Disk, has_checksums: bool) -> io::Result<()> {
         let empty = Chunk {
             changes: Vec::new(),
-            state: TableState::default(),
+            state: TableState {
+                has_checksums,
+                ..TableState::default()
+            },
         };
         Self::open(directory)?.commit(&empty, disk, &|| {})
     }
@@ -131,7 +135,7 @@ impl TableWriter {
                     let name = database_name(changes[0].0.key[0]);
                     let database = databases.create_database(transaction, Some(&name))?;
                     for part in changes.chunks(CHANGES_PER_PAUSE) {
-                        write_space(database, transaction, part)?;
+                        write_space(database, transaction, part, chunk.state.has_checksums)?;
                         pause();
                     }
                 }
@@ -221,16 +225,25 @@ fn write_space(
     database: Database<'_>,
     transaction: &mut RwTxn<'_>,
     changes: &[(Change<'_>, bool)],
+    has_checksums: bool,
 ) -> heed::Result<()> {
+    let mut raw_value = Vec::new();
     for &(Change { key, value }, is_past_end) in changes {
-        match value {
-            // Appending leaves full pages behind it.
-            Some(value) if is_past_end => {
-                database.put_with_flags(transaction, PutFlags::APPEND, key, value)?;
-            }
-            Some(value) => database.put(transaction, key, value)?,
-            None => drop(database.delete(transaction, key)?),
+        let Some(value) = value else {
+            database.delete(transaction, key)?;
+            continue;
+        };
+        raw_value.clear();
+        raw_value.extend_from_slice(value);
+        if has_checksums {
+            raw_value.extend_from_slice(&checksum(key, value));
         }
+        // Appending leaves full pages behind it.
+        let flags = match is_past_end {
+            true => PutFlags::APPEND,
+            false => PutFlags::empty(),
+        };
+        database.put_with_flags(transaction, flags, key, &raw_value)?;
     }
     Ok(())
 }

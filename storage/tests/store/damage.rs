@@ -139,6 +139,22 @@ fn verify_finds_a_changed_value_and_a_cut_file() {
 }
 
 #[test]
+fn a_changed_value_or_key_fails_its_own_reads_and_no_others() {
+    // Three bytes into the value, and the last byte of its key.
+    for (offset, damaged_key) in [(3, [1, 199]), (-1, [1, 198])] {
+        let dir = checkpointed();
+        flip(dir.path(), &marker(199), offset);
+        let (store, _) = Store::open(dir.path(), Options::default()).unwrap();
+        let snapshot = store.snapshot(FIRST).unwrap();
+        assert!(snapshot.get(&damaged_key).is_err());
+        let mut found = Vec::new();
+        snapshot.get_many(&[damaged_key, [1, 197]], |value| found.push(value.ok()));
+        assert_eq!(found, [None, Some(Some(&marker(197).repeat(10)[..]))]);
+        assert!(snapshot.prefix(&[]).any(|entry| entry.is_err()));
+    }
+}
+
+#[test]
 fn random_damage_to_the_table_never_crashes_a_read_and_never_passes_verify() {
     let dir = checkpointed();
     let expected = Driven::open(dir.path(), Options::default()).all(FIRST);

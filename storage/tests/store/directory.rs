@@ -74,7 +74,7 @@ fn newer_format_and_lost_manifest_are_refused() {
     fs::write(&path, manifest).unwrap();
     assert!(matches!(
         open(),
-        Err(OpenError::NewerFormat { found: 2, .. })
+        Err(OpenError::NewerFormat { found: 3, .. })
     ));
     fs::remove_file(path).unwrap();
     assert!(matches!(open(), Err(OpenError::Damaged { .. })));

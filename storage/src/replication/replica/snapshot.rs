@@ -59,7 +59,7 @@ impl Incoming {
         let Location { path, disk, .. } = &replica.location;
         let staging = Staging(path.join(format!("{STAGING_PREFIX}{:016x}", random())));
         create_private(&staging.0)?;
-        TableWriter::create(&staging.0, &**disk)?;
+        TableWriter::create(&staging.0, &**disk, replica.location.is_format_2)?;
         let writer = TableWriter::open(&staging.0)?;
         Ok(Self { writer, staging })
     }
