@@ -77,6 +77,9 @@ causes! {
     RequestHeaderFieldsTooLarge = 431, "REQUEST_HEADER_FIELDS_TOO_LARGE";
     NotImplemented = 501, "NOT_IMPLEMENTED";
 
+    // nudra's own name, since TS 29.504 has none for it.
+    SubscriberSuspended = 403, "SUBSCRIBER_SUSPENDED";
+
     // The admin listener sends these without a name.
     Unauthorized = 401, "";
     Forbidden = 403, "";

@@ -27,6 +27,10 @@ impl Space {
     pub const DATA_SET: Self = Self(0x11);
     /// The name of the profile from which a subscriber was made, by SUPI.
     pub const SUBSCRIBER_PROFILE: Self = Self(0x12);
+    /// A subscriber's ICCID and own settings, by SUPI, if it has any.
+    pub const SUBSCRIBER_SETTINGS: Self = Self(0x13);
+    /// Suspended subscribers. Requests look here, which costs nothing while it is empty.
+    pub const SUSPENDED: Self = Self(0x14);
     /// Notifications not yet delivered.
     pub const OUTBOX: Self = Self(0x20);
 
@@ -37,6 +41,7 @@ impl Space {
     pub const DEADLINE: Self = Self(0x33);
     /// Watches on whole kinds. Every write looks here, which costs nothing while it is empty.
     pub const KIND_WATCH: Self = Self(0x34);
+    pub const ICCID: Self = Self(0x35);
 
     pub fn of(key: &[u8]) -> Self {
         Self(key.first().copied().unwrap_or(0))

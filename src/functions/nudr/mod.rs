@@ -18,6 +18,7 @@ mod read;
 mod recent_queries;
 mod routes;
 mod subscriptions;
+pub mod suspension;
 mod views;
 mod write;
 

@@ -6,7 +6,7 @@ use nudra_storage::ShardId;
 
 use super::change::{self, Author};
 use super::draft::Draft;
-use super::model::{Address, Kind, StoredDocument, respell, user_exists};
+use super::model::{Address, Kind, StoredDocument, respell, subscriber_entries, user_exists};
 use super::routes::{check_variables, kind_of, resolve_owner};
 use super::views::groups;
 use super::{nf_groups, subscriptions};
@@ -103,10 +103,11 @@ pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem>
         if user_exists(commit.read(), &supi)? {
             subscriptions::notify_subscriber_deleted(commit, &operator, &supi)?;
         }
-        commit.delete(&Key::new(Space::SUBSCRIBER_PROFILE).identity(&supi));
         // Backwards, so that a PLMN's own document does not first fall back to the default one.
         let mut in_order = addresses.iter().rev().chain(&local);
-        in_order.try_for_each(|address| change::remove_if_stored(commit, &operator, address))
+        in_order.try_for_each(|address| change::remove_if_stored(commit, &operator, address))?;
+        // Last, so that nobody is sent what a suspension withheld.
+        Ok(subscriber_entries::delete_all(commit, &supi)?)
     })?;
     removals(&author, subscriptions)
         .into_iter()

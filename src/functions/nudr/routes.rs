@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::model::{Address, DEFAULT_PLMN, DataSet, Kind, Variables, resolve_ue, respell};
 use super::views::{aiot, collections, data_sets, groups, identity, usage_monitoring};
-use super::{nf_groups, provision, read, recent_queries, subscriptions, write};
+use super::{nf_groups, provision, read, recent_queries, subscriptions, suspension, write};
 use crate::base::contract::{Api, Cause, Method, Query, Resource, Route, contract};
 use crate::base::data::Reader;
 use crate::base::message::{Answer, Origin, Problem, uri};
@@ -141,6 +141,7 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
     let resource = call.route.resource;
     let handler = handler(resource).expect("every Nudr resource has a handler");
     let variables = resolved_variables(&call.route, reader)?;
+    suspension::refuse(call, kind_of(resource), &variables, reader)?;
     let work = match (handler, call.method) {
         (Handler::Document(Kind::GroupIdentifiers), _) => groups::identifiers(call, reader)?,
         (Handler::Document(Kind::IdentityData), Method::Get) => {

@@ -28,7 +28,7 @@ pub use verify::verify;
 use crate::base::data::{Data, DataError, IndexEntry, Space, outbox};
 use crate::functions::{nudr, nudsf};
 use crate::operator::import::Error;
-use crate::operator::provisioning::profiles::ProfileEntry;
+use crate::operator::provisioning::profiles::{self, ProfileEntry};
 
 /// An empty file in the data directory, written when a backup is complete.
 const LAST_BACKUP_FILE: &str = "last-backup";
@@ -80,8 +80,9 @@ fn place(data: &Data, key: &[u8], stored: &[u8]) -> Result<(ShardId, Vec<IndexEn
     let unindexed = |owner: &str| Ok((data.shard_of(owner), Vec::new()));
     match Space::of(key) {
         space if space.is_nudr_document() => nudr::place(data, key, stored),
-        Space::PROFILE | Space::SUBSCRIBER_PROFILE => {
-            unindexed(ProfileEntry::decode(data, key, stored)?.0.owner())
+        space if profiles::SPACES.contains(&space) => {
+            let (entry, value) = ProfileEntry::decode(data, key, stored)?;
+            Ok((data.shard_of(entry.owner()), entry.index_entries(&value)))
         }
         space if space.is_udsf() => {
             nudsf::place(data, key, stored)?.ok_or(DataError::Damaged("key"))

@@ -6,7 +6,7 @@ use super::item::{Item, decode_line};
 use super::report::Place;
 use super::review::{Finding, drop_repeats, has_context, verdict};
 use super::spool::Group;
-use crate::base::data::Commit;
+use crate::base::data::{Commit, Space};
 use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::model::{Document, Kind, user_exists};
@@ -111,20 +111,37 @@ fn write_subscriber(
     let supi = group.name();
     let mut sqn_kept = false;
     let mut context = Vec::new();
+    let mut documents = Vec::new();
+    let mut entries = Vec::new();
     for value in &group.values {
         match Item::decode(supi, value).1 {
             Item::Document(address, text) if address.kind == Kind::AuthenticationSubscription => {
                 sqn_kept |=
                     edit::put_authentication(node, commit, &address, text, rules.lower_sqn)?;
             }
-            Item::Document(address, text) => edit::put(node, commit, &address, text)?,
-            Item::Card(card) => sqn_kept |= edit::apply(node, commit, supi, &card, rules)?,
-            Item::Choice(text) => {
-                ProfileEntry::Choice { supi: supi.into() }.put(commit, text)?;
+            Item::Document(address, text) => documents.push((address, text)),
+            Item::Card(card) => {
+                edit::put_under_own(node, commit, supi, &std::mem::take(&mut documents))?;
+                sqn_kept |= edit::apply(node, commit, supi, &card, rules)?;
             }
+            Item::Entry(space, text) => entries.push((space, text)),
             Item::Context(address, text) => context.push((address, text)),
             Item::Mark(_) => {}
         }
+    }
+    // An export's documents show the own settings that come with them.
+    if entries
+        .iter()
+        .any(|entry| entry.0 == Space::SUBSCRIBER_SETTINGS)
+    {
+        for (address, text) in documents.drain(..) {
+            edit::put(node, commit, &address, text)?;
+        }
+    }
+    edit::put_under_own(node, commit, supi, &documents)?;
+    for (space, text) in entries {
+        let supi = supi.into();
+        ProfileEntry::OfSubscriber { space, supi }.put(node, commit, text)?;
     }
     if !context.is_empty()
         && user_exists(commit.read(), supi)?
@@ -147,7 +164,7 @@ fn write_lines(intake: &mut Intake, stage: Stage) -> Result<(), Error> {
     let lines = &mut intake.others[stage as usize];
     let apply = move |commit: &mut Commit<'_, '_>, line: &Line| {
         match line {
-            Line::Profile(entry, text) => drop(entry.put(commit, text)?),
+            Line::Profile(entry, text) => entry.put(node, commit, text)?,
             Line::Nudr(draft)
                 if matches!(stage, Stage::CommonContext)
                     && Document::get(commit.data, commit.read(), &draft.address)?.is_some() => {}

@@ -102,8 +102,12 @@ impl Intake {
     ) -> Result<io::Result<()>, Problem> {
         let line = || encode_line(place, path, body);
         let (stage, key) = match ProfileEntry::at(path) {
-            Some(entry @ ProfileEntry::Choice { .. }) => {
-                return Ok(self.item(place, entry.owner(), &Item::Choice(&entry.check(body)?)));
+            Some(entry @ ProfileEntry::OfSubscriber { space, .. }) => {
+                return Ok(self.item(
+                    place,
+                    entry.owner(),
+                    &Item::Entry(space, &entry.check(body)?),
+                ));
             }
             Some(entry) => (
                 Stage::Profiles,

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 
 use super::report::Place;
+use crate::base::data::Space;
 use crate::functions::nudr::model::{Address, Kind};
 use crate::operator::provisioning::edit::Edit;
 
@@ -13,7 +14,8 @@ pub const FIELD_END: u8 = 0xFF;
 
 // Any other tag is a document's kind.
 const CARD: u8 = 0xF0;
-const CHOICE: u8 = 0xF1;
+/// The entry's space follows.
+const ENTRY: u8 = 0xF1;
 const EXCLUDED: u8 = 0xF2;
 const BEGINNING: u8 = 0xF3;
 const KEYLESS: u8 = 0xF4;
@@ -26,8 +28,8 @@ pub enum Item<'a> {
     /// A document that a network function wrote to another UDR, and so may be stale.
     Context(Address<'a>, &'a str),
     Card(Edit),
-    /// The checked body that names the subscriber's profile.
-    Choice(&'a str),
+    /// The checked body of the subscriber's entry in this space, such as its profile's name.
+    Entry(Space, &'a str),
     Mark(Mark),
 }
 
@@ -63,8 +65,8 @@ impl<'a> Item<'a> {
                 bytes.push(CARD);
                 serde_json::to_writer(&mut bytes, card).expect("a card has no maps");
             }
-            Self::Choice(text) => {
-                bytes.push(CHOICE);
+            Self::Entry(space, text) => {
+                bytes.extend([ENTRY, space.0]);
                 bytes.extend(text.as_bytes());
             }
             Self::Mark(mark) => bytes.push(*mark as u8),
@@ -97,7 +99,7 @@ impl<'a> Item<'a> {
         let (&tag, rest) = bytes.split_first()?;
         Some(match tag {
             CARD => Self::Card(serde_json::from_slice(rest).ok()?),
-            CHOICE => Self::Choice(str::from_utf8(rest).ok()?),
+            ENTRY => Self::Entry(Space::of(rest), str::from_utf8(rest.get(1..)?).ok()?),
             EXCLUDED => Self::Mark(Mark::Excluded),
             BEGINNING => Self::Mark(Mark::Beginning),
             KEYLESS => Self::Mark(Mark::Keyless),

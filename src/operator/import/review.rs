@@ -174,7 +174,7 @@ pub fn verdict(
                 is_excluded = true;
                 continue;
             }
-            Item::Choice(_) => {
+            Item::Entry(..) => {
                 is_provisioned = true;
                 continue;
             }

@@ -4,19 +4,24 @@
 
 use std::sync::{Arc, LazyLock};
 
+use nudra_storage::Read;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::credentials::{Amf, Secret, Sqn, authentication_subscription};
+use super::documents::Documents;
+use super::own::{Own, OwnChange};
 use super::profile::Profile;
 use super::profiles::{self, Chosen};
-use super::service;
+use super::suspension::{self, Suspension};
 use crate::base::contract::Cause;
-use crate::base::data::{Commit, DataError, Key, Space};
+use crate::base::data::{Commit, Data, DataError, Key, Space};
 use crate::base::json::Json;
 use crate::base::message::Problem;
 use crate::base::node::Node;
-use crate::functions::nudr::model::{Address, DEFAULT_PLMN, Document, Kind, Note, StoredDocument};
+use crate::functions::nudr::model::{
+    Address, DEFAULT_PLMN, Document, Kind, Note, subscriber_entries,
+};
 use crate::functions::nudr::{self, Author};
 
 /// About what a subscriber's documents come to.
@@ -32,6 +37,16 @@ pub struct Edit {
     pub amf: Option<Amf>,
     pub sqn: Option<Sqn>,
     pub msisdns: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "OwnChange::is_empty")]
+    pub own: OwnChange,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspended: Option<bool>,
+}
+
+impl Edit {
+    fn has_credentials(&self) -> bool {
+        self.k.or(self.opc).or(self.op).is_some() || self.amf.is_some() || self.sqn.is_some()
+    }
 }
 
 /// What holds for every subscriber of one request.
@@ -42,6 +57,12 @@ pub struct Rules {
     pub lower_sqn: bool,
 }
 
+impl Rules {
+    fn profile_for(&self, is_new: bool) -> Option<&Chosen> {
+        self.profile.as_deref().or(is_new.then(|| &**BUILT_IN))
+    }
+}
+
 /// Returns whether the stored SQN was higher than the edit's, and stayed.
 pub fn apply(
     node: &'static Node,
@@ -50,36 +71,153 @@ pub fn apply(
     edit: &Edit,
     rules: &Rules,
 ) -> Result<bool, Problem> {
-    let prefix = Key::new(Space::PROVISIONED).identity(supi);
-    let stored = StoredDocument::under(commit.data, commit.read(), &prefix)?;
-    let stored = stored.into_iter().map(StoredDocument::into_owned).collect();
-    let mut subscriber = Subscriber {
-        node,
-        commit,
-        supi,
-        stored,
-    };
-
-    let address = Address::new(Kind::AuthenticationSubscription, &[supi]);
-    let old =
-        Document::get(&node.data, subscriber.commit.read(), &address)?.map(Document::into_owned);
-    let is_new = old.is_none() && subscriber.stored.is_empty();
+    let is_new = is_new(commit.read(), supi)?;
+    if is_new {
+        // An earlier release, as a node of the same cluster, deletes a subscriber without them.
+        subscriber_entries::delete_all(commit, supi)?;
+    }
+    // A consumer hears nothing of the rest if it suspends, and of all at once if it resumes.
+    if edit.suspended == Some(true) {
+        suspension::set(node, commit, supi, true)?;
+    }
     let mut sqn_kept = false;
-    if is_new
-        || edit.k.or(edit.opc).or(edit.op).is_some()
-        || edit.amf.is_some()
-        || edit.sqn.is_some()
-    {
+    if is_new || edit.has_credentials() {
+        let address = Address::new(Kind::AuthenticationSubscription, &[supi]);
+        let old = Document::get(commit.data, commit.read(), &address)?;
         let body = authentication(old.as_ref(), edit)?;
-        sqn_kept = put_authentication(node, subscriber.commit, &address, &body, rules.lower_sqn)?;
+        sqn_kept = put_authentication(node, commit, &address, &body, rules.lower_sqn)?;
     }
-    if let Some(profile) = rules.profile.as_ref().or(is_new.then(|| &*BUILT_IN)) {
-        subscriber.give(profile, edit.msisdns.as_deref())?;
+    let profile = rules.profile_for(is_new);
+    let mut own = Own::load(commit.data, commit.read(), supi)?;
+    match profile {
+        // The usual card of an import needs no document to be parsed.
+        Some(profile) if is_new && !edit.own.touches_documents() => {
+            let msisdns = edit.msisdns.as_deref().unwrap_or_default();
+            for (address, text) in profile.service.documents(supi, DEFAULT_PLMN, msisdns) {
+                put(node, commit, &address, &text)?;
+            }
+        }
+        None if edit.msisdns.is_none() && !edit.own.touches_documents() => {}
+        _ => plan(
+            commit.data,
+            commit.read(),
+            supi,
+            edit,
+            rules,
+            is_new,
+            &mut own,
+        )?
+        .write(node, commit)?,
     }
-    if let Some(msisdns) = edit.msisdns.as_deref().filter(|_| !is_new) {
-        subscriber.renumber(msisdns)?;
+    edit.own.iccid.apply(&mut own.iccid);
+    own.store(commit, supi)?;
+    if let Some(profile) = profile {
+        profiles::choose(commit, supi, profile.name.as_deref())?;
+    }
+    if edit.suspended == Some(false) {
+        suspension::set(node, commit, supi, false)?;
     }
     Ok(sqn_kept)
+}
+
+/// Fails if [`apply`] would refuse the edit's DNNs or addresses, or to resume.
+pub fn check(
+    data: &Data,
+    shard: &dyn Read,
+    supi: &str,
+    edit: &Edit,
+    rules: &Rules,
+) -> Result<(), Problem> {
+    if edit.suspended == Some(false)
+        && let Some(suspension) = Suspension::load(data, shard, supi)?
+    {
+        suspension.require_no_swap(supi)?;
+    }
+    if edit.own.touches_dnns() {
+        let mut own = Own::load(data, shard, supi)?;
+        plan(
+            data,
+            shard,
+            supi,
+            edit,
+            rules,
+            is_new(shard, supi)?,
+            &mut own,
+        )?;
+    }
+    Ok(())
+}
+
+fn is_new(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
+    let keys = Address::new(Kind::AuthenticationSubscription, &[supi]).key();
+    let provisioned = Key::new(Space::PROVISIONED).identity(supi);
+    Ok(shard.get(&keys)?.is_none() && shard.prefix(&provisioned).next().transpose()?.is_none())
+}
+
+/// The documents as the edit leaves them. It changes `own` to match.
+fn plan(
+    data: &Data,
+    shard: &dyn Read,
+    supi: &str,
+    edit: &Edit,
+    rules: &Rules,
+    is_new: bool,
+    own: &mut Own,
+) -> Result<Documents, Problem> {
+    let mut documents = Documents::read(data, shard, supi)?;
+    own.follow(&documents);
+    let earlier = documents.clone();
+    if let Some(msisdns) = &edit.msisdns {
+        let gpsis: Vec<_> = msisdns
+            .iter()
+            .map(|msisdn| format!("msisdn-{msisdn}"))
+            .collect();
+        documents.set_gpsis(&gpsis, |gpsi| !gpsi.starts_with("msisdn-"));
+    }
+    if let Some(profile) = rules.profile_for(is_new) {
+        documents.give(&profile.service)?;
+        own.lay(&mut documents);
+        documents.carry_over(&earlier);
+        own.keep_homeless(&earlier, &documents);
+    }
+    let drops_profile = edit.own.only_these_dnns
+        && rules.profile.is_none()
+        && profiles::chosen_by(data, shard, supi)?.is_none();
+    edit.own.apply(own, &mut documents, drops_profile)?;
+    Ok(documents)
+}
+
+/// Stores documents that an import has for a subscriber, under its own settings.
+pub fn put_under_own(
+    node: &'static Node,
+    commit: &mut Commit<'_, '_>,
+    supi: &str,
+    imported: &[(Address<'_>, &str)],
+) -> Result<(), Problem> {
+    if imported.is_empty() {
+        return Ok(());
+    }
+    let mut own = Own::load(commit.data, commit.read(), supi)?;
+    let is_covered =
+        |address: &Address<'_>| own.shows_in_documents() && Documents::holds(address.kind);
+    let (covered, others): (Vec<_>, Vec<_>) = imported
+        .iter()
+        .partition(|(address, _)| is_covered(address));
+    for (address, text) in others {
+        put(node, commit, address, text)?;
+    }
+    if covered.is_empty() {
+        return Ok(());
+    }
+    let mut documents = Documents::read(commit.data, commit.read(), supi)?;
+    own.follow(&documents);
+    own.lift(&mut documents);
+    for (address, text) in covered {
+        documents.replace(address, parse(text)?);
+    }
+    own.lay(&mut documents);
+    documents.write(node, commit)?;
+    Ok(own.store(commit, supi)?)
 }
 
 /// Stores a subscriber's document, which must fit its schema, and notifies of it.
@@ -171,169 +309,4 @@ fn authentication(old: Option<&Document<'_>>, edit: &Edit) -> Result<String, Pro
 
 pub fn parse(document: &str) -> Result<Value, DataError> {
     serde_json::from_str(document).map_err(|_| DataError::Damaged("document"))
-}
-
-struct Subscriber<'a, 'c, 't> {
-    node: &'static Node,
-    commit: &'a mut Commit<'c, 't>,
-    supi: &'a str,
-    /// What was provisioned before this edit.
-    stored: Vec<StoredDocument<'static>>,
-}
-
-impl Subscriber<'_, '_, '_> {
-    fn give(&mut self, profile: &Chosen, msisdns: Option<&[String]>) -> Result<(), Problem> {
-        let service = &profile.service;
-        let am_data = service.am_data(msisdns.unwrap_or_default());
-        self.write(Kind::AmData, Some(&am_data), |old, new| {
-            take(old, new, &["subscribedUeAmbr", "nssai"])
-        })?;
-        self.write(
-            Kind::SmfSelectionData,
-            service.smf_selection.as_deref(),
-            |old, new| take(old, new, &["subscribedSnssaiInfos"]),
-        )?;
-        self.write(Kind::SmData, service.sm_data.as_deref(), |old, mut new| {
-            keep_addresses(old, &mut new);
-            *old = new;
-        })?;
-        self.write(Kind::AmPolicyData, Some("{}"), |_, _| {})?;
-        self.write(
-            Kind::SmPolicyData,
-            service.sm_policy.as_deref(),
-            |old, new| take(old, new, &["smPolicySnssaiData"]),
-        )?;
-        Ok(profiles::choose(
-            self.commit,
-            self.supi,
-            profile.name.as_deref(),
-        )?)
-    }
-
-    /// Merges `new` into each document of its kind, since one serving PLMN's own would hide the default's.
-    fn write(
-        &mut self,
-        kind: Kind,
-        new: Option<&str>,
-        merge: impl Fn(&mut Value, Value),
-    ) -> Result<(), Problem> {
-        let Some(new) = new else {
-            return Ok(());
-        };
-        let mut existing = self
-            .stored
-            .iter()
-            .filter(|stored| stored.address.kind == kind)
-            .peekable();
-        if existing.peek().is_none() {
-            let address = service::address(kind, self.supi, DEFAULT_PLMN);
-            return put(self.node, self.commit, &address, new);
-        }
-        for StoredDocument { address, document } in existing {
-            let mut body = parse(&document.text)?;
-            merge(&mut body, parse(new)?);
-            put(self.node, self.commit, address, &body.to_string())?;
-        }
-        Ok(())
-    }
-
-    /// Replaces the MSISDNs wherever they stand, and keeps external identifiers.
-    fn renumber(&mut self, msisdns: &[String]) -> Result<(), Problem> {
-        let lists = |stored: &StoredDocument<'static>| match stored.address.kind {
-            Kind::AmData => Some((stored.address.clone(), "gpsis")),
-            Kind::IdentityData => Some((stored.address.clone(), "gpsiList")),
-            _ => None,
-        };
-        let mut places: Vec<(Address<'_>, _)> = self.stored.iter().filter_map(lists).collect();
-        if !places
-            .iter()
-            .any(|(address, _)| address.kind == Kind::AmData)
-        {
-            places.push((
-                Address::new(Kind::AmData, &[self.supi, DEFAULT_PLMN]),
-                "gpsis",
-            ));
-        }
-        for (address, member) in places {
-            // Read again, since a profile may just have changed it.
-            let document = Document::get(self.commit.data, self.commit.read(), &address)?;
-            let mut body = document.map_or(Ok(json!({})), |document| parse(&document.text))?;
-            let old = body[member]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .filter_map(Value::as_str);
-            let others = old
-                .filter(|gpsi| !gpsi.starts_with("msisdn-"))
-                .map(str::to_owned);
-            let gpsis: Vec<_> = msisdns
-                .iter()
-                .map(|msisdn| format!("msisdn-{msisdn}"))
-                .chain(others)
-                .collect();
-            take(
-                &mut body,
-                if gpsis.is_empty() {
-                    json!({})
-                } else {
-                    json!({member: gpsis})
-                },
-                &[member],
-            );
-            put(self.node, self.commit, &address, &body.to_string())?;
-        }
-        Ok(())
-    }
-}
-
-/// Makes these members of `old` what they are in `new`, be that absent.
-fn take(old: &mut Value, mut new: Value, members: &[&str]) {
-    let Value::Object(old) = old else {
-        return;
-    };
-    for &member in members {
-        match new.get_mut(member) {
-            Some(value) => old.insert(member.into(), value.take()),
-            None => old.shift_remove(member),
-        };
-    }
-}
-
-/// Carries a subscriber's own addresses over to the same DNN of the same slice.
-fn keep_addresses(old: &Value, new: &mut Value) {
-    let same_slice = |a: &Value, b: &Value| {
-        let sd = |slice: &Value| {
-            slice["singleNssai"]["sd"]
-                .as_str()
-                .map(str::to_ascii_lowercase)
-        };
-        a["singleNssai"]["sst"] == b["singleNssai"]["sst"] && sd(a) == sd(b)
-    };
-    let old = old.get("individualSmSubsData").unwrap_or(old).as_array();
-    for slice in new.as_array_mut().into_iter().flatten() {
-        let before = old.and_then(|old| old.iter().find(|before| same_slice(before, slice)));
-        let Some(before) = before.and_then(|before| before["dnnConfigurations"].as_object()) else {
-            continue;
-        };
-        for (dnn, configuration) in slice["dnnConfigurations"]
-            .as_object_mut()
-            .into_iter()
-            .flatten()
-        {
-            if let Some((_, before)) = before
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(dnn))
-            {
-                take(
-                    configuration,
-                    before.clone(),
-                    &[
-                        "staticIpAddress",
-                        "ipv4FrameRouteList",
-                        "ipv6FrameRouteList",
-                    ],
-                );
-            }
-        }
-    }
 }

@@ -4,6 +4,8 @@ use std::ops::RangeInclusive;
 
 /// Of an IMSI or an MSISDN (TS 29.571 §5.3.2).
 const DIGITS: RangeInclusive<usize> = 5..=15;
+/// Most have 19 or 20, but a lab's cards are often shorter.
+const ICCID_DIGITS: RangeInclusive<usize> = 10..=22;
 
 pub const EXPONENT_FORM: &str = "is in exponent form: a spreadsheet took it for a number and \
     dropped digits; export the column as text";
@@ -52,6 +54,12 @@ pub fn msisdn(text: &str) -> Result<String, String> {
 /// Like [`msisdn`], but also reads a number as short as a lab's extension.
 pub fn msisdn_or_extension(text: &str) -> Result<String, String> {
     phone_number(text, 1..=*DIGITS.end())
+}
+
+/// Reads an ICCID (ITU-T E.118), without the F that pads it on a card.
+pub fn iccid(text: &str) -> Result<String, String> {
+    let text = without_prefix(text.trim(), "iccid-");
+    digits(text.trim_end_matches(['f', 'F']), &['-'], ICCID_DIGITS)
 }
 
 fn phone_number(text: &str, lengths: RangeInclusive<usize>) -> Result<String, String> {

@@ -5,6 +5,7 @@ use super::identity;
 use super::notes::Notes;
 use crate::base::data::{DataError, Reader};
 use crate::base::node::Node;
+use crate::functions::nudr::model::subscriber_entries::supis_of_iccid;
 use crate::functions::nudr::model::supis_of;
 
 impl Notes {
@@ -40,16 +41,36 @@ impl Notes {
         gpsi: &str,
         supis: impl IntoIterator<Item = &'s str>,
     ) -> Result<(), DataError> {
-        let mut holders = supis_of(reader, gpsi)?;
-        holders.extend(supis.into_iter().map(str::to_owned));
+        let what =
+            "several subscribers have the same MSISDN, and a request by it finds only the first";
+        self.check_holders(what, gpsi, supis_of(reader, gpsi)?, supis);
+        Ok(())
+    }
+
+    /// `supis` have the ICCID, or are about to.
+    pub fn check_iccid<'s>(
+        &mut self,
+        reader: &Reader<'_>,
+        iccid: &str,
+        supis: impl IntoIterator<Item = &'s str>,
+    ) -> Result<(), DataError> {
+        let what = "several subscribers have the same ICCID";
+        self.check_holders(what, iccid, supis_of_iccid(reader, iccid)?, supis);
+        Ok(())
+    }
+
+    fn check_holders<'s>(
+        &mut self,
+        what: &'static str,
+        held: &str,
+        mut holders: Vec<String>,
+        more: impl IntoIterator<Item = &'s str>,
+    ) {
+        holders.extend(more.into_iter().map(str::to_owned));
         holders.sort_unstable();
         holders.dedup();
         if let [lowest, next, ..] = &holders[..] {
-            self.add(
-                "several subscribers have the same MSISDN, and a request by it finds only the first",
-                format_args!("{gpsi} ({lowest}, {next})"),
-            );
+            self.add(what, format_args!("{held} ({lowest}, {next})"));
         }
-        Ok(())
     }
 }

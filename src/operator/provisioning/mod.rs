@@ -6,13 +6,16 @@
 
 pub mod bulk;
 pub mod credentials;
+mod documents;
 pub mod edit;
 pub mod generated;
 pub mod identity;
 mod mistakes;
 pub mod notes;
+pub mod own;
 pub mod profile;
 pub mod profiles;
 pub mod service;
 pub mod subscribers;
 pub mod summary;
+pub mod suspension;

@@ -1,6 +1,8 @@
 //! A profile says which slices and data networks a subscriber may use, and at what quality.
 
+use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
@@ -237,7 +239,48 @@ impl Dnn {
     }
 }
 
+impl FromStr for SessionType {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        serde_json::from_value(text.trim().to_ascii_uppercase().into())
+            .map_err(|_| "must be IPV4, IPV6, IPV4V6, ETHERNET or UNSTRUCTURED".into())
+    }
+}
+
+impl fmt::Display for SessionType {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+impl FromStr for Ambr {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let rates = text.split_once('/');
+        let (uplink, downlink) = rates.ok_or("must be UP/DOWN, such as \"1 Mbps/2 Mbps\"")?;
+        Self::new(uplink, downlink)
+    }
+}
+
+impl fmt::Display for Ambr {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}/{}", self.uplink, self.downlink)
+    }
+}
+
 impl Ambr {
+    pub fn new(uplink: &str, downlink: &str) -> Result<Self, String> {
+        let rate = |text| {
+            bit_rate(text).ok_or("needs bit rates, each a number and bps, Kbps, Mbps, Gbps or Tbps")
+        };
+        Ok(Self {
+            uplink: rate(uplink)?,
+            downlink: rate(downlink)?,
+        })
+    }
+
     fn gigabit() -> Option<Self> {
         Some(Self {
             uplink: "1 Gbps".into(),

@@ -8,18 +8,27 @@ use std::sync::Arc;
 
 use nudra_storage::Read;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::edit::{self, Edit, Rules};
+use super::own::Own;
 use super::profile::{self, DEFAULT_NAME, Profile};
 use super::service::Service;
+use super::suspension::{self, Suspension};
 use super::{bulk, identity};
 use crate::base::contract::Cause;
-use crate::base::data::{Commit, Data, DataError, Key, KeyParts, Space, Value};
+use crate::base::data::{Commit, Data, DataError, IndexEntry, Key, KeyParts, Space, Value};
 use crate::base::message::Problem;
 use crate::base::message::uri::{decode_segment, encode_segment};
 use crate::base::node::Node;
+use crate::functions::nudr::model::subscriber_entries;
 
-pub const SPACES: [Space; 2] = [Space::PROFILE, Space::SUBSCRIBER_PROFILE];
+pub const SPACES: [Space; 4] = [
+    Space::PROFILE,
+    Space::SUBSCRIBER_PROFILE,
+    Space::SUBSCRIBER_SETTINGS,
+    Space::SUSPENDED,
+];
 
 /// A profile that is about to be given to subscribers.
 pub struct Chosen {
@@ -48,11 +57,24 @@ impl Chosen {
     }
 }
 
-/// The two kinds of entry, each of which `export` and `import` know by a path.
+/// What is stored besides documents. `export` and `import` know each by a path.
 pub enum ProfileEntry {
-    Profile { name: String },
-    Choice { supi: String },
+    Profile {
+        name: String,
+    },
+    /// `space` is one of [`subscriber_entries::SPACES`].
+    OfSubscriber {
+        space: Space,
+        supi: String,
+    },
 }
+
+/// The last segment of each path of a subscriber's entry.
+const SEGMENTS: [(Space, &str); 3] = [
+    (Space::SUBSCRIBER_PROFILE, "profile"),
+    (Space::SUBSCRIBER_SETTINGS, "settings"),
+    (Space::SUSPENDED, "suspension"),
+];
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -67,16 +89,13 @@ impl ProfileEntry {
                 name: name.to_owned(),
             });
         }
-        let supi = decode_segment(
-            path.strip_prefix("/subscribers/")?
-                .strip_suffix("/profile")?,
-        );
-        Some(Self::Choice {
-            supi: identity::supi(&supi).ok()?,
+        let (supi, last) = path.strip_prefix("/subscribers/")?.rsplit_once('/')?;
+        Some(Self::OfSubscriber {
+            space: SEGMENTS.iter().find(|(_, segment)| *segment == last)?.0,
+            supi: identity::supi(&decode_segment(supi)).ok()?,
         })
     }
 
-    /// A choice's SUPI is in its value's note too, since the key may abridge it.
     pub fn decode<'a>(
         data: &Data,
         key: &[u8],
@@ -87,10 +106,8 @@ impl ProfileEntry {
             Space::PROFILE => KeyParts(&key[1..])
                 .text()
                 .map(|name| Self::Profile { name }),
-            Space::SUBSCRIBER_PROFILE => str::from_utf8(value.note)
-                .ok()
-                .map(|supi| Self::Choice { supi: supi.into() }),
-            _ => None,
+            space => subscriber_entries::supi_of(key, &value)
+                .map(|supi| Self::OfSubscriber { space, supi }),
         };
         Ok((entry.ok_or(DataError::Damaged("profile's key"))?, value))
     }
@@ -98,57 +115,79 @@ impl ProfileEntry {
     pub fn path(&self) -> String {
         match self {
             Self::Profile { name } => format!("/profiles/{name}"),
-            Self::Choice { supi } => format!("/subscribers/{}/profile", encode_segment(supi)),
+            Self::OfSubscriber { space, supi } => {
+                let last = SEGMENTS.iter().find(|(known, _)| known == space);
+                let last = last.map_or("", |(_, segment)| segment);
+                format!("/subscribers/{}/{last}", encode_segment(supi))
+            }
         }
     }
 
     pub fn owner(&self) -> &str {
         match self {
-            Self::Profile { name: owner } | Self::Choice { supi: owner } => owner,
+            Self::Profile { name: owner } | Self::OfSubscriber { supi: owner, .. } => owner,
         }
     }
 
     /// Gives the body as it is stored.
     pub fn check(&self, body: &[u8]) -> Result<String, Problem> {
         let invalid = |cause: String| Problem::new(Cause::InvalidMsgFormat, cause);
+        let malformed = |error: serde_json::Error| invalid(error.to_string());
         let text = str::from_utf8(body).map_err(|_| invalid("the profile is not UTF-8".into()))?;
         let checked = match self {
             Self::Profile { name } => {
                 check_changeable(name)?;
-                serde_json::to_string(&Profile::parse(text).map_err(invalid)?)
+                json!(Profile::parse(text).map_err(invalid)?)
             }
-            Self::Choice { .. } => {
-                let choice: Choice =
-                    serde_json::from_str(text).map_err(|error| invalid(error.to_string()))?;
-                check_changeable(&choice.name)?;
-                serde_json::to_string(&choice)
-            }
+            Self::OfSubscriber { space, .. } => match *space {
+                Space::SUBSCRIBER_SETTINGS => json!(Own::parse(text).map_err(invalid)?),
+                Space::SUSPENDED => {
+                    json!(serde_json::from_str::<Suspension>(text).map_err(malformed)?)
+                }
+                _ => {
+                    let choice: Choice = serde_json::from_str(text).map_err(malformed)?;
+                    check_changeable(&choice.name)?;
+                    json!(choice)
+                }
+            },
         };
-        Ok(checked.expect("it has only strings as keys"))
+        Ok(checked.to_string())
     }
 
-    /// Returns whether the entry is new.
-    pub fn put(&self, commit: &mut Commit<'_, '_>, checked: &str) -> Result<bool, DataError> {
-        let (key, note) = match self {
-            Self::Profile { name } => (profile_key(name), ""),
-            Self::Choice { supi } => (choice_key(supi), &supi[..]),
-        };
-        let is_new = commit.read().get(&key)?.is_none();
-        let value = Value {
-            note: note.as_bytes(),
-            ..Value::new(commit.next_version(None), checked.as_bytes())
-        };
-        commit.put(&key, &value.encode());
-        Ok(is_new)
+    pub fn put(
+        &self,
+        node: &'static Node,
+        commit: &mut Commit<'_, '_>,
+        checked: &str,
+    ) -> Result<(), Problem> {
+        match self {
+            Self::Profile { name } => {
+                let value = Value::new(commit.next_version(None), checked.as_bytes());
+                commit.put(&profile_key(name), &value.encode());
+            }
+            Self::OfSubscriber { space, supi } if *space == Space::SUSPENDED => {
+                suspension::write(node, commit, supi, Some(checked))?;
+            }
+            Self::OfSubscriber { space, supi } => {
+                subscriber_entries::write(commit, *space, supi, Some(checked))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The index entries that follow from it.
+    pub fn index_entries(&self, value: &Value<'_>) -> Vec<IndexEntry> {
+        match self {
+            Self::Profile { .. } => Vec::new(),
+            Self::OfSubscriber { space, supi } => {
+                subscriber_entries::index_entries(*space, supi, &value.body)
+            }
+        }
     }
 }
 
 fn profile_key(name: &str) -> Key {
     Key::new(Space::PROFILE).text(name)
-}
-
-fn choice_key(supi: &str) -> Key {
-    Key::new(Space::SUBSCRIBER_PROFILE).identity(supi)
 }
 
 fn check_changeable(name: &str) -> Result<(), Problem> {
@@ -172,7 +211,7 @@ fn parse<T: serde::de::DeserializeOwned>(value: &Value<'_>) -> Result<T, DataErr
     serde_json::from_slice(&value.body).map_err(|_| DataError::Damaged("profile"))
 }
 
-fn load<T: serde::de::DeserializeOwned>(
+pub(super) fn load<T: serde::de::DeserializeOwned>(
     data: &Data,
     shard: &dyn Read,
     key: &[u8],
@@ -206,7 +245,8 @@ pub fn put(node: &'static Node, name: &str, body: &[u8]) -> Result<bool, Problem
     };
     let checked = entry.check(body)?;
     node.data.write(node.data.shard_of(name), move |commit| {
-        Ok(entry.put(commit, &checked)?)
+        let is_new = commit.read().get(&profile_key(entry.owner()))?.is_none();
+        entry.put(node, commit, &checked).map(|()| is_new)
     })
 }
 
@@ -249,7 +289,8 @@ pub fn reapply(node: &'static Node, name: &str) -> Result<u64, Problem> {
 }
 
 pub fn chosen_by(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<String>, DataError> {
-    Ok(load::<Choice>(data, shard, &choice_key(supi))?.map(|choice| choice.name))
+    let key = subscriber_entries::key(Space::SUBSCRIBER_PROFILE, supi);
+    Ok(load::<Choice>(data, shard, &key)?.map(|choice| choice.name))
 }
 
 /// Records which named profile a subscriber has, or that it has none.
@@ -258,18 +299,8 @@ pub fn choose(
     supi: &str,
     name: Option<&str>,
 ) -> Result<(), DataError> {
-    match name {
-        Some(name) => {
-            let choice = serde_json::json!({"name": name}).to_string();
-            ProfileEntry::Choice {
-                supi: supi.to_owned(),
-            }
-            .put(commit, &choice)?;
-        }
-        None if commit.read().get(&choice_key(supi))?.is_some() => commit.delete(&choice_key(supi)),
-        None => {}
-    }
-    Ok(())
+    let choice = name.map(|name| json!({"name": name}).to_string());
+    subscriber_entries::write(commit, Space::SUBSCRIBER_PROFILE, supi, choice.as_deref())
 }
 
 fn each_holder(

@@ -129,7 +129,7 @@ fn sm_policy(slice: &Slice) -> Value {
     json!({"snssai": snssai(slice), "smPolicyDnnData": by_dnn(slice, |dnn| json!({"dnn": dnn.name}))})
 }
 
-fn dnn_configuration(dnn: &Dnn) -> Value {
+pub(super) fn dnn_configuration(dnn: &Dnn) -> Value {
     let allowed = match dnn.session_type {
         SessionType::Ipv4v6 => vec![SessionType::Ipv4, SessionType::Ipv6, SessionType::Ipv4v6],
         only => vec![only],

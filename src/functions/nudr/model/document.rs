@@ -238,3 +238,9 @@ pub fn user_exists(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
     }
     Ok(false)
 }
+
+#[inline]
+pub fn is_suspended(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
+    let key = Key::new(Space::SUSPENDED).identity(supi);
+    Ok(shard.get(&key)?.is_some())
+}

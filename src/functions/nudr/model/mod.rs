@@ -6,11 +6,14 @@ mod gpsi;
 mod kind;
 mod search;
 pub mod slice;
+pub mod subscriber_entries;
 mod terms;
 mod variables;
 
 pub use address::{Address, DEFAULT_PLMN};
-pub use document::{Document, Note, StoredDocument, USER_SPACES, respell, user_exists};
+pub use document::{
+    Document, Note, StoredDocument, USER_SPACES, is_suspended, respell, user_exists,
+};
 pub use gpsi::{assume_supis, gpsi_entries, gpsis_of, is_gpsi, resolve_ue, supis_of};
 pub use kind::{DataSet, Kind};
 pub use search::Search;

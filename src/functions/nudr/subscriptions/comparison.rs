@@ -1,6 +1,7 @@
 //! Reads resources before and after a change, and has the differences told.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
@@ -17,6 +18,7 @@ use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::change::{Author, Change};
 use crate::functions::nudr::model::Kind;
+use crate::functions::nudr::suspension;
 use crate::functions::nudr::views::identity::lists_gpsi;
 
 /// A subscription that a write may concern, with what its consumer read before the write.
@@ -40,6 +42,11 @@ pub fn write_and_notify(
     let gpsis = GpsiChange::all_of(commit, change)?;
     let for_udm = read_for_implicit_udm(commit, author, change)?;
     let watchers = watchers(commit, change, !gpsis.is_empty())?;
+    let mut seen = change;
+    if !watchers.is_empty() && suspension::withholds(commit.read(), change.address)? {
+        seen.old = None;
+        seen.new = None;
+    }
     let mut comparisons = SmallVec::<[_; 1]>::new();
     for (key, stored) in &watchers {
         let subscription = Subscription::new(&stored.address, &stored.document)?;
@@ -49,7 +56,7 @@ pub fn write_and_notify(
                 commit,
                 key,
                 subscription,
-                change,
+                seen,
                 &gpsis,
             )?);
         }
@@ -57,12 +64,65 @@ pub fn write_and_notify(
     write(commit);
     notify_implicit_udm(commit, author, change.address.owner(), &for_udm)?;
     for comparison in &mut comparisons {
-        comparison.tell(node, commit, change)?;
+        comparison.tell(node, commit, seen)?;
     }
     for gpsi in &gpsis {
         gpsi.follow(commit, author, change.address.owner())?;
     }
     Ok(shared_data::follow(node, commit, change)?)
+}
+
+/// Like [`write_and_notify`], for a write that leaves a UE's `documents` as they are, but changes
+/// what consumers read of them.
+pub fn write_and_compare(
+    commit: &mut Commit<'_, '_>,
+    author: &Author,
+    supi: &str,
+    documents: &[Change<'_>],
+    write: impl FnOnce(&mut Commit<'_, '_>),
+) -> Result<(), Problem> {
+    let node = author.node;
+    let mut for_udm = Vec::new();
+    let mut found = BTreeMap::new();
+    for &document in documents {
+        for_udm.extend(read_for_implicit_udm(commit, author, document)?);
+        found.extend(watchers(commit, document, false)?);
+    }
+    // Several stored documents may answer for one serving PLMN.
+    for_udm.sort_by_key(|(address, _)| address.key());
+    for_udm.dedup();
+    let mut earlier = Vec::new();
+    for (key, stored) in &found {
+        let subscription = Subscription::new(&stored.address, &stored.document)?;
+        if has_ended(commit, &subscription) {
+            continue;
+        }
+        let reader = commit.reader();
+        let mut resources = Resources::new(node, &reader, &subscription);
+        for uri in subscription.monitored() {
+            for document in documents {
+                resources.add(uri.clone(), document.address.clone())?;
+            }
+        }
+        let resources = resources.finish();
+        let answers = resources
+            .iter()
+            .map(|resource| resource.read(node, &subscription, &reader));
+        let answers = answers.collect::<Result<Vec<_>, _>>()?;
+        earlier.push((key, subscription, resources, answers));
+    }
+    write(commit);
+    notify_implicit_udm(commit, author, supi, &for_udm)?;
+    for (key, subscription, resources, answers) in earlier {
+        let mut updates = Vec::new();
+        for (resource, old) in resources.iter().zip(answers) {
+            let new = resource.read(node, &subscription, &commit.reader())?;
+            let [old, new] = [old, new].map(|text| text.map(Cow::Owned));
+            updates.push(Update { resource, old, new });
+        }
+        tell_updates(node, commit, key, &subscription, &mut updates)?;
+    }
+    Ok(())
 }
 
 impl<'l> Comparison<'l> {

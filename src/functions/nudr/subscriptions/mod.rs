@@ -24,7 +24,7 @@ mod watch;
 
 pub use admission::{admit, allocate_id, expire_subscription, grant_expiry};
 pub use callback::callback_of;
-pub(super) use comparison::write_and_notify;
+pub(super) use comparison::{write_and_compare, write_and_notify};
 pub use follow_up::{follow_up, is_follow_up};
 pub(super) use messages::notify_subscriber_deleted;
 pub use queries::{

@@ -17,7 +17,7 @@ use crate::functions::nudr::draft::Draft;
 use crate::functions::nudr::features;
 use crate::functions::nudr::filters::Narrowing;
 use crate::functions::nudr::model::{
-    Address, DEFAULT_PLMN, Document, Kind, Search, StoredDocument,
+    Address, DEFAULT_PLMN, Document, Kind, Search, StoredDocument, is_suspended,
 };
 use crate::functions::nudr::views::collections::{answer_too_large, search_in_full};
 use crate::functions::nudr::views::data_sets::{Assembly, PROVISIONED, is_named};
@@ -193,7 +193,9 @@ fn subscription_data(
 ) -> Result<Option<String>, Problem> {
     let with_query = |uri| (query_of(node, subscription, &uri), uri);
     let monitored: Vec<_> = subscription.monitored().map(with_query).collect();
-    if let Some(supi) = monitored.iter().find_map(|(_, uri)| uri.supi()) {
+    if let Some(supi) = monitored.iter().find_map(|(_, uri)| uri.supi())
+        && !is_suspended(reader.shard_of(supi)?, supi)?
+    {
         let narrowing = |query| {
             let features = features::of_query(query).unwrap_or(subscription.features());
             Narrowing::new(query, reader, features.has(features::SHARED_SM_DATA))

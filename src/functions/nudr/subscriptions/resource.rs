@@ -23,6 +23,7 @@ use crate::functions::nudr::model::{
 };
 use crate::functions::nudr::read::Get;
 use crate::functions::nudr::routes::{is_ue, kind_of};
+use crate::functions::nudr::suspension;
 use crate::functions::nudr::views::data_sets::{POLICY, is_named};
 
 pub const AMF_REGISTRATIONS: [Kind; 2] = [Kind::Amf3gppAccess, Kind::AmfNon3gppAccess];
@@ -173,6 +174,9 @@ pub fn read_document(
     features: Features,
 ) -> Result<Option<String>, DataError> {
     let shard = reader.shard_of(address.owner())?;
+    if suspension::withholds(shard, address)? {
+        return Ok(None);
+    }
     let Some(document) = Document::get_served(reader.data, shard, address)? else {
         return Ok(None);
     };
