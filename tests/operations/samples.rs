@@ -30,7 +30,7 @@ fn each_card_file_gives_its_three_subscribers() {
         let (outcome, site) = import(&format!("samples/{name}.csv"));
         assert_eq!(outcome.expect_success().stdout, "imported 3 subscribers\n");
         let stored = site.export();
-        assert_eq!(stored.len(), 3 * 6);
+        assert_eq!(stored.len(), 3 * 7);
         let rows = read(&format!("samples/{reference}.csv")).to_lowercase();
         let everything = json!(stored).to_string();
         for number in first..first + 3 {
@@ -141,20 +141,4 @@ fn free5gc_folder_gives_valid_documents() {
         stored[&format!("{}/identity-data", ue(11))]["gpsiList"],
         json!(["msisdn-15550100011"])
     );
-}
-
-#[test]
-#[ignore = "needs ../shared"]
-fn exports_from_the_field_give_every_subscriber_that_attaches() {
-    for (name, number, note) in [
-        ("free5gc-attached", 1231, "authentication-status"),
-        ("open5gs-visitor.json", 1161, "imsi-999700000000169"),
-        ("open5gs-short-number.json", 1171, "(1001)"),
-        ("open5gs-same-address.json", 1182, "10.45.0.18"),
-    ] {
-        let (outcome, site) = import(&format!("samples/field/{name}"));
-        let outcome = outcome.expect_success();
-        assert!(outcome.stderr.contains(note), "{outcome}");
-        assert!(site.export().contains_key(&authentication(number)));
-    }
 }

@@ -56,6 +56,10 @@ impl Schema {
             .or_else(|| rules.parts().find_map(Self::element))
     }
 
+    pub fn is_integer(self) -> bool {
+        self.kind() == Some(Kind::Integer)
+    }
+
     #[inline]
     pub(super) fn rules(self) -> &'static Rules {
         &contract().rules[self.0]

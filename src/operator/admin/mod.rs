@@ -28,7 +28,7 @@ pub use listener::{Listener, Running};
 pub use probes::Probes;
 pub use security_metrics::note_certificates;
 pub use trace::TRACE_SECONDS_MAX;
-pub use transfer::OP_HEADER;
+pub use transfer::{OP_HEADER, TRANSPORT_KEY_HEADER};
 
 use crate::base::contract::Cause;
 use crate::base::message::Problem;

@@ -2,6 +2,7 @@
 
 use std::io::{self, Read};
 
+use clap::ValueEnum;
 use http::request::Parts;
 use serde_json::json;
 
@@ -12,11 +13,12 @@ use crate::base::contract::Cause;
 use crate::base::message::{Answer, Problem};
 use crate::base::node::Node;
 use crate::operator::backup;
-use crate::operator::import::{self, Error, Import, Options, ProfileSource};
+use crate::operator::import::{self, Cipher, Error, Import, Options, ProfileSource, Transport};
 use crate::operator::provisioning::profile::Profile;
 
 /// Carries the operator's OP, which must stay out of URIs and so of proxies' logs.
 pub const OP_HEADER: &str = "nudra-op";
+pub const TRANSPORT_KEY_HEADER: &str = "nudra-transport-key";
 
 /// The body is one file. With `file=NAME:BYTES` parameters it is those files, one after another,
 /// of which the last may have `-` for its size.
@@ -33,6 +35,8 @@ pub fn import(
         "lower-sqn",
         "replace-keys",
         "prune",
+        "transport-cipher",
+        "transport-iv",
     ];
     let query = Query::parse(request.uri.query().unwrap_or_default(), &known)?;
     let options = options(&query, request)?;
@@ -99,12 +103,28 @@ fn options(query: &Query, request: &Parts) -> Result<Options, Problem> {
     Ok(Options {
         profile: query.get("profile").map(profile).transpose()?,
         op: request.headers.get(OP_HEADER).map(op).transpose()?,
+        transport: transport(query, request)?,
         dry_run: query.flag("dry-run")?,
         skip_errors: query.flag("skip-errors")?,
         lower_sqn: query.flag("lower-sqn")?,
         replace_keys: query.flag("replace-keys")?,
         prune: query.flag("prune")?,
     })
+}
+
+fn transport(query: &Query, request: &Parts) -> Result<Option<Transport>, Problem> {
+    let key = request.headers.get(TRANSPORT_KEY_HEADER);
+    let iv = query.get("transport-iv");
+    let transport = match (query.get("transport-cipher"), key) {
+        (None, None) if iv.is_none() => return Ok(None),
+        (Some(cipher), Some(key)) => Cipher::from_str(cipher, true)
+            .map_err(|_| "must be aes-ecb, aes-cbc, 3des-ecb or 3des-cbc".to_owned())
+            .and_then(|cipher| Transport::new(cipher, key.to_str().unwrap_or_default(), iv)),
+        _ => Err(format!("and the header {TRANSPORT_KEY_HEADER} go together")),
+    };
+    transport
+        .map(Some)
+        .map_err(|cause| query::invalid("transport-cipher", &cause))
 }
 
 #[derive(Clone, Copy)]
@@ -142,6 +162,7 @@ impl From<Error> for Problem {
             Error::Input { ref cause, .. } if cause.kind() == io::ErrorKind::InvalidData => {
                 Self::new(Cause::InvalidMsgFormat, error.to_string())
             }
+            Error::Empty(_) => Self::new(Cause::InvalidMsgFormat, error.to_string()),
             _ => Self::system_failure(error.to_string()),
         }
     }

@@ -1,8 +1,8 @@
 //! `nudra import`
 
+use std::fs;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
-use std::{fs, iter};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
@@ -14,22 +14,33 @@ use super::target::{Access, Target, TargetArgs};
 use super::terminal;
 use crate::base::message::uri::encode_segment;
 use crate::base::node::Node;
-use crate::operator::admin::OP_HEADER;
-use crate::operator::import::{self, Import, Options, ProfileSource, Report, Text};
+use crate::operator::admin::{OP_HEADER, TRANSPORT_KEY_HEADER};
+use crate::operator::import::{
+    self, Cipher, Import, Options, ProfileSource, Report, Text, Transport,
+};
 use crate::operator::provisioning::credentials::Secret;
 use crate::operator::provisioning::profile;
 
 #[derive(Args)]
 pub struct ImportArgs {
-    /// JSON Lines, an Open5GS export, a SIM vendor's CSV, a folder of free5GC collections, or - for standard input
+    /// A table of cards (CSV, .xlsx, a vendor's output file), an export or dump of Open5GS or free5GC, JSON Lines, or - for standard input
     #[arg(value_name = "FILE|DIR")]
     input: PathBuf,
-    /// The profile for the cards of a CSV file [default for new subscribers: default]
+    /// The profile for the cards of a table [default for new subscribers: default]
     #[arg(long, value_name = "NAME|FILE")]
     profile: Option<PathBuf>,
     /// File with the operator's OP, for cards that have neither OP nor OPc
     #[arg(long, value_name = "FILE")]
     op_file: Option<PathBuf>,
+    /// File with the key, in hex, under which the vendor has encrypted the cards' keys
+    #[arg(long, value_name = "FILE")]
+    transport_key_file: Option<PathBuf>,
+    /// The cipher of the transport key
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    transport_cipher: Option<Cipher>,
+    /// The IV for CBC [default: zeros]
+    #[arg(long, value_name = "HEX")]
+    transport_iv: Option<String>,
     /// Check and report, but change nothing
     #[arg(long)]
     dry_run: bool,
@@ -64,13 +75,14 @@ impl ImportArgs {
         let options = Options {
             profile: self.profile.as_deref().map(profile_source).transpose()?,
             op: self.op_file.as_deref().map(read_op).transpose()?,
+            transport: self.transport()?,
             dry_run: self.dry_run,
             skip_errors: self.skip_errors,
             lower_sqn: self.lower_sqn,
             replace_keys: self.replace_keys,
             prune: self.prune,
         };
-        let mut inputs = inputs(&self.input)?;
+        let (mut inputs, unread) = inputs(&self.input)?;
         let bar = progress_bar(inputs.iter().map(|input| input.size).sum());
         for input in &mut inputs {
             input.reader = Box::new(
@@ -97,7 +109,26 @@ impl ImportArgs {
             Target::Live(client) => live(client, inputs, &options, &bar),
         });
         bar.finish_and_clear();
-        self.print(&report?)
+        let mut report = report?;
+        if !unread.is_empty() {
+            let names = unread.join(", ");
+            report.notes.push(format!(
+                "these files are no collection of subscribers, and are not read: {names}"
+            ));
+        }
+        self.print(&report)
+    }
+
+    /// The flags may come from a configuration file, whose values clap does not check together.
+    fn transport(&self) -> Result<Option<Transport>> {
+        let iv = self.transport_iv.as_deref();
+        match (&self.transport_key_file, self.transport_cipher) {
+            (None, None) if iv.is_none() => Ok(None),
+            (Some(file), Some(cipher)) => Transport::new(cipher, &read_text(file)?, iv)
+                .map(Some)
+                .map_err(anyhow::Error::msg),
+            _ => bail!("a transport key needs both --transport-key-file and --transport-cipher"),
+        }
     }
 
     fn print(&self, report: &Report) -> Result<()> {
@@ -204,12 +235,15 @@ fn live(
             size.map_or("-".into(), |size| size.to_string())
         );
     }
-    let op: Vec<_> = options
-        .op
-        .map(|op| (OP_HEADER, op.to_hex()))
-        .into_iter()
-        .collect();
-    let response = client.send("POST", &target, &op, |body| {
+    let mut secrets = Vec::from_iter(options.op.map(|op| (OP_HEADER, op.to_hex())));
+    if let Some(transport) = &options.transport {
+        secrets.push((TRANSPORT_KEY_HEADER, hex::encode(&transport.key)));
+        target += &format!("&transport-cipher={}", transport.cipher.name());
+        if let Some(iv) = &transport.iv {
+            target += &format!("&transport-iv={}", hex::encode(iv));
+        }
+    }
+    let response = client.send("POST", &target, &secrets, |body| {
         inputs
             .into_iter()
             .try_for_each(|mut input| io::copy(&mut input.reader, body).map(drop))?;
@@ -224,7 +258,8 @@ fn live(
     serde_json::from_value(report).context("the server's answer is no report")
 }
 
-fn inputs(path: &Path) -> Result<Vec<Input>> {
+/// Also gives the names of a folder's other files.
+fn inputs(path: &Path) -> Result<(Vec<Input>, Vec<String>)> {
     let open = |path: &Path| -> Result<Input> {
         let is_stdin = path == Path::new("-");
         let name = if is_stdin {
@@ -240,20 +275,56 @@ fn inputs(path: &Path) -> Result<Vec<Input>> {
         Ok(Input { name, size, reader })
     };
     if !path.is_dir() {
-        return iter::once(open(path)).collect();
+        return Ok((vec![open(path)?], Vec::new()));
     }
-    let mut files = fs::read_dir(path)?
-        .map(|entry| Ok(entry?.path()))
-        .collect::<io::Result<Vec<_>>>()?;
-    files.retain(|file| file.is_file() && import::is_collection(&file.to_string_lossy()));
-    files.sort();
-    if files.is_empty() {
-        bail!(
-            "{} holds no free5GC collection, such as subscriptionData.provisionedData.amData.json; import other files one by one",
+    let (collections, others): (Vec<_>, Vec<_>) = entries(&database_folder(path)?)?
+        .into_iter()
+        .partition(|file| is_collection(file));
+    let unread = others
+        .iter()
+        .filter_map(|file| Some(file.file_name()?.to_string_lossy().into_owned()))
+        .filter(|name| !name.contains(".metadata.json") && !name.starts_with("prelude.json"));
+    let inputs = collections.iter().map(|file| open(file));
+    Ok((inputs.collect::<Result<_>>()?, unread.collect()))
+}
+
+/// The folder itself, or the one below it that holds collections, as `mongodump` makes one for each database.
+fn database_folder(path: &Path) -> Result<PathBuf> {
+    let has_collection = |folder: &Path| {
+        entries(folder).is_ok_and(|files| files.iter().any(|file| is_collection(file)))
+    };
+    if has_collection(path) {
+        return Ok(path.into());
+    }
+    let mut databases = entries(path)?;
+    databases.retain(|folder| has_collection(folder));
+    match &databases[..] {
+        [one] => Ok(one.clone()),
+        [] => bail!(
+            "{} holds no free5GC collection and no subscribers.bson of Open5GS; import other files one by one",
             path.display()
-        );
+        ),
+        [first, second, ..] => bail!(
+            "both {} and {} hold subscribers; import them one by one",
+            first.display(),
+            second.display()
+        ),
     }
-    files.iter().map(|file| open(file)).collect()
+}
+
+fn is_collection(file: &Path) -> bool {
+    file.is_file() && import::is_collection(&file.to_string_lossy())
+}
+
+fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder).and_then(|entries| {
+        entries
+            .map(|entry| Ok(entry?.path()))
+            .collect::<io::Result<Vec<_>>>()
+    });
+    let mut entries = entries.with_context(|| format!("cannot read {}", folder.display()))?;
+    entries.sort();
+    Ok(entries)
 }
 
 /// What can be a profile's name is one, so a file has a dot or a slash in its path.
@@ -267,10 +338,14 @@ fn profile_source(given: &Path) -> Result<ProfileSource> {
     }
 }
 
-fn read_op(path: &Path) -> Result<Secret> {
+fn read_text(path: &Path) -> Result<String> {
     let text = fs::File::open(path).and_then(|file| io::read_to_string(Text::new(file)?));
-    let text = text.with_context(|| format!("cannot read {}", path.display()))?;
-    text.parse()
+    text.with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn read_op(path: &Path) -> Result<Secret> {
+    read_text(path)?
+        .parse()
         .map_err(|cause| anyhow!("the OP in {} {cause}", path.display()))
 }
 

@@ -1,11 +1,11 @@
 //! Writes an import that has passed its checks.
 
-use super::Error;
 use super::intake::{Intake, Stage};
 use super::item::{Item, decode_line};
 use super::report::Place;
 use super::review::{Finding, drop_repeats, has_context, verdict};
 use super::spool::Group;
+use super::{Error, policy};
 use crate::base::data::{Commit, Space};
 use crate::base::message::Problem;
 use crate::base::node::Node;
@@ -31,16 +31,19 @@ pub fn write(
 
     let total = intake.report.subscribers;
     let has_faults = intake.report.fault_count > 0;
-    let apply = move |commit: &mut Commit<'_, '_>, group: &Group| {
-        write_subscriber(node, commit, group, &rules)
+    let apply = {
+        let rules = rules.clone();
+        move |commit: &mut Commit<'_, '_>, group: &Group| {
+            write_subscriber(node, commit, group, &rules)
+        }
     };
     intake.report.sqns_kept = bulk::write(&node.data, apply, |bulk| {
         let mut groups = intake.subscribers.groups()?;
         let mut done = 0;
         while let Some(mut group) = groups.next()? {
             if has_faults
-                && let Finding::Excluded | Finding::Conflict { .. } =
-                    verdict(&node.data, &group, replace_keys)?
+                && let Finding::Excluded | Finding::Conflict { .. } | Finding::Refused { .. } =
+                    verdict(&node.data, &group, &rules, replace_keys)?
             {
                 continue;
             }
@@ -109,11 +112,12 @@ fn write_subscriber(
     rules: &Rules,
 ) -> Result<u64, Problem> {
     let supi = group.name();
+    let values = policy::keep_pcf_members(commit.data, commit.read(), group)?;
     let mut sqn_kept = false;
     let mut context = Vec::new();
     let mut documents = Vec::new();
     let mut entries = Vec::new();
-    for value in &group.values {
+    for value in &values {
         match Item::decode(supi, value).1 {
             Item::Document(address, text) if address.kind == Kind::AuthenticationSubscription => {
                 sqn_kept |=

@@ -1,14 +1,18 @@
 //! Checks each document of an import, and spools it for the step that writes it.
 
+use std::borrow::Cow;
 use std::io;
 
+use super::documents;
 use super::formats::{Sink, UNFIT};
 use super::item::{Item, Mark, encode_line};
 use super::report::{Place, Report};
 use super::spool::Spool;
+use crate::base::contract::{Cause, contract};
+use crate::base::json::{self, DEPTH_CEILING};
 use crate::base::message::Problem;
 use crate::base::node::Node;
-use crate::functions::nudr::model::{Document, is_gpsi};
+use crate::functions::nudr::model::{Document, Kind, is_gpsi};
 use crate::functions::nudr::{Draft, provision};
 use crate::functions::nudsf;
 use crate::operator::provisioning::edit::Edit;
@@ -54,6 +58,8 @@ pub struct Intake {
     /// For each [`Stage`], lines by their path; the UDSF's in the order of the file.
     pub others: [Spool; 5],
     pub has_cards: bool,
+    /// Whether the files have held anything, even if it is left out.
+    pub has_data: bool,
 }
 
 impl Intake {
@@ -66,6 +72,7 @@ impl Intake {
             by_gpsi: spool(),
             others: std::array::from_fn(|_| spool()),
             has_cards: false,
+            has_data: false,
         }
     }
 
@@ -100,21 +107,29 @@ impl Intake {
         body: &[u8],
         holder: Holder<'_>,
     ) -> Result<io::Result<()>, Problem> {
-        let line = || encode_line(place, path, body);
+        let mut body = Cow::from(body);
         let (stage, key) = match ProfileEntry::at(path) {
             Some(entry @ ProfileEntry::OfSubscriber { space, .. }) => {
                 return Ok(self.item(
                     place,
                     entry.owner(),
-                    &Item::Entry(space, &entry.check(body)?),
+                    &Item::Entry(space, &entry.check(&body)?),
                 ));
             }
             Some(entry) => (
                 Stage::Profiles,
-                entry.check(body).map(|_| entry.path().into_bytes())?,
+                entry.check(&body).map(|_| entry.path().into_bytes())?,
             ),
             None if path.starts_with("/nudsf-") => {
-                nudsf::Import::parse(self.node, path, &String::from_utf8_lossy(body))?;
+                // A record's line is no document of the contract.
+                if !path.contains("/records/")
+                    && let Ok(route) = contract().route(path)
+                    && let Ok(text) = json::normalize(&body, DEPTH_CEILING)
+                {
+                    let schema = route.resource.document;
+                    body = documents::with_integers(schema, text).into_bytes().into();
+                }
+                nudsf::Import::parse(self.node, path, &String::from_utf8_lossy(&body))?;
                 // A meta schema must be there before the records that name it.
                 let rank = u8::from(!path.contains("/meta-schemas/"));
                 (
@@ -127,13 +142,19 @@ impl Intake {
                 if address.kind.belongs_to_ue() && is_gpsi(address.owner()) {
                     match holder {
                         Holder::Unknown => {
-                            return Ok(self.by_gpsi.push(address.owner().as_bytes(), &line()));
+                            return Ok(self.by_gpsi.push(
+                                address.owner().as_bytes(),
+                                &encode_line(place, path, &body),
+                            ));
                         }
                         Holder::InImport(supi) => address.variables[0] = supi.to_owned().into(),
                         Holder::InStore => {}
                     }
                 }
-                let text = Draft::check_body(self.node, address.kind, body)?;
+                let text = self.check_body(address.kind, &body)?;
+                if !address.kind.belongs_to_ue() {
+                    body = text.clone().into_bytes().into();
+                }
                 let Draft { address, text, .. } =
                     provision::draft_checked(self.node, &self.node.data.reader(), address, text)?;
                 match address.kind {
@@ -152,23 +173,43 @@ impl Intake {
             }
         };
         self.report.other_documents += 1;
-        Ok(self.others[stage as usize].push(&key, &line()))
+        Ok(self.others[stage as usize].push(&key, &encode_line(place, path, &body)))
+    }
+
+    /// Gives the text that is stored.
+    fn check_body(&self, kind: Kind, body: &[u8]) -> Result<String, Problem> {
+        let text = Draft::check_body(self.node, kind, body)?;
+        if kind != Kind::AuthenticationSubscription
+            && let Some(name) = documents::find_key(&text)
+        {
+            let detail =
+                format!("{name} is a key, and only the authentication subscription may hold one");
+            return Err(Problem::new(Cause::InvalidMsgFormat, detail));
+        }
+        Ok(documents::with_integers(kind.schema(), text))
     }
 
     fn item(&mut self, place: Place, supi: &str, item: &Item<'_>) -> io::Result<()> {
+        self.has_data = true;
         self.subscribers.push(supi.as_bytes(), &item.encode(place))
     }
 }
 
 impl Sink for Intake {
     fn document(&mut self, place: Place, path: &str, body: &[u8]) -> io::Result<()> {
+        self.has_data = true;
         self.take(place, path, body, Holder::Unknown)
     }
 
     fn context(&mut self, place: Place, path: &str, body: &[u8]) -> io::Result<()> {
+        self.has_data = true;
         let node = self.node;
         let reader = self.node.data.reader();
-        let Draft { address, text, .. } = match provision::draft(node, &reader, path, body) {
+        let draft = provision::locate(path).and_then(|address| {
+            let text = self.check_body(address.kind, body)?;
+            provision::draft_checked(node, &reader, address, text)
+        });
+        let Draft { address, text, .. } = match draft {
             Ok(draft) => draft,
             Err(refusal) => {
                 self.report.mend(UNFIT, format_args!("{path} ({refusal})"));

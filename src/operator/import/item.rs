@@ -21,6 +21,7 @@ const BEGINNING: u8 = 0xF3;
 const KEYLESS: u8 = 0xF4;
 /// A document's kind follows.
 const CONTEXT: u8 = 0xF5;
+const STALE_POLICY: u8 = 0xFA;
 
 pub enum Item<'a> {
     /// It fits its schema.
@@ -43,6 +44,8 @@ pub enum Mark {
     Beginning = BEGINNING,
     /// The line names the subscriber, but has nothing to import.
     Keyless = KEYLESS,
+    /// Its policy data has what a PCF wrote to another UDR, which must not replace what is stored.
+    StalePolicy = STALE_POLICY,
 }
 
 impl<'a> Item<'a> {
@@ -91,8 +94,8 @@ impl<'a> Item<'a> {
         bytes[Place::BYTES] == CONTEXT
     }
 
-    pub fn is_beginning(bytes: &[u8]) -> bool {
-        bytes[Place::BYTES] == BEGINNING
+    pub fn is_mark(bytes: &[u8], mark: Mark) -> bool {
+        bytes[Place::BYTES] == mark as u8
     }
 
     fn parse(supi: &'a str, bytes: &'a [u8]) -> Option<Self> {
@@ -103,6 +106,7 @@ impl<'a> Item<'a> {
             EXCLUDED => Self::Mark(Mark::Excluded),
             BEGINNING => Self::Mark(Mark::Beginning),
             KEYLESS => Self::Mark(Mark::Keyless),
+            STALE_POLICY => Self::Mark(Mark::StalePolicy),
             CONTEXT => match Self::parse(supi, rest)? {
                 Self::Document(address, text) => Self::Context(address, text),
                 _ => return None,

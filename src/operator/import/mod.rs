@@ -8,17 +8,19 @@
 //! It may use `base`, `nudr`, `nudsf` and `provisioning`.
 
 mod apply;
+mod documents;
 mod export;
 mod formats;
 mod intake;
 mod item;
-mod json_values;
 mod mistakes;
+mod policy;
 mod prune;
 mod report;
 mod review;
 mod spool;
 mod text;
+mod transport;
 
 use std::io::{self, Read};
 
@@ -26,6 +28,7 @@ pub use export::{export, write_line};
 pub use formats::is_collection;
 pub use report::Report;
 pub use text::Text;
+pub use transport::{Cipher, Transport};
 
 use self::formats::Formats;
 use self::intake::Intake;
@@ -45,6 +48,8 @@ pub struct Options {
     pub profile: Option<ProfileSource>,
     /// For cards that come with neither OP nor OPc.
     pub op: Option<Secret>,
+    /// For cards whose keys are encrypted.
+    pub transport: Option<Transport>,
     pub dry_run: bool,
     pub skip_errors: bool,
     pub lower_sqn: bool,
@@ -63,6 +68,9 @@ pub enum ProfileSource {
 pub enum Error {
     #[error("{name}: {cause}")]
     Input { name: String, cause: io::Error },
+    /// With the notes that may say why.
+    #[error("the input is empty: it has no subscriber and no other data{0}")]
+    Empty(String),
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error(transparent)]
@@ -99,7 +107,7 @@ impl Import {
                 lower_sqn: options.lower_sqn,
             },
             // The data directory has room for the data, whereas /tmp may be memory.
-            formats: Formats::new(options.op, node.data.store.dir()),
+            formats: Formats::new(options.clone(), node.data.store.dir()),
             intake: Intake::new(node),
             options,
         })
@@ -124,17 +132,19 @@ impl Import {
             mut intake,
         } = self;
         formats.finish(&mut intake)?;
+        if !intake.has_data && intake.report.fault_count == 0 {
+            let notes = intake.report.finish().notes.into_iter();
+            return Err(Error::Empty(
+                notes.map(|note| format!("; {note}")).collect(),
+            ));
+        }
         review::resolve_gpsis(&mut intake)?;
         let mut mistakes = Mistakes::new(intake.node);
-        review::check_subscribers(&mut intake, &mut mistakes, options.replace_keys)?;
+        review::check_subscribers(&mut intake, &mut mistakes, &rules, options.replace_keys)?;
         if options.profile.is_some() && !intake.has_cards {
             intake
                 .report
-                .note("the profile is not used: only a SIM vendor's CSV takes one");
-        }
-        let report = &mut intake.report;
-        if report.subscribers + report.other_documents + report.fault_count == 0 {
-            report.note("the input holds no data");
+                .note("the profile is not used: only a table of cards takes one");
         }
         let lacking = Lacking::find(&mut intake)?;
         let interrupted = |error| Error::Interrupted(Box::new(error));

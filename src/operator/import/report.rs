@@ -1,6 +1,6 @@
 //! What an import found and did.
 
-use std::fmt;
+use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
@@ -78,6 +78,13 @@ pub struct Fault {
 }
 
 impl Report {
+    /// Gives the file's number for a [`Place`].
+    pub fn add_file(&mut self, name: &str) -> io::Result<u16> {
+        let number = u16::try_from(self.files.len()).map_err(io::Error::other)?;
+        self.files.push(name.to_owned());
+        Ok(number)
+    }
+
     pub fn fault(&mut self, place: Place, column: Option<usize>, cause: &str) {
         self.fault_count += 1;
         if self.faults.len() < FAULTS_MAX {
@@ -91,8 +98,13 @@ impl Report {
     }
 
     pub fn note(&mut self, note: &str) {
-        if self.notes.len() < NOTES_MAX && !self.notes.iter().any(|known| known == note) {
-            self.notes.push(note.to_owned());
+        let note = hide_secrets(note);
+        if self.notes.contains(&note) {
+            return;
+        }
+        match self.notes.len() {
+            ..NOTES_MAX => self.notes.push(note),
+            _ => self.mends.add("further notes", note),
         }
     }
 

@@ -10,9 +10,10 @@ use super::report::{Place, Report};
 use super::spool::{Group, Spool};
 use crate::base::data::{Data, DataError, Key, Space};
 use crate::base::json::Json;
+use crate::base::message::Problem;
 use crate::functions::nudr::model::{Address, Document, Kind, gpsis_of, user_exists};
 use crate::operator::provisioning::credentials::Secret;
-use crate::operator::provisioning::edit::keys_of;
+use crate::operator::provisioning::edit::{self, Rules, keys_of};
 use crate::operator::provisioning::identity::is_supi;
 
 /// Marks a value in the spool by GPSI that is the GPSI's SUPI rather than a line.
@@ -63,17 +64,22 @@ pub fn resolve_gpsis(intake: &mut Intake) -> Result<(), Error> {
 pub fn check_subscribers(
     intake: &mut Intake,
     mistakes: &mut Mistakes,
+    rules: &Rules,
     replace_keys: bool,
 ) -> Result<(), Error> {
     let mut subscribers = intake.subscribers.groups()?;
     let data = &intake.node.data;
     let report = &mut intake.report;
     while let Some(mut group) = subscribers.next()? {
-        match verdict(data, &group, replace_keys)? {
+        match verdict(data, &group, rules, replace_keys)? {
             Finding::Sound if is_supi(group.name()) => report.subscribers += 1,
             Finding::Sound => report.other_documents += group.values.len() as u64,
             Finding::Unprovisioned => {}
             Finding::Excluded => continue,
+            Finding::Refused { place, problem } => {
+                report.fault(place, None, &problem.to_string());
+                continue;
+            }
             Finding::Conflict { place, earlier } => {
                 report_conflict(report, group.name(), place, earlier);
                 continue;
@@ -97,7 +103,7 @@ pub fn drop_repeats(group: &mut Group) -> bool {
     let mut repeat = None;
     group.values.retain(|value| {
         let (place, _) = Place::split_off(value);
-        if Item::is_beginning(value) {
+        if Item::is_mark(value, Mark::Beginning) {
             repeat = has_begun.then_some(place);
             has_begun = true;
         }
@@ -141,6 +147,11 @@ pub enum Finding {
     Unprovisioned,
     /// A fault of one of its lines is reported already.
     Excluded,
+    /// The card's settings do not fit the subscriber.
+    Refused {
+        place: Place,
+        problem: Problem,
+    },
     /// The keys at `place` are not those of an earlier line or, without one, of the store.
     Conflict {
         place: Place,
@@ -151,8 +162,9 @@ pub enum Finding {
 pub fn verdict(
     data: &'static Data,
     group: &Group,
+    rules: &Rules,
     replace_keys: bool,
-) -> Result<Finding, DataError> {
+) -> Result<Finding, Problem> {
     let supi = group.name();
     let mut first: Option<(Place, [Option<String>; 2])> = None;
     let mut is_card = false;
@@ -168,6 +180,13 @@ pub fn verdict(
             Item::Document(_, text) => keys_of(Json::new(text)),
             Item::Card(card) => {
                 is_card = true;
+                if card.own.touches_dnns() {
+                    match edit::check(data, data.reader().shard_of(supi)?, supi, &card, rules) {
+                        Err(failure) if failure.status() >= 500 => return Err(failure),
+                        Err(problem) => return Ok(Finding::Refused { place, problem }),
+                        Ok(()) => {}
+                    }
+                }
                 [card.k, card.opc].map(|key| key.map(Secret::to_hex))
             }
             Item::Mark(Mark::Excluded) => {

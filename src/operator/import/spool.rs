@@ -45,6 +45,14 @@ impl Spool {
         }
     }
 
+    /// For records of a few bytes, so that they take as much memory in a small import as in a large one.
+    pub fn for_short_records(directory: &Path) -> Self {
+        Self {
+            run_bytes: RUN_BYTES / 8,
+            ..Self::new(directory)
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.starts.is_empty() && self.runs.is_empty()
     }

@@ -8,32 +8,6 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 /// How much is read at a time, and so how far [`Text::fill_buf`] first lets a reader look ahead.
 const CHUNK_BYTES: u64 = 256 << 10;
 
-/// Beginnings of files that are taken for card lists or exports, and what to do about each.
-const NOT_TEXT: [(&[u8], &str); 7] = [
-    (
-        b"PK\x03\x04",
-        "a workbook or a ZIP archive; save the sheet as CSV, or unpack it",
-    ),
-    (
-        b"\xd0\xcf\x11\xe0",
-        "an Excel workbook; save the sheet as CSV",
-    ),
-    (
-        b"\x1f\x8b",
-        "compressed; pipe it through zcat into `nudra import -`",
-    ),
-    (
-        b"\x28\xb5\x2f\xfd",
-        "compressed; pipe it through zstdcat into `nudra import -`",
-    ),
-    (
-        b"-----BEGIN PGP",
-        "encrypted; pipe it through gpg -d into `nudra import -`",
-    ),
-    (b"%PDF", "a PDF file; ask the vendor for CSV"),
-    (b"\xff\xfe\0\0", "UTF-32; save it as UTF-8"),
-];
-
 /// Text without a byte order mark, such as Windows-1252, passes through: what nudra reads of a
 /// CSV file is ASCII, and the JSON parser refuses what is not UTF-8.
 pub struct Text<'a> {
@@ -50,15 +24,13 @@ impl<'a> Text<'a> {
         input.by_ref().take(64).read_to_end(&mut head)?;
         let refuse =
             |what| io::Error::new(io::ErrorKind::InvalidData, format!("the file is {what}"));
-        if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| head.starts_with(magic)) {
-            return Err(refuse(*what));
-        }
         let encoding = match head[..] {
+            [0xff, 0xfe, 0, 0, ..] => return Err(refuse("UTF-32; save it as UTF-8")),
             [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(UTF_16LE),
             [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some(UTF_16BE),
             _ if head.iter().take(16).any(|&byte| byte == 0) => {
                 return Err(refuse(
-                    "not text; `nudra restore` reads backups, and MongoDB data must come from mongoexport, not mongodump",
+                    "not text; if it is a backup, `nudra restore` reads it",
                 ));
             }
             _ => None,

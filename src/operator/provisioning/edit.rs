@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::credentials::{Amf, Secret, Sqn, authentication_subscription};
-use super::documents::Documents;
+use super::documents::{Addresses, Documents};
 use super::own::{Own, OwnChange};
 use super::profile::Profile;
 use super::profiles::{self, Chosen};
@@ -146,6 +146,38 @@ pub fn check(
         )?;
     }
     Ok(())
+}
+
+/// The kinds of setting that a stored subscriber loses by this change, without a new one in their place.
+pub fn removals(
+    data: &Data,
+    shard: &dyn Read,
+    supi: &str,
+    change: &OwnChange,
+) -> Result<Vec<&'static str>, DataError> {
+    if is_new(shard, supi)? {
+        return Ok(Vec::new());
+    }
+    let mut own = Own::load(data, shard, supi)?;
+    let mut documents = Documents::read(data, shard, supi)?;
+    let counts = |own: &Own, documents: &Documents| {
+        let count =
+            |of: fn(Addresses) -> usize| documents.addresses().map(|(_, all)| of(all)).sum();
+        [
+            ("AMBR", usize::from(own.ambr.is_some())),
+            ("DNN", documents.dnn_names().len()),
+            ("address", count(|all| all.static_ips.len())),
+            ("route", count(|all| all.framed_routes.len())),
+        ]
+    };
+    let before = counts(&own, &documents);
+    // A refusal is for `check` to report.
+    if change.apply(&mut own, &mut documents, false).is_err() {
+        return Ok(Vec::new());
+    }
+    let pairs = before.into_iter().zip(counts(&own, &documents));
+    let fewer = pairs.filter(|(before, after)| after.1 < before.1);
+    Ok(fewer.map(|((name, _), _)| name).collect())
 }
 
 fn is_new(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {

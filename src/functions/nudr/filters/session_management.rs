@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use ahash::{AHashMap, AHashSet};
 use smallvec::SmallVec;
 
-use super::{Narrowed, Narrowing, filter_map_entries, is_all_of, is_dnn, narrowed_to};
+use super::{Narrowed, Narrowing, filter_map_entries, is_all_of, narrowed_to};
 use crate::base::contract::Query;
 use crate::base::data::DataError;
 use crate::base::json::{Array, Json, merge_patch};
@@ -242,18 +242,27 @@ pub(super) fn sm_policy_data<'t>(query: &Query, text: Cow<'t, str>) -> Narrowed<
             return Some(slice.text().into());
         }
         let dnns = slice.get("smPolicyDnnData")?;
-        let kept = filter_map_entries(dnns, |key, data| {
+        let is_named = |key: &str, data: Json<'_>, wanted: &str| {
             let name = data.str_at("dnn").unwrap_or(key.into());
+            name.eq_ignore_ascii_case(wanted)
+        };
+        let kept = filter_map_entries(dnns, |key, data| {
+            // The wildcard stands for each DNN that the slice does not list.
+            let serves = |asked: &str| {
+                is_named(key, data, asked)
+                    || is_named(key, data, WILDCARD_DNN)
+                        && !dnns
+                            .members()
+                            .any(|(key, data)| is_named(&key, data, asked))
+            };
             let is_session = |session: Json<'_>| {
                 session
                     .get("snssai")
                     .and_then(Snssai::of)
                     .is_some_and(|asked| asked.is(stored))
-                    && session.get("dnn").is_some_and(|asked| is_dnn(asked, &name))
+                    && session.str_at("dnn").is_some_and(|asked| serves(&asked))
             };
-            let is_kept = dnn
-                .as_ref()
-                .is_none_or(|dnn| dnn.eq_ignore_ascii_case(&name))
+            let is_kept = dnn.as_deref().is_none_or(serves)
                 && sessions.is_none_or(|sessions| sessions.items().any(is_session));
             is_kept.then(|| data.text().into())
         })?;

@@ -15,6 +15,7 @@ use super::{Mark, Place, Sink, UNFIT};
 use crate::base::data::Space;
 use crate::base::json::DEPTH_CEILING;
 use crate::functions::nudr::model::{Address, DEFAULT_PLMN, Kind};
+use crate::operator::import::policy::has_pcf_member;
 use crate::operator::import::spool::Spool;
 use crate::operator::provisioning::credentials::{Secret, Sqn};
 use crate::operator::provisioning::{identity, service};
@@ -83,19 +84,10 @@ const KEPT_IN_MONGODB: [&str; 3] = [
 ];
 
 /// The collection that a file is named after. A database's name may stand in front.
-fn collection(file: &str) -> Option<&str> {
-    let name = file.rsplit('/').next()?;
-    let (stem, extension) = name.rsplit_once('.')?;
-    let name = match &extension.to_ascii_lowercase()[..] {
-        "json" | "jsonl" | "ndjson" => stem,
-        _ => name,
-    };
+pub fn collection(file: &str) -> Option<&str> {
+    let name = mongo::collection(file)?;
     let families = ["subscriptionData.", "policyData.", "applicationData."];
     Some(&name[families.iter().find_map(|family| name.find(family))?..])
-}
-
-pub fn is_collection(file: &str) -> bool {
-    collection(file).is_some()
 }
 
 pub struct Collections {
@@ -133,7 +125,19 @@ impl Collections {
             }
             return Ok(());
         };
-        let mut body = Value::Object(object);
+        self.add_document(name, kind, place, object.into(), sink)
+    }
+
+    /// `body` has the keys that the UDR adds. `name` is its collection's, for notes.
+    pub fn add_document(
+        &mut self,
+        name: &str,
+        kind: Kind,
+        place: Place,
+        mut body: Value,
+        sink: &mut impl Sink,
+    ) -> io::Result<()> {
+        let report = sink.report();
         mongo::make_plain(&mut body);
         drop_unset(&mut body);
         restore_required(kind, &mut body);
@@ -194,7 +198,11 @@ impl Collections {
                 }
             }
             for (path, (place, body)) in documents {
-                sink.document(place, &path, &serde_json::to_vec(&body)?)?;
+                let body = body.to_string();
+                if has_pcf_member(&body) {
+                    sink.mark(place, subscriber.name(), Mark::StalePolicy)?;
+                }
+                sink.document(place, &path, body.as_bytes())?;
             }
         }
         Ok(())
@@ -334,6 +342,14 @@ fn modernize_authentication(body: &mut Value) -> Result<(), String> {
     let milenage = root.get("milenage");
     let old_op = milenage.get("op");
     let sequence = root.get("sequenceNumber");
+    for key in [old_k, old_opc, old_op] {
+        let algorithm = key.get("encryptionAlgorithm");
+        if algorithm.number::<u64>().is_ok_and(|number| number != 0) {
+            return Err(algorithm.fault(
+                "says that the key is encrypted, but a transport key decrypts only a table of cards",
+            ));
+        }
+    }
     let k = old_k
         .get("permanentKeyValue")
         .given()

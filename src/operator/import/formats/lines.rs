@@ -5,6 +5,7 @@ use std::io;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
+use serde_json::{Map, Value};
 
 use super::{Place, Sink};
 
@@ -16,9 +17,16 @@ struct Line<'a> {
     body: &'a RawValue,
 }
 
+pub fn is_line(object: &Map<String, Value>) -> bool {
+    object.contains_key("path") || object.contains_key("body")
+}
+
 pub fn read(place: Place, text: &[u8], sink: &mut impl Sink) -> io::Result<()> {
-    match super::parse::<Line>(place, text, sink.report()) {
-        Some(line) => sink.document(place, line.path.trim(), line.body.get().as_bytes()),
-        None => Ok(()),
+    match serde_json::from_slice::<Line>(text) {
+        Ok(line) => sink.document(place, line.path.trim(), line.body.get().as_bytes()),
+        Err(error) => {
+            super::report_json_error(place, &error, sink.report());
+            Ok(())
+        }
     }
 }

@@ -5,6 +5,21 @@ use serde_json::{Number, Value};
 /// The largest whole number that a double holds exactly.
 const EXACT_MAX: f64 = (1u64 << 53) as f64;
 
+/// MongoDB's own limit on nesting.
+pub const DEPTH_MAX: usize = 100;
+
+/// The collection that a file is named after. `None` for what `mongodump` writes beside one.
+pub fn collection(file: &str) -> Option<&str> {
+    let name = file.rsplit('/').next()?;
+    let name = name.strip_suffix(".gz").unwrap_or(name);
+    let (stem, extension) = name.rsplit_once('.')?;
+    match &extension.to_ascii_lowercase()[..] {
+        "json" if stem == "prelude" || stem.ends_with(".metadata") => None,
+        "json" | "jsonl" | "ndjson" | "bson" | "txt" => Some(stem),
+        _ => Some(name),
+    }
+}
+
 /// Turns relaxed or canonical Extended JSON into plain JSON, and doubles like `1.0` into integers.
 pub fn make_plain(value: &mut Value) {
     match value {

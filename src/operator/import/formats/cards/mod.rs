@@ -1,206 +1,281 @@
-//! SIM vendors' CSV files. Only the columns of [`Field`] are read: PINs, PUKs and OTA keys never
-//! leave this module, and no message repeats a cell.
+//! Tables of SIM cards: CSV, srsRAN's lists, vendors' output files and the sheets of a workbook.
+//!
+//! Only the columns of [`heading::Field`] are read: PINs, PUKs and OTA keys never leave this module,
+//! and no message repeats a cell.
 
+mod cells;
+mod heading;
 mod layout;
+mod row;
+mod settings;
+mod table;
 
+use std::collections::BTreeMap;
 use std::io::{self, BufRead};
+use std::sync::LazyLock;
 
-use self::layout::{Cells, Field, Layout, Table, is_key_like};
-use super::{Mark, Place, Report, Sink};
-use crate::operator::provisioning::credentials::Secret;
-use crate::operator::provisioning::edit::Edit;
-use crate::operator::provisioning::identity;
+use regex::Regex;
+
+use self::cells::{Cells, Syntax, is_key_like};
+use self::heading::Field;
+use self::layout::Layout;
+use self::row::Row;
+use self::table::NAMING;
+pub use self::table::{find_table, has_card};
+use super::{Options, Place, Report, Sink};
 
 pub fn read(
     file: u16,
-    mut text: impl BufRead,
-    op: Option<Secret>,
+    table: table::Found,
+    text: impl BufRead,
+    options: &Options,
     sink: &mut impl Sink,
 ) -> io::Result<()> {
-    let table = layout::find_table(text.fill_buf()?).and_then(|table| {
-        match table.layout.column(Field::Opc).or(table.layout.column(Field::Op)) {
-            None if op.is_none() => Err((table.first_line, "the header has no column OPc or OP; if the cards share one OP, give it with --op-file".into())),
-            _ => Ok(table),
-        }
-    });
-    let Table {
-        separator,
-        mut layout,
-        first_line,
-    } = match table {
+    let table = match table {
         Ok(table) => table,
         Err((line, cause)) => {
             sink.report().fault(Place { file, line }, None, &cause);
             return Ok(());
         }
     };
-    let mut reader = layout::reader(separator, text);
+    let mut records = table.syntax.reader(text);
+    let mut reader = Reader {
+        options,
+        syntax: table.syntax,
+        layout: table.layout,
+        first_line: table.first_line,
+        header_line: table.first_line,
+        transport_line: None,
+        unused: BTreeMap::new(),
+    };
     let mut record = csv::ByteRecord::new();
-    while reader.read_byte_record(&mut record)? {
+    while records.read_byte_record(&mut record)? {
         // A record's own position is that of the empty lines before it.
         let inner_lines = memchr::memchr_iter(b'\n', record.as_slice()).count() as u64;
-        let is_ended = !record.as_slice().ends_with(b"\n");
-        let line = reader.position().line() - inner_lines - u64::from(is_ended);
-        let place = Place { file, line };
-        let cells = layout::cells(&record);
-        let swallows_card = |cell: &[u8]| {
-            cell.trim_ascii().contains(&b'\n') && is_key_like(&String::from_utf8_lossy(cell))
+        let open_quote = record
+            .iter()
+            .position(|cell| inner_lines > 0 && swallows_card(cell));
+        // An open quote takes the file's last line end with it.
+        let is_ended = open_quote.is_none() || !record.as_slice().ends_with(b"\n");
+        let line = records.position().line() - inner_lines - u64::from(is_ended);
+        let place = Place {
+            file,
+            line: line.max(1),
         };
-        if inner_lines > 0
-            && let Some(at) = record.iter().position(swallows_card)
-        {
-            sink.report().fault(
-                place,
-                Some(at + 1),
-                "a quote that opens here is not closed on its line",
-            );
-            continue;
-        }
-        if holds_no_card(&cells, &layout, line < first_line) {
-            continue;
-        }
-        // Files that were joined bring their own headers.
-        match Layout::of_header(&cells) {
-            Some(Ok(next)) => layout = next,
-            Some(Err(cause)) => sink.report().fault(place, None, &cause),
-            None => {
-                let mut row = Row {
-                    place,
-                    cells: &cells,
-                    layout: &layout,
-                    report: sink.report(),
-                    sound: true,
-                };
-                match row.card(op) {
-                    Some((supi, card)) if row.sound => sink.card(place, &supi, card)?,
-                    Some((supi, _)) => sink.mark(place, &supi, Mark::Excluded)?,
-                    None => {}
-                }
-            }
+        if let Some(at) = open_quote {
+            let cause = "a quote that opens here is not closed on its line";
+            sink.report().fault(place, Some(at + 1), cause);
+        } else if !reader.take(place, &reader.syntax.cells(&record), sink)? {
+            break;
         }
     }
+    reader.name_unused(sink.report());
     Ok(())
 }
 
-/// Empty rows, titles, comments and totals. Any other row must be a card, so that none is lost.
-fn holds_no_card(cells: &Cells, layout: &Layout, above_table: bool) -> bool {
-    let Some(first) = cells.iter().find(|cell| !cell.is_empty()) else {
-        return true;
-    };
-    let cell = |field| {
-        layout
-            .column(field)
-            .and_then(|at| cells.get(at))
-            .map_or("", |cell| cell)
-    };
-    let imsi_like = cell(Field::Imsi).starts_with(|c: char| c.is_ascii_digit());
-    if above_table {
-        // Sorting a sheet can move cards above the header.
-        let ki = cell(Field::Ki);
-        let has_key = cells.iter().any(|cell| is_key_like(cell))
-            || !ki.is_empty() && ki.bytes().all(|byte| byte.is_ascii_hexdigit());
-        return !(imsi_like && has_key);
-    }
-    // Unlike `#N/A` or `#7`, which a spreadsheet or a person may leave in a card's first cell.
-    let comment = cells[0].strip_prefix('#').is_some_and(|rest| {
-        rest.starts_with(' ')
-            || rest.bytes().take_while(u8::is_ascii_digit).count() >= 10
-            || cells.len() == 1
-    });
-    let total = ["total", "sum", "count"].iter().any(|word| {
-        first
-            .get(..word.len())
-            .is_some_and(|start| start.eq_ignore_ascii_case(word))
-    });
-    comment
-        || first.starts_with("```")
-        || total && cell(Field::Ki).is_empty() && cell(Field::Opc).is_empty()
+fn swallows_card(cell: &[u8]) -> bool {
+    cell.trim_ascii().contains(&b'\n') && is_key_like(&String::from_utf8_lossy(cell))
 }
 
-struct Row<'a> {
-    place: Place,
-    cells: &'a Cells<'a>,
-    layout: &'a Layout,
-    report: &'a mut Report,
-    sound: bool,
+struct Reader<'a> {
+    options: &'a Options,
+    syntax: Syntax,
+    layout: Layout,
+    first_line: u64,
+    /// Where [`Self::layout`] is from.
+    header_line: u64,
+    /// The line above the cards that gives a transport key's number.
+    transport_line: Option<u64>,
+    /// The headings of the layout's unused columns, by their places.
+    unused: BTreeMap<usize, String>,
 }
 
-impl Row<'_> {
-    /// Reports every fault of the row. `None` if even the subscriber is unknown.
-    fn card(&mut self, shared_op: Option<Secret>) -> Option<(String, Edit)> {
-        let count = self.cells.len();
-        let width = self.layout.width();
-        let surplus = self.cells.iter().skip(width).any(|cell| !cell.is_empty());
-        if surplus || count < self.layout.width_min {
-            let mut cause = format!("the row has {count} cells, but the table has {width} columns");
-            // A decimal comma that was saved without quotes splits the IMSI in two.
-            if self
-                .cells
-                .iter()
-                .any(|cell| identity::is_exponent_form(cell))
-            {
-                cause += &format!(", and a cell {}", identity::EXPONENT_FORM);
+impl Reader<'_> {
+    /// Returns whether the rows below can be read.
+    fn take(&mut self, place: Place, cells: &Cells, sink: &mut impl Sink) -> io::Result<bool> {
+        let report = sink.report();
+        if self.holds_no_card(cells, place.line) {
+            self.read_title(place.line, cells, report);
+            return Ok(true);
+        }
+        // Files that were joined bring their own headers.
+        if let Some(layout) = Layout::of_header(cells) {
+            match layout {
+                Ok(layout) => {
+                    self.name_unused(report);
+                    self.layout = layout;
+                    self.header_line = place.line;
+                    return Ok(true);
+                }
+                Err(cause) => {
+                    report.fault(place, None, &cause);
+                    return Ok(false);
+                }
             }
-            self.report
-                .fault(self.place, Some(count.min(width) + 1), &cause);
-            return None;
         }
-        let supi = self.required(Field::Imsi, identity::supi_of_card);
-        let k: Option<Secret> = self.required(Field::Ki, str::parse);
-        let opc = self.optional(Field::Opc, str::parse);
-        let op = self
-            .optional(Field::Op, str::parse)
-            .or(shared_op.filter(|_| opc.is_none()));
-        let opc = k.filter(|_| self.sound).and_then(|k| {
-            k.choose_opc(opc, op)
-                .inspect_err(|cause| self.fault(Field::Opc, cause))
-                .ok()
-        });
-        let card = Edit {
-            k,
-            opc,
-            amf: self.optional(Field::Amf, str::parse),
-            sqn: self.optional(Field::Sqn, str::parse),
-            msisdns: self
-                .optional(Field::Msisdn, identity::msisdn)
-                .map(|msisdn| vec![msisdn]),
-            ..Edit::default()
+        if let Syntax::Srsran(_) = self.syntax {
+            let Some(layout) = Layout::of_srsran(cells) else {
+                report.fault(
+                    place,
+                    None,
+                    "the row has no cell op or opc after its Ki, as srsRAN's other rows have",
+                );
+                return Ok(true);
+            };
+            self.layout = layout;
+        }
+        self.check_transport_key(place.line, cells)?;
+        if let Err(cause) = self.check_opc_column() {
+            report.fault(
+                Place {
+                    line: self.header_line,
+                    ..place
+                },
+                None,
+                &cause,
+            );
+            return Ok(false);
+        }
+        for (at, heading) in &self.layout.unused {
+            if !heading.is_empty() || cells.get(*at).is_some_and(|cell| !cell.is_empty()) {
+                self.unused.entry(*at).or_insert_with(|| heading.clone());
+            }
+        }
+        let has_gaps = self.syntax != Syntax::Spaces;
+        Row::new(place, cells, &self.layout, self.options, sink).read(has_gaps)?;
+        Ok(true)
+    }
+
+    /// Empty rows, titles, comments and totals. Any other row must be a card, so that none is lost.
+    fn holds_no_card(&self, cells: &Cells, line: u64) -> bool {
+        let is_rule = |cell: &str| cell.bytes().all(|byte| b"-=*+_|:".contains(&byte));
+        let Some(first) = cells.iter().find(|cell| !is_rule(cell)) else {
+            return true;
         };
-        Some((supi?, card))
+        let cell = |field| self.layout.cell(cells, field);
+        let has_key = || cells.iter().any(|cell| is_key_like(cell));
+        // srsRAN's rows begin with any name, and its lists say what the value is.
+        if cells[0].starts_with('#')
+            && (self.syntax == Syntax::Spaces || self.layout.column(Field::OpType).is_some())
+        {
+            return true;
+        }
+        if line < self.first_line {
+            // Sorting a sheet can move cards above the header.
+            let ki = cell(Field::Ki);
+            let imsi_like = cell(Field::Imsi).starts_with(|c: char| c.is_ascii_digit());
+            let ki_like = !ki.is_empty() && ki.bytes().all(|byte| byte.is_ascii_hexdigit());
+            return match self.syntax {
+                Syntax::Separated(_) => !(imsi_like && (ki_like || has_key())),
+                Syntax::Srsran(_) => !has_key(),
+                Syntax::Spaces => !(imsi_like && is_key_like(ki)),
+            };
+        }
+        // The free header of a second output file.
+        if self.syntax == Syntax::Spaces
+            && (cells[0].starts_with('*') || cells.iter().any(|cell| cell.contains(':')))
+            && !has_key()
+        {
+            return true;
+        }
+        // Unlike `#N/A` or `#7`, which a spreadsheet or a person may leave in a card's first cell.
+        let comment = cells[0].strip_prefix('#').is_some_and(|rest| {
+            rest.starts_with(' ')
+                || rest.bytes().take_while(u8::is_ascii_digit).count() >= 10
+                || cells.len() == 1
+        });
+        let total = ["total", "sum", "count"].iter().any(|word| {
+            first
+                .get(..word.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(word))
+        });
+        comment
+            || first.starts_with("```")
+            || total && cell(Field::Ki).is_empty() && cell(Field::Opc).is_empty()
     }
 
-    fn cell(&self, field: Field) -> &str {
-        self.layout
-            .column(field)
-            .and_then(|at| self.cells.get(at))
-            .map_or("", |cell| cell)
-    }
-
-    fn optional<T>(
-        &mut self,
-        field: Field,
-        parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Option<T> {
-        match self.cell(field) {
-            "" => None,
-            _ => self.required(field, parse),
+    /// Heeds what a line outside the table says about encryption.
+    fn read_title(&mut self, line: u64, cells: &Cells, report: &mut Report) {
+        static NUMBER: LazyLock<Regex> = LazyLock::new(|| {
+            Regex::new(r"transport[ _-]?key[a-z_ ]{0,8}[:=][:= ]*([^ :*]*)")
+                .expect("the pattern is valid")
+        });
+        let title = cells.join(if self.syntax == Syntax::Spaces {
+            " "
+        } else {
+            ":"
+        });
+        let title = title.to_lowercase();
+        if let Some(found) = NUMBER.captures(&title) {
+            self.transport_line = is_key_number(&found[1]).then_some(line);
+        } else if title.contains("encrypt")
+            && self.options.transport.is_none()
+            && !self.layout.marks_encryption
+        {
+            let what = "the keys are taken as they stand, although a line speaks of encryption";
+            report.mend(what, format_args!("line {line}"));
         }
     }
 
-    fn required<T>(
-        &mut self,
-        field: Field,
-        parse: impl Fn(&str) -> Result<T, String>,
-    ) -> Option<T> {
-        parse(self.cell(field))
-            .inspect_err(|cause| self.fault(field, cause))
-            .ok()
+    /// Refuses the whole file, since `--skip-errors` must not make this pass.
+    fn check_transport_key(&self, line: u64, cells: &Cells) -> io::Result<()> {
+        let telling_line = if self.layout.marks_encryption {
+            self.layout
+                .has_encrypted_column()
+                .then_some(self.header_line)
+        } else {
+            let has_number = is_key_number(self.layout.cell(cells, Field::TransportKey));
+            self.transport_line.or(has_number.then_some(line))
+        };
+        match telling_line.filter(|_| self.options.transport.is_none()) {
+            Some(line) => Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                format!(
+                    "line {line} says that the keys are encrypted under a transport key; ask the \
+                     vendor for it, and give it with --transport-key-file and --transport-cipher"
+                ),
+            )),
+            None => Ok(()),
+        }
     }
 
-    fn fault(&mut self, field: Field, cause: &str) {
-        self.sound = false;
-        let column = self.layout.column(field).map(|at| at + 1);
-        self.report
-            .fault(self.place, column, &format!("the {} {cause}", field.name()));
+    fn check_opc_column(&self) -> Result<(), String> {
+        let has = |field| self.layout.column(field).is_some();
+        if has(Field::OpOrOpc) && !has(Field::OpType) {
+            Err("the column OP/OPc may hold either; add a column OP_Type that says op or opc for each card".into())
+        } else if has(Field::Opc)
+            || has(Field::Op)
+            || has(Field::OpOrOpc)
+            || self.options.op.is_some()
+        {
+            Ok(())
+        } else {
+            Err(format!(
+                "the header has no column OPc or OP; if the cards share one OP, give it with --op-file. If a column has another name, {NAMING}"
+            ))
+        }
     }
+
+    fn name_unused(&mut self, report: &mut Report) {
+        let name = |(at, heading): (usize, String)| match heading.is_empty() {
+            true => format!("column {}", at + 1),
+            false => heading.split_whitespace().collect::<Vec<_>>().join(" "),
+        };
+        let names: Vec<_> = std::mem::take(&mut self.unused)
+            .into_iter()
+            .map(name)
+            .collect();
+        if !names.is_empty() {
+            report.note(&format!(
+                "these columns are not imported: {}",
+                names.join(", ")
+            ));
+        }
+    }
+}
+
+/// Vendors number their transport keys from 1.
+fn is_key_number(text: &str) -> bool {
+    let digits = text.strip_prefix("0x").unwrap_or(text);
+    !digits.bytes().all(|digit| digit == b'0')
 }

@@ -1,12 +1,28 @@
 //! Cuts text into its JSON objects, whether they stand one a line, indented, or in one array.
 //!
-//! It only finds where an object ends; a parser judges the rest. After a damaged line it carries
-//! on with the next, so that one run reports every fault.
+//! It only finds where an object ends, also in a MongoDB shell's notation; a parser judges the rest.
+//! After a damaged line it carries on with the next, so that one run reports every fault.
 
 use std::io::{self, BufRead};
 
+use super::shell::{self, Line};
+
 /// Twice the largest request body, since a binary block is exported as base64.
 const OBJECT_BYTES_MAX: usize = 32 << 20;
+/// How much of a line between objects is looked at.
+const LINE_START_BYTES: usize = 128;
+
+/// Whether the first line that is no comment begins JSON. An empty file is JSON with no objects.
+pub fn is_json(head: &[u8]) -> bool {
+    let mut lines = head.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let first = lines.find(|line| !matches!(line, [] | [b'#' | b'`', ..] | [b'/', b'/', ..]));
+    match first {
+        None | Some([b'{', ..] | [b'/', b'*', b' ', b'0'..=b'9', ..]) => true,
+        // Unlike a title such as `[Batch 7]`.
+        Some([b'[', rest @ ..]) => matches!(rest.trim_ascii(), [] | [b'{' | b']', ..]),
+        Some(line) => Line::of(line).is_some(),
+    }
+}
 
 pub struct JsonValues<R> {
     text: R,
@@ -14,6 +30,9 @@ pub struct JsonValues<R> {
     line: u64,
     /// The line on which a surrounding array was opened.
     array_line: Option<u64>,
+    /// The line on which a shell offered more documents, until those come.
+    more_line: Option<u64>,
+    is_in_greeting: bool,
 }
 
 /// The line on which an object begins, and its text or what is wrong there.
@@ -26,6 +45,8 @@ impl<R: BufRead> JsonValues<R> {
             object: Vec::new(),
             line: 1,
             array_line: None,
+            more_line: None,
+            is_in_greeting: false,
         }
     }
 
@@ -33,35 +54,71 @@ impl<R: BufRead> JsonValues<R> {
         loop {
             let line = self.line;
             let Some(&byte) = self.text.fill_buf()?.first() else {
+                if let Some(line) = self.more_line.take() {
+                    return Ok(Some((line, Err(shell::SHORTENED))));
+                }
                 let cause = "the array that begins here is never closed: the file is cut short";
                 return Ok(self.array_line.take().map(|line| (line, Err(cause))));
             };
             match byte {
-                b'{' => return Ok(Some((line, self.read_object()?.map(|()| &self.object[..])))),
+                b'{' => {
+                    self.more_line = None;
+                    self.is_in_greeting = false;
+                    return Ok(Some((line, self.read_object()?.map(|()| &self.object[..]))));
+                }
                 b'\n' => self.line += 1,
                 // With the byte order marks that joining files leaves.
                 b' ' | b'\t' | b',' | 0xef | 0xbb | 0xbf => {}
                 b'[' if self.array_line.is_none() => self.array_line = Some(line),
                 b']' if self.array_line.is_some() => self.array_line = None,
-                _ => {
-                    self.text.skip_until(b'\n')?;
-                    self.line += 1;
-                    // Comments and code fences.
-                    if !matches!(byte, b'#' | b'/' | b'`') {
-                        return Ok(Some((line, Err("a JSON object should begin here"))));
-                    }
-                    continue;
-                }
+                _ => match self.skip_text()? {
+                    Ok(()) => continue,
+                    Err(cause) => return Ok(Some((line, Err(cause)))),
+                },
             }
             self.text.consume(1);
         }
+    }
+
+    /// Skips the rest of the line, or only a prompt or a comment if objects follow it there.
+    fn skip_text(&mut self) -> io::Result<Result<(), &'static str>> {
+        let mut start = Vec::new();
+        while start.len() < LINE_START_BYTES
+            && let Some(&byte) = self.text.fill_buf()?.first()
+            && byte != b'\n'
+        {
+            let is_lead = |text: &[u8]| match text {
+                [b'/', b'*', .., b'*', b'/'] => true,
+                [.., b'>'] => Line::of(text) == Some(Line::Dialogue),
+                _ => false,
+            };
+            if matches!(byte, b'{' | b'[') && is_lead(start.trim_ascii()) {
+                return Ok(Ok(()));
+            }
+            start.push(byte);
+            self.text.consume(1);
+        }
+        self.text.skip_until(b'\n')?;
+        self.line += 1;
+        match Line::of(&start) {
+            // Comments and code fences.
+            _ if matches!(start[..], [b'#' | b'/' | b'`', ..]) => {}
+            Some(Line::Greeting) => self.is_in_greeting = true,
+            Some(Line::Dialogue) => {}
+            Some(Line::More) => self.more_line = Some(self.line - 1),
+            Some(Line::Shortened) => return Ok(Err(shell::SHORTENED)),
+            None if self.is_in_greeting => {}
+            None => return Ok(Err("a JSON object should begin here")),
+        }
+        Ok(Ok(()))
     }
 
     fn read_object(&mut self) -> io::Result<Result<(), &'static str>> {
         const CUT_SHORT: &str = "the JSON object that begins here is cut short";
         self.object.clear();
         let mut depth = 0usize;
-        let mut in_string = false;
+        // The quote that opened the string, inside one.
+        let mut quote = None;
         let mut escaped = false;
         // The last byte outside strings that is not white space.
         let mut last = b'{';
@@ -78,13 +135,13 @@ impl<R: BufRead> JsonValues<R> {
             let line_end = memchr::memchr(b'\n', chunk);
             let mut length = line_end.map_or(chunk.len(), |at| at + 1);
             for (at, &byte) in chunk[..length].iter().enumerate() {
-                if in_string {
-                    in_string = escaped || byte != b'"';
+                if quote.is_some() {
+                    quote = quote.filter(|&quote| escaped || byte != quote);
                     escaped = !escaped && byte == b'\\';
                     continue;
                 }
                 match byte {
-                    b'"' => in_string = true,
+                    b'"' | b'\'' | b'`' => quote = Some(byte),
                     b'{' => depth += 1,
                     b'}' => depth -= 1,
                     b' ' | b'\t' | b'\n' => continue,
@@ -111,7 +168,7 @@ impl<R: BufRead> JsonValues<R> {
             at_line_start = line_end.is_some();
             if at_line_start {
                 self.line += 1;
-                if in_string {
+                if quote.is_some() {
                     return Ok(Err(CUT_SHORT));
                 }
             }

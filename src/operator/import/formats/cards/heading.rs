@@ -1,0 +1,180 @@
+//! What a column holds, by its heading.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Field {
+    Imsi,
+    Ki,
+    Opc,
+    Op,
+    /// [`Self::OpType`] says which.
+    OpOrOpc,
+    OpType,
+    Algorithm,
+    /// The number of the key under which the row's keys are encrypted.
+    TransportKey,
+    Amf,
+    Sqn,
+    Msisdn,
+    Iccid,
+    Status,
+    Slice,
+    Sst,
+    Sd,
+    Dnns,
+    SessionType,
+    FiveQi,
+    Addresses,
+    Ipv4,
+    Ipv6,
+    Routes,
+    Ambr,
+    Uplink,
+    Downlink,
+    SessionAmbr,
+}
+
+/// Each field's name in messages, and its headings in lower case without punctuation.
+const FIELDS: [(Field, &str, &str); 27] = [
+    (Field::Imsi, "IMSI", "imsi supi"),
+    (
+        Field::Ki,
+        "Ki",
+        "ki k key kikey kivalue permanentkey encpermanentkey authkey",
+    ),
+    (Field::Opc, "OPc", "opc opckey opcvalue encopckey authopc"),
+    (Field::Op, "OP", "op opkey opvalue"),
+    (Field::OpOrOpc, "OP/OPc", "opopc opcop oporopc opcorop"),
+    (Field::OpType, "OP_Type", "optype opctype opopctype"),
+    (
+        Field::Algorithm,
+        "algorithm",
+        "auth algo algorithm algorithmid authalg authalgo authalgorithm",
+    ),
+    (
+        Field::TransportKey,
+        "transport key",
+        "transportkey transportkeyid transportkeyindex k4 k4id k4sno",
+    ),
+    (Field::Amf, "AMF", "amf authenticationmanagementfield"),
+    (Field::Sqn, "SQN", "sqn sequencenumber"),
+    (Field::Msisdn, "MSISDN", "msisdn gpsi"),
+    (Field::Iccid, "ICCID", "iccid"),
+    (Field::Status, "status", "service status state"),
+    (Field::Slice, "slice", "slice snssai"),
+    (Field::Sst, "SST", "sst"),
+    (Field::Sd, "SD", "sd"),
+    (Field::Dnns, "DNN", "dnn dnns apn apns activeapns"),
+    (
+        Field::SessionType,
+        "session type",
+        "type sessiontype pdusessiontype",
+    ),
+    (Field::FiveQi, "5QI", "5qi qci"),
+    (
+        Field::Addresses,
+        "address",
+        "ip ueip ipaddress staticip staticips staticipaddress",
+    ),
+    (
+        Field::Ipv4,
+        "address",
+        "ipv4 ueipv4 ipv4address staticipv4 ipalloc",
+    ),
+    (Field::Ipv6, "address", "ipv6 ueipv6 ipv6address staticipv6"),
+    (
+        Field::Routes,
+        "route",
+        "routes framedroute framedroutes ipv4framedroutes ipv6framedroutes",
+    ),
+    (Field::Ambr, "AMBR", "ambr ueambr"),
+    (
+        Field::Uplink,
+        "uplink AMBR",
+        "ambrul ambrup ambruplink ueambrul ueambrup ueambruplink",
+    ),
+    (
+        Field::Downlink,
+        "downlink AMBR",
+        "ambrdl ambrdown ambrdownlink ueambrdl ueambrdown ueambrdownlink",
+    ),
+    (Field::SessionAmbr, "session AMBR", "sessionambr"),
+];
+/// Labels, and what only the card needs. A number may follow.
+const IRRELEVANT: &str = "name nickname pin puk adm acc kic kid kik smsp";
+const ENCRYPTED: [&str; 4] = ["encrypted", "enciphered", "ciphered", "wrapped"];
+
+impl Field {
+    pub fn name(self) -> &'static str {
+        let found = FIELDS.iter().find(|(field, ..)| *field == self);
+        found.expect("every field is listed").1
+    }
+
+    pub fn is_key(self) -> bool {
+        matches!(self, Self::Ki | Self::Opc | Self::Op | Self::OpOrOpc)
+    }
+
+    fn named(name: &str) -> Option<Self> {
+        let found = FIELDS
+            .iter()
+            .find(|(.., headings)| headings.split(' ').any(|heading| heading == name));
+        found.map(|(field, ..)| *field)
+    }
+}
+
+pub struct Heading {
+    /// `OPc (hex)` is `opc`.
+    pub name: String,
+    pub field: Option<Field>,
+    pub is_encrypted: bool,
+}
+
+impl Heading {
+    pub fn of(cell: &str) -> Self {
+        let cell = cell.to_lowercase();
+        let (name, remark) = cell.split_once(['(', '[']).unwrap_or((&cell, ""));
+        let name: String = name.chars().filter(|c| c.is_alphanumeric()).collect();
+        let remarks = || remark.split(|c: char| !c.is_alphanumeric());
+        let says = |words: &[&str]| remarks().any(|word| words.contains(&word));
+
+        let encrypted = Self::encrypted_key(&name);
+        let mut field = Field::named(&name).or(encrypted);
+        if field == Some(Field::Op) && says(&["opc"]) || field == Some(Field::Opc) && says(&["op"])
+        {
+            field = Some(Field::OpOrOpc);
+        }
+        let names_cipher = remarks().any(|word| word.starts_with("aes") || word.ends_with("des"));
+        let remarks_it = says(&ENCRYPTED) || says(&["enc", "transport", "k4"]) || names_cipher;
+        let is_encrypted = field.is_some_and(Field::is_key)
+            && (Field::named(&name).is_none() || remarks_it && !says(&["not", "non"]));
+        Self {
+            name,
+            field,
+            is_encrypted,
+        }
+    }
+
+    /// As in `eKI`, `Enc_OPc` or `Ki encrypted`.
+    fn encrypted_key(name: &str) -> Option<Field> {
+        let marks = || ENCRYPTED.iter().chain(&["enc"]);
+        let after = marks()
+            .chain(&["e"])
+            .filter_map(|mark| name.strip_prefix(mark));
+        let before = marks().filter_map(|mark| name.strip_suffix(mark));
+        let mut fields = after.chain(before).filter_map(Field::named);
+        fields.find(|field| field.is_key())
+    }
+
+    /// Whether the column says nothing of what the subscriber is, and so needs no note.
+    pub fn is_irrelevant(&self) -> bool {
+        let stem = self.name.trim_end_matches(|c: char| c.is_ascii_digit());
+        IRRELEVANT.split(' ').any(|known| known == stem)
+    }
+
+    /// Whether its cells may look like a Ki.
+    pub fn may_be_secret(&self) -> bool {
+        let starts = ["imsi", "k", "op", "psk"];
+        self.field.is_some_and(Field::is_key)
+            || starts.iter().any(|start| self.name.starts_with(start))
+            || self.name.contains("key")
+    }
+}
