@@ -235,13 +235,29 @@ fn second_import_keeps_what_the_pcf_and_the_operator_have_stored() {
     let mut body = console_body(1);
     import(body.to_string());
     let policy = format!("/nudr-dr/v2/policy-data/ues/imsi-{}/sm-data", imsi(1));
-    let transfers = json!({"01": {"snssai": {"sst": 1}, "smPolicyDnnData": {"internet": {"dnn": "internet", "bdtRefIds": {"a": "b"}}}}});
-    let written = json!({"smPolicySnssaiData": transfers, "umData": {"month": usage(5)}});
-    server.admin().put(&policy, &written).expect_success();
-    import(format!(
-        "imsi,ki,opc,ambr,ip\n{},{K},{OPC},1 Mbps/2 Mbps,10.45.0.1",
+    let cards = format!(
+        "imsi,ki,opc,ambr,dnn,ip\n{},{K},{OPC},1 Mbps/2 Mbps,corp,10.45.0.1",
         imsi(1)
-    ));
+    );
+    live(&server, "import - --profile default")
+        .stdin(cards)
+        .run()
+        .expect_success();
+    import(body.to_string());
+    let mut written = server.admin().get(&policy).json();
+    written["umData"] = json!({"month": usage(5)});
+    let slices = written["smPolicySnssaiData"].as_object_mut().unwrap();
+    let dnns = slices.values_mut().flat_map(|slice| {
+        slice["smPolicyDnnData"]
+            .as_object_mut()
+            .unwrap()
+            .values_mut()
+    });
+    assert_eq!(
+        dnns.map(|dnn| dnn["bdtRefIds"] = json!({"a": "b"})).count(),
+        2
+    );
+    server.admin().put(&policy, &written).expect_success();
 
     let before = documents(live(&server, "export"));
     import(body.to_string());

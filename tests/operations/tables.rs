@@ -59,7 +59,7 @@ fn rows_of_srsran_are_read_whatever_its_comments_say() {
         "# The format is \"Name,Auth,IMSI,Key,OP_Type,OP,AMF,SQN,QCI,IP_alloc\n#name,imsi,key,op\n\
          a,mil,{},{K},opc,{OPC},9001,000000001234,7,dynamic\n\
          b,{},{K},op,{OP},8000,0000000016fa,8\n\
-         c,{},{K},OPC,{OPC},8000,6,10.45.0.3\n\
+         \"c, d\",{},{K},OPC,{OPC},8000,6,10.45.0.3,2,0000a1\n\
          #d,mil,{},{K},opc,{OPC},8000,000000001234,7,dynamic\n",
         imsi(1),
         imsi(2),
@@ -84,6 +84,10 @@ fn rows_of_srsran_are_read_whatever_its_comments_say() {
     assert_eq!(
         stored[&authentication(1)]["authenticationManagementField"],
         "9001"
+    );
+    assert_eq!(
+        stored[&provisioned(3, "default", "am-data")]["nssai"],
+        json!({"defaultSingleNssais": [{"sst": 2, "sd": "0000a1"}]})
     );
     assert!(!stored.contains_key(&authentication(4)));
 
@@ -159,6 +163,24 @@ fn table_that_would_need_a_guess_is_refused() {
         assert_shows_no_key(&site.import("", table).expect_failure(cause).stderr);
     }
     assert!(site.export().is_empty());
+}
+
+#[test]
+fn card_whose_address_has_no_dnn_is_refused_before_anything_is_written() {
+    let site = Site::new();
+    site.import("", line(&authentication(2), &keys("000000000020")))
+        .expect_success();
+    let row = |number| format!("{},{K},{OPC},10.45.0.{number}\n", imsi(number));
+    let table = format!("imsi,ki,opc,ip\n{}{}", row(1), row(2));
+    site.import("", &*table)
+        .expect_failure("line 3: ")
+        .expect_failure("has no DNN");
+    assert_eq!(site.export().len(), 1);
+    let outcome = site.import("--skip-errors", table).expect_success();
+    assert!(
+        outcome.stdout.starts_with("imported 1 subscriber,"),
+        "{outcome}"
+    );
 }
 
 #[test]
@@ -305,7 +327,7 @@ fn keys_under_a_transport_key_are_decrypted_offline_and_live() {
         let imsi = imsi(number);
         let table = match number % 3 {
             0 => format!("imsi,eKI,opc\n{imsi},{k},{OPC}\n"),
-            1 => format!("imsi,Ki [encrypted],Encrypted OPc\n{imsi},{k},{opc}\n"),
+            1 => format!("imsi,Ki [encrypted],OPc encrypted with K4\n{imsi},{k},{opc}\n"),
             _ => format!("Transport_key: 11\nVar_Out: IMSI/KI/OPC\n{imsi} {k} {opc}\n"),
         };
         site.import("--skip-errors", &*table)

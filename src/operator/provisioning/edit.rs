@@ -243,11 +243,19 @@ pub fn put_under_own(
     }
     let mut documents = Documents::read(commit.data, commit.read(), supi)?;
     own.follow(&documents);
+    let mut of_own_dnns = documents.clone();
     own.lift(&mut documents);
+    for name in documents.dnn_names() {
+        if let Some((slice, _)) = documents.dnn(name, None) {
+            of_own_dnns.remove_dnn(&slice, name);
+        }
+    }
     for (address, text) in covered {
         documents.replace(address, parse(text)?);
     }
     own.lay(&mut documents);
+    // The import knows nothing of the policy for a DNN that only the own settings have.
+    documents.carry_over(&of_own_dnns);
     documents.write(node, commit)?;
     Ok(own.store(commit, supi)?)
 }

@@ -17,7 +17,7 @@ pub static VAR_OUT: LazyLock<Regex> = LazyLock::new(|| {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Syntax {
     Separated(u8),
-    /// A quote means nothing here, since srsRAN's comments have some.
+    /// A comment ends with its line, even if it opens a quote.
     Srsran(u8),
     /// Cells stand apart by any white space, so none can be empty.
     Spaces,
@@ -28,7 +28,7 @@ impl Syntax {
         let mut builder = csv::ReaderBuilder::new();
         match self {
             Self::Separated(separator) => builder.delimiter(separator),
-            Self::Srsran(separator) => builder.delimiter(separator).quoting(false),
+            Self::Srsran(separator) => builder.delimiter(separator).comment(Some(b'#')),
             Self::Spaces => builder.delimiter(b'\t').quoting(false),
         };
         builder.has_headers(false).flexible(true).from_reader(text)

@@ -1,5 +1,8 @@
 //! What a column holds, by its heading.
 
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Field {
     Imsi,
@@ -114,10 +117,13 @@ impl Field {
     }
 
     fn named(name: &str) -> Option<Self> {
-        let found = FIELDS
-            .iter()
-            .find(|(.., headings)| headings.split(' ').any(|heading| heading == name));
-        found.map(|(field, ..)| *field)
+        static BY_HEADING: LazyLock<HashMap<&str, Field>> = LazyLock::new(|| {
+            let pairs = FIELDS.iter().flat_map(|&(field, _, headings)| {
+                headings.split(' ').map(move |heading| (heading, field))
+            });
+            pairs.collect()
+        });
+        BY_HEADING.get(name).copied()
     }
 }
 
@@ -142,7 +148,8 @@ impl Heading {
         {
             field = Some(Field::OpOrOpc);
         }
-        let names_cipher = remarks().any(|word| word.starts_with("aes") || word.ends_with("des"));
+        let names_cipher =
+            says(&["des", "3des", "tdes"]) || remarks().any(|word| word.starts_with("aes"));
         let remarks_it = says(&ENCRYPTED) || says(&["enc", "transport", "k4"]) || names_cipher;
         let is_encrypted = field.is_some_and(Field::is_key)
             && (Field::named(&name).is_none() || remarks_it && !says(&["not", "non"]));
@@ -153,14 +160,15 @@ impl Heading {
         }
     }
 
-    /// As in `eKI`, `Enc_OPc` or `Ki encrypted`.
+    /// As in `eKI`, `Enc_OPc` or `Ki encrypted with K4`.
     fn encrypted_key(name: &str) -> Option<Field> {
-        let marks = || ENCRYPTED.iter().chain(&["enc"]);
-        let after = marks()
-            .chain(&["e"])
-            .filter_map(|mark| name.strip_prefix(mark));
-        let before = marks().filter_map(|mark| name.strip_suffix(mark));
-        let mut fields = after.chain(before).filter_map(Field::named);
+        let prefixes = ENCRYPTED.iter().chain(&["enc", "e"]);
+        let after = prefixes.filter_map(|mark| name.strip_prefix(mark));
+        let before = ENCRYPTED
+            .iter()
+            .filter_map(|mark| Some(name.split_once(mark)?.0));
+        let names = after.chain(before).chain(name.strip_suffix("enc"));
+        let mut fields = names.filter_map(Field::named);
         fields.find(|field| field.is_key())
     }
 

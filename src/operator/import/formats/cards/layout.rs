@@ -108,20 +108,30 @@ impl Layout {
 
     /// Each of srsRAN's three layouts begins with a name, and has `op` or `opc` after the Ki.
     pub fn of_srsran(cells: &Cells) -> Option<Self> {
-        use Field::{Algorithm, Amf, FiveQi, Imsi, Ipv4, Ki, OpOrOpc, OpType, Sqn};
+        use Field::{Algorithm, Amf, FiveQi, Imsi, Ipv4, Ki, OpOrOpc, OpType, Sd, Sqn, Sst};
+        const SQN_DIGITS: usize = 12;
         let cell = |at: usize| cells.get(at).map_or("", |cell| cell);
-        let fields: &[_] = if is_op_type(cell(4)) {
-            &[Algorithm, Imsi, Ki, OpType, OpOrOpc, Amf, Sqn, FiveQi, Ipv4]
+        // The columns that each row has, and those that may follow.
+        let (required, optional): (&[_], &[_]) = if is_op_type(cell(4)) {
+            (
+                &[Algorithm, Imsi, Ki, OpType, OpOrOpc, Amf, Sqn, FiveQi],
+                &[Ipv4],
+            )
         } else if !is_op_type(cell(3)) {
             return None;
-        } else if cell(6).len() > "255".len() || is_number(cell(7)) {
-            &[Imsi, Ki, OpType, OpOrOpc, Amf, Sqn, FiveQi, Ipv4]
+        } else if cell(6).len() == SQN_DIGITS || is_number(cell(7)) {
+            (&[Imsi, Ki, OpType, OpOrOpc, Amf, Sqn, FiveQi], &[Ipv4])
         } else {
-            &[Imsi, Ki, OpType, OpOrOpc, Amf, FiveQi, Ipv4]
+            (&[Imsi, Ki, OpType, OpOrOpc, Amf, FiveQi], &[Ipv4, Sst, Sd])
         };
-        // Early srsEPC has no address, and so removes none.
-        let columns = (1..cells.len()).zip(fields.iter().copied());
-        Some(Self::of_columns(columns, fields.len() + 1, fields.len()))
+        // A row that ends before the address removes none.
+        let columns = (1..cells.len()).zip(required.iter().chain(optional).copied());
+        let width_min = 1 + required.len();
+        Some(Self::of_columns(
+            columns,
+            width_min + optional.len(),
+            width_min,
+        ))
     }
 
     fn of_columns(

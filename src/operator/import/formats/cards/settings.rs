@@ -145,18 +145,19 @@ fn is_none(cell: &str) -> bool {
     words.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
+/// A script may have written the number as a float.
 fn byte(cell: &str) -> Result<u8, String> {
-    cell.parse()
-        .map_err(|_| "must be a number up to 255".into())
+    let number = cell.strip_suffix(".0").unwrap_or(cell).parse();
+    number.map_err(|_| "must be a number up to 255".into())
 }
 
 /// Open5GS's tools number the types as TS 24.501 §9.11.4.11 does.
 fn session_type(cell: &str) -> Result<SessionType, String> {
-    match cell {
-        "1" => Ok(SessionType::Ipv4),
-        "2" => Ok(SessionType::Ipv6),
-        "3" => Ok(SessionType::Ipv4v6),
-        name => name.parse(),
+    match byte(cell) {
+        Ok(1) => Ok(SessionType::Ipv4),
+        Ok(2) => Ok(SessionType::Ipv6),
+        Ok(3) => Ok(SessionType::Ipv4v6),
+        _ => cell.parse(),
     }
 }
 
