@@ -7,6 +7,7 @@ mod nodes;
 mod nrf;
 mod relay;
 mod strangers;
+mod suspension;
 
 use std::time::{Duration, Instant};
 

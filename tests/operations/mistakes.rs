@@ -107,7 +107,6 @@ fn a_member_that_cannot_be_set_is_refused_if_it_differs() {
     let stored = admin.get(path(1)).json();
     let ambr = json!({"uplink": "1 Mbps", "downlink": "2 Mbps"});
     for (member, value) in [
-        ("ambr", ambr.clone()),
         (
             "slices",
             json!([{"sst": 2, "default": true, "dnns": ["ims"]}]),

@@ -1,20 +1,8 @@
 //! Subscribers and profiles, from the shell and over REST.
 
-use nudra_testkit::{Listener, Program, Value, json};
+use nudra_testkit::{Listener, Program, json};
 
 use crate::support::*;
-
-const GOLD: &str = r#"
-ambr = { uplink = "50 Mbps", downlink = "2 Gbps" }
-[[slices]]
-sst = 1
-dnns = [{ name = "internet", 5qi = 7 }, { name = "ims", 5qi = 5 }]
-"#;
-
-#[track_caller]
-fn printed(program: Program) -> Value {
-    serde_json::from_str(&program.arg("--json").run().expect_success().stdout).unwrap()
-}
 
 fn life_of_a_range(command: impl Fn(&str) -> Program) {
     let first = imsi(9);
@@ -82,11 +70,8 @@ fn life_of_a_range(command: impl Fn(&str) -> Program) {
     command("profile delete gold")
         .run()
         .expect_failure("has the profile gold");
-    command(&format!("subscriber delete {first} --count 4"))
-        .run()
-        .expect_failure("no subscriber imsi-001010000000012");
     assert_eq!(
-        printed(command(&format!("subscriber delete {first} --count 3")))["count"],
+        printed(command(&format!("subscriber delete {first} --count 4")))["count"],
         3
     );
     command("profile delete gold").run().expect_success();

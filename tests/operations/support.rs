@@ -237,3 +237,46 @@ pub fn fill_with_every_family(server: &Server, consumer: &Listener) {
         .send()
         .expect(201);
 }
+
+pub const GOLD: &str = r#"
+ambr = { uplink = "50 Mbps", downlink = "2 Gbps" }
+[[slices]]
+sst = 1
+dnns = [{ name = "internet", 5qi = 7 }, { name = "ims", 5qi = 5 }]
+"#;
+
+#[track_caller]
+pub fn printed(program: Program) -> Value {
+    serde_json::from_str(&program.arg("--json").run().expect_success().stdout).unwrap()
+}
+
+/// Runs a command that must succeed on a server, and gives its notes.
+#[track_caller]
+pub fn run(server: &Server, words: &str) -> String {
+    live(server, words).run().expect_success().stderr
+}
+
+pub fn subscriber_path(number: u64) -> String {
+    format!("/subscribers/{}", imsi(number))
+}
+
+#[track_caller]
+pub fn subscriber(server: &Server, number: u64) -> Value {
+    server
+        .admin()
+        .get(subscriber_path(number))
+        .expect(200)
+        .json()
+}
+
+/// A server with generated subscribers on three shards, and the profile `gold`.
+pub fn with_gold(count: u64) -> Server {
+    let server = serve()
+        .args(["--demo", &count.to_string(), "--shards", "3"])
+        .start();
+    live(&server, "profile set gold -")
+        .stdin(GOLD)
+        .run()
+        .expect_success();
+    server
+}

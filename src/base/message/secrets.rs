@@ -45,13 +45,19 @@ fn remove_keys(value: &mut Value) {
     }
 }
 
-/// Masks every run of hex digits that is too long for an IMSI, in a message that quotes input.
+/// Masks every run of hex digits that is too long for an IMSI and is no ICCID, in a message that
+/// quotes input.
 pub fn hide_secrets(message: &str) -> String {
     const IMSI_DIGITS_MAX: usize = 15;
+    const ICCID_DIGITS_MAX: usize = 22;
     let mut shown = String::with_capacity(message.len());
     for piece in message.split_inclusive(|c: char| !c.is_ascii_hexdigit()) {
         let rest = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
-        if piece.len() - rest.len() > IMSI_DIGITS_MAX {
+        let run = &piece[..piece.len() - rest.len()];
+        let is_iccid = run.starts_with("89")
+            && run.len() <= ICCID_DIGITS_MAX
+            && run.bytes().all(|digit| digit.is_ascii_digit());
+        if run.len() > IMSI_DIGITS_MAX && !is_iccid {
             shown.push_str("<hidden>");
             shown.push_str(rest);
         } else {

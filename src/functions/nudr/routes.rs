@@ -141,7 +141,7 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
     let resource = call.route.resource;
     let handler = handler(resource).expect("every Nudr resource has a handler");
     let variables = resolved_variables(&call.route, reader)?;
-    suspension::refuse(call, kind_of(resource), &variables, reader)?;
+    let unchecked = suspension::refuse(call, kind_of(resource), &variables, reader)?;
     let work = match (handler, call.method) {
         (Handler::Document(Kind::GroupIdentifiers), _) => groups::identifiers(call, reader)?,
         (Handler::Document(Kind::IdentityData), Method::Get) => {
@@ -169,7 +169,7 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
     };
     match work {
         Work::Done(answer) if call.method == Method::Get => Ok(read::finish(call, answer)?.into()),
-        work => Ok(work),
+        work => Ok(suspension::refuse_in_job(work, unchecked)),
     }
 }
 

@@ -5,14 +5,14 @@
 use nudra_storage::Read;
 
 use super::change::{Author, Change};
-use super::model::{Address, Kind, StoredDocument, Variables, is_suspended};
+use super::model::{Address, Kind, StoredDocument, Variables, is_suspended, subscriber_entries};
 use super::routes::is_ue;
 use super::subscriptions;
 use super::views::data_sets::{PROVISIONED, is_named};
-use crate::base::contract::Cause;
-use crate::base::data::{Commit, DataError, Reader};
+use crate::base::contract::{Cause, Method};
+use crate::base::data::{Commit, DataError, Key, Reader, Space};
 use crate::base::message::{Origin, Problem};
-use crate::base::node::{Call, Node};
+use crate::base::node::{Call, Node, Pending, Work};
 
 fn is_withheld(kind: Kind) -> bool {
     kind == Kind::AuthenticationSubscription || PROVISIONED.iter().any(|row| row.2 == kind)
@@ -24,13 +24,16 @@ pub(super) fn withholds(shard: &dyn Read, address: &Address<'_>) -> Result<bool,
 }
 
 /// Every request of Nudr passes here. `kind` is that of the document which it names, if it does.
+///
+/// A cluster's node may take a write before it has seen the latest ones. There this gives the key
+/// that [`refuse_in_job`] must find absent.
 #[inline]
 pub(super) fn refuse(
     call: &Call<'_>,
     kind: Option<Kind>,
     variables: &Variables<'_>,
     reader: &Reader<'_>,
-) -> Result<(), Problem> {
+) -> Result<Option<Key>, Problem> {
     let resource = call.route.resource;
     let asks_for_withheld = match kind {
         Some(kind) => is_withheld(kind),
@@ -40,14 +43,38 @@ pub(super) fn refuse(
         }
         None => resource.template.ends_with("/provisioned-data"),
     };
-    if asks_for_withheld
-        && call.origin() == Origin::Sbi
-        && is_suspended(reader.shard_of(&variables[0])?, &variables[0])?
-    {
-        let detail = "the operator has suspended this subscriber";
-        return Err(Problem::new(Cause::SubscriberSuspended, detail));
+    if !asks_for_withheld || call.origin() != Origin::Sbi {
+        return Ok(None);
     }
-    Ok(())
+    let supi = &variables[0];
+    if call.method != Method::Get && reader.data.store.is_clustered() {
+        return Ok(Some(subscriber_entries::key(Space::SUSPENDED, supi)));
+    }
+    match is_suspended(reader.shard_of(supi)?, supi)? {
+        true => Err(refusal()),
+        false => Ok(None),
+    }
+}
+
+pub(super) fn refuse_in_job(work: Work<'_>, suspension: Option<Key>) -> Work<'_> {
+    match (work, suspension) {
+        (Work::Pending(Pending::Write(mut write)), Some(key)) => {
+            Work::write(write.shard, move |commit| {
+                match commit.read().get(&key)? {
+                    Some(_) => Err(refusal()),
+                    None => (write.job)(commit),
+                }
+            })
+        }
+        (work, _) => work,
+    }
+}
+
+fn refusal() -> Problem {
+    Problem::new(
+        Cause::SubscriberSuspended,
+        "the operator has suspended this subscriber",
+    )
 }
 
 /// Suspends or resumes a subscriber with `write`. Subscriptions hear that the documents are

@@ -12,6 +12,7 @@ use super::routes::{Body, target};
 use crate::base::message::{Answer, Headers, Incoming, JSON_PATCH, hide_secrets};
 use crate::base::node::Node;
 use crate::interfaces::sbi;
+use crate::operator::provisioning::request::REMOVABLE;
 
 /// A longer list of fields is cut short.
 const FIELDS_BYTES_MAX: usize = 1024;
@@ -34,14 +35,23 @@ impl Entry {
         };
         let path = request.uri.path();
         let is_profile = path.starts_with("/profiles");
-        // A subscriber's null member is not given, and its `supi` only says who is meant.
+        // Most of a subscriber's null members are not given, and `supi` only says who is meant.
         if !is_profile && let Value::Object(members) = &mut new {
-            members.retain(|name, value| name != "supi" && !value.is_null());
+            members.retain(|name, value| {
+                name != "supi" && (!value.is_null() || REMOVABLE.contains(&&**name))
+            });
         }
-        let is_one = request.method != Method::POST && !target(request).contains("count=");
+        let is_one = request.method != Method::POST
+            && path.trim_end_matches('/') != "/subscribers"
+            && !target(request).contains("count=");
         let old = is_one.then(|| provisioning::serve(node, "GET", path, &[]).ok());
         let old = old.flatten().map(json_of).unwrap_or_default();
         self.compare("", &old, &new, is_profile);
+        // Where nothing was read, a removal does not show as a difference.
+        let removed = REMOVABLE
+            .iter()
+            .filter(|name| !is_one && new.get(name) == Some(&Value::Null));
+        self.fields.extend(removed.map(|name| name.to_string()));
     }
 
     /// Call it before a document is changed.

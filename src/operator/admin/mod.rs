@@ -16,6 +16,7 @@ mod query;
 mod routes;
 mod security_metrics;
 pub mod stream;
+mod subscribers;
 mod trace;
 mod transfer;
 

@@ -3,22 +3,16 @@
 use serde::Serialize;
 use serde_json::json;
 
-use super::query::{self, Query};
+use super::query::Query;
+use super::subscribers;
 use crate::base::contract::Cause;
-use crate::base::message::uri::{decode_segment, encode_segment, split_query};
+use crate::base::message::uri::{decode_segment, split_query};
 use crate::base::message::{Answer, Problem};
 use crate::base::node::Node;
-use crate::functions::nudr::model::user_exists;
-use crate::operator::provisioning::edit::Rules;
-use crate::operator::provisioning::identity;
-use crate::operator::provisioning::notes::Notes;
-use crate::operator::provisioning::profiles::{self, Chosen};
-use crate::operator::provisioning::subscribers::{self, Expect, RANGE_MAX, Range, Request};
-use crate::operator::provisioning::summary::{self, PAGE_MAX};
+use crate::operator::provisioning::subscribers::Expect;
+use crate::operator::provisioning::{identity, profiles};
 
-const PAGE_DEFAULT: u64 = 100;
-
-type Outcome = Result<Answer<'static>, Problem>;
+pub(super) type Outcome = Result<Answer<'static>, Problem>;
 
 pub fn serve(node: &'static Node, method: &str, target: &str, body: &[u8]) -> Outcome {
     let (path, query) = split_query(target);
@@ -29,17 +23,26 @@ pub fn serve(node: &'static Node, method: &str, target: &str, body: &[u8]) -> Ou
         .map(decode_segment)
         .collect();
     let segments: Vec<&str> = segments.iter().map(|segment| &**segment).collect();
+    let write = |expect, supi: Option<&str>| subscribers::write(node, expect, supi, query, body);
     match (&segments[..], method) {
-        (["subscribers"], "GET") => list(node, query),
-        (["subscribers"], "POST") => write(node, Expect::New, None, query, body),
-        (["subscribers"], _) => Err(Problem::method_not_allowed(["GET", "POST"])),
-        (["subscribers", supi], "GET") => Ok(answer(200, &show(node, &read_supi(supi)?)?)),
-        (["subscribers", supi], "PUT") => write(node, Expect::Either, Some(supi), query, body),
-        (["subscribers", supi], "PATCH") => write(node, Expect::Existing, Some(supi), query, body),
-        (["subscribers", supi], "DELETE") => delete(node, read_supi(supi)?, query),
+        (["subscribers"], "GET") => subscribers::list(node, query),
+        (["subscribers"], "POST") => write(Expect::New, None),
+        (["subscribers"], "PATCH") => write(Expect::Existing, None),
+        (["subscribers"], "DELETE") => subscribers::delete(node, None, query),
+        (["subscribers"], _) => Err(Problem::method_not_allowed([
+            "GET", "POST", "PATCH", "DELETE",
+        ])),
+        (["subscribers", id], "GET") => subscribers::show(node, id),
+        (["subscribers", supi], "PUT") => write(Expect::Either, Some(supi)),
+        (["subscribers", supi], "PATCH") => write(Expect::Existing, Some(supi)),
+        (["subscribers", supi], "DELETE") => subscribers::delete(node, Some(supi), query),
         (["subscribers", _], _) => Err(Problem::method_not_allowed([
             "GET", "PUT", "PATCH", "DELETE",
         ])),
+        (["subscribers", supi, "swap"], "POST") => subscribers::swap(node, supi, query, body),
+        (["subscribers", _, "swap"], _) => Err(Problem::method_not_allowed(["POST"])),
+        (["subscribers", id, "export"], "GET") => subscribers::export(node, id),
+        (["subscribers", _, "export"], _) => Err(Problem::method_not_allowed(["GET"])),
         (["profiles"], "GET") => Ok(answer(200, &profiles::list(&node.data)?)),
         (["profiles"], _) => Err(Problem::method_not_allowed(["GET"])),
         (["profiles", name], "GET") => {
@@ -56,6 +59,12 @@ pub fn serve(node: &'static Node, method: &str, target: &str, body: &[u8]) -> Ou
     }
 }
 
+/// Whether the answer has permanent keys, however the path is spelt.
+pub(super) fn is_export(path: &str) -> bool {
+    let last = path.trim_end_matches('/').rsplit('/').next();
+    last.is_some_and(|last| decode_segment(last) == "export") && !path.starts_with("/profiles")
+}
+
 pub fn answer(status: u16, body: &impl Serialize) -> Answer<'static> {
     Answer::json(
         status,
@@ -66,105 +75,6 @@ pub fn answer(status: u16, body: &impl Serialize) -> Answer<'static> {
 pub(super) fn read_supi(text: &str) -> Result<String, Problem> {
     identity::supi(text)
         .map_err(|cause| Problem::new(Cause::MandatoryIeIncorrect, format!("the SUPI {cause}")))
-}
-
-fn show(node: &'static Node, supi: &str) -> Result<summary::Summary, Problem> {
-    summary::get(&node.data, node.data.reader().shard_of(supi)?, supi)?
-        .ok_or_else(|| subscribers::not_found(supi))
-}
-
-fn list(node: &'static Node, query: &str) -> Outcome {
-    let query = Query::parse(query, &["prefix", "after", "limit"])?;
-    let prefix = match query.get("prefix").unwrap_or_default() {
-        digits if digits.starts_with(|c: char| c.is_ascii_digit()) => format!("imsi-{digits}"),
-        prefix if prefix.is_empty() || identity::is_supi(prefix) => prefix.to_owned(),
-        _ => {
-            return Err(query::invalid(
-                "prefix",
-                "must begin with a digit, imsi-, nai-, gci- or gli-",
-            ));
-        }
-    };
-    let after = query.get("after").map(read_supi).transpose()?;
-    let limit = query
-        .number("limit", 1..=PAGE_MAX as u64)?
-        .unwrap_or(PAGE_DEFAULT);
-    Ok(answer(
-        200,
-        &summary::list(&node.data, &prefix, after.as_deref(), limit as usize)?,
-    ))
-}
-
-fn write(
-    node: &'static Node,
-    expect: Expect,
-    in_path: Option<&str>,
-    query: &str,
-    body: &[u8],
-) -> Outcome {
-    let query = Query::parse(query, &["count", "lower-sqn"])?;
-    let request = Request::parse(body)?;
-    let in_body = request.supi.as_deref();
-    let given = in_path
-        .or(in_body)
-        .ok_or_else(|| Problem::invalid(Cause::MandatoryIeMissing, "/supi", "is missing"))?;
-    let supi = read_supi(given)?;
-    if in_body
-        .map(read_supi)
-        .transpose()?
-        .is_some_and(|in_body| in_body != supi)
-    {
-        return Err(Problem::invalid(
-            Cause::MandatoryIeIncorrect,
-            "/supi",
-            "differs from the path's",
-        ));
-    }
-    let count = query.number("count", 1..=RANGE_MAX)?;
-    let range = Range::new(supi, count.unwrap_or(1))?;
-    let rules = Rules {
-        profile: request
-            .profile
-            .map(|name| Chosen::named(&node.data, &name))
-            .transpose()?,
-        lower_sqn: query.flag("lower-sqn")?,
-    };
-    let existed = user_exists(node.data.reader().shard_of(&range.first)?, &range.first)?;
-    range.check_read_only(node, &request.read_only, rules.profile.as_deref())?;
-    let sqns_kept = range.edit(node, expect, request.edit.clone(), rules)?;
-    let mut notes = Notes::default();
-    if !existed {
-        notes.check_length(given);
-    }
-    range.review(node, &request.edit, &mut notes)?;
-    let mut body = match count {
-        Some(_) => extent(&range),
-        None => json!(show(node, &range.first)?),
-    };
-    if sqns_kept > 0 {
-        body["sqnsKept"] = sqns_kept.into();
-    }
-    if let lines @ [_, ..] = &notes.lines()[..] {
-        body["notes"] = lines.into();
-    }
-    Ok(match existed {
-        true => answer(200, &body),
-        false => answer(201, &body).with_header(
-            "location",
-            format!("/subscribers/{}", encode_segment(&range.first)),
-        ),
-    })
-}
-
-fn delete(node: &'static Node, supi: String, query: &str) -> Outcome {
-    let count = Query::parse(query, &["count"])?.number("count", 1..=RANGE_MAX)?;
-    let range = Range::new(supi, count.unwrap_or(1))?;
-    range.delete(node)?;
-    Ok(count.map_or(Answer::empty(204), |_| answer(200, &extent(&range))))
-}
-
-fn extent(range: &Range) -> serde_json::Value {
-    json!({"count": range.count, "first": range.first, "last": range.last})
 }
 
 fn put_profile(node: &'static Node, name: &str, query: &str, body: &[u8]) -> Outcome {

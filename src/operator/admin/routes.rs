@@ -94,7 +94,7 @@ impl Routes {
             let body = trace::start(node, supi, request.uri.query().unwrap_or_default())?;
             return streamed(trace::CONTENT_TYPE, body);
         }
-        entry.is_sensitive = matches!(path, "/export" | "/backup");
+        entry.is_sensitive = path == "/backup" || provisioning::is_export(path);
         let is_cluster_path = path.split('/').nth(1) == cluster::PATH.strip_prefix('/');
         if !is_cluster_path && path != "/openapi.json" {
             cluster::catch_up(node, request.method.is_safe()).await?;

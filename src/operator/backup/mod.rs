@@ -5,6 +5,7 @@
 //!
 //! It may use `base`, `nudr`, `nudsf`, `provisioning` and `import`.
 
+mod extract;
 mod file;
 mod restore;
 mod sealing;
@@ -19,6 +20,7 @@ use std::time::SystemTime;
 use nudra_storage::ShardId;
 use nudra_storage::backup::Writer;
 
+pub use extract::export_subscriber;
 pub use file::write_atomically;
 pub use restore::restore;
 pub use sealing::{Purpose, open};

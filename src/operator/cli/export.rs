@@ -1,25 +1,72 @@
 //! `nudra export` and `nudra generate`, which print JSON Lines.
 
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufReader, BufWriter, StdoutLock, Write};
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
 
-use super::target::{Access, Target, TargetArgs};
+use super::target::{self, Access, Target, TargetArgs};
+use crate::base::message::uri::encode_segment;
 use crate::operator::import::{self, Error, write_line};
-use crate::operator::provisioning::generated;
+use crate::operator::provisioning::{generated, identity};
+use crate::operator::{admin, backup};
 
-pub fn export(target: &TargetArgs) -> Result<()> {
-    let mut out = output();
-    target.with(Access::Read, |target| match target {
-        Target::Offline(node) => {
-            import::export(&node.data, &mut out).map_err(|error| match error {
-                Error::Io(error) => error.into(),
-                other => other.into(),
-            })
+#[derive(Args)]
+pub struct ExportArgs {
+    /// Only this subscriber: a SUPI, msisdn-DIGITS or iccid-DIGITS
+    #[arg(value_name = "SUPI")]
+    subscriber: Option<String>,
+    /// Take the subscriber, by its SUPI, from this backup; a sealed one needs --key-file
+    #[arg(long, value_name = "FILE", requires = "subscriber")]
+    from_backup: Option<PathBuf>,
+    #[command(flatten)]
+    target: TargetArgs,
+}
+
+impl ExportArgs {
+    pub fn run(self) -> Result<()> {
+        let mut out = output();
+        match (&self.subscriber, &self.from_backup) {
+            (Some(supi), Some(file)) => self
+                .extract(supi, file, &mut out)
+                .with_context(|| format!("cannot export from {}", file.display()))?,
+            (Some(id), None) => {
+                let path = format!("/subscribers/{}/export", encode_segment(id));
+                self.target.with(Access::Read, |target| match target {
+                    Target::Offline(node) => Ok(
+                        out.write_all(&admin::provisioning::serve(node, "GET", &path, &[])?.body)?
+                    ),
+                    Target::Live(client) => {
+                        Ok(io::copy(&mut client.download(&path)?, &mut out).map(drop)?)
+                    }
+                })?;
+            }
+            (None, _) => export(&self.target, &mut out)?,
         }
-        Target::Live(client) => Ok(io::copy(&mut client.download("/export")?, &mut out).map(drop)?),
-    })?;
-    Ok(out.flush()?)
+        Ok(out.flush()?)
+    }
+
+    fn extract(&self, supi: &str, file: &Path, out: &mut impl Write) -> Result<()> {
+        let supi = identity::supi(supi).map_err(|cause| anyhow!("the SUPI {cause}"))?;
+        let keyring = target::keyring(self.target.key_file.as_deref())?;
+        backup::export_subscriber(
+            BufReader::new(super::open_input(file)?),
+            &supi,
+            keyring,
+            out,
+        )
+    }
+}
+
+fn export(target: &TargetArgs, out: &mut impl Write) -> Result<()> {
+    target.with(Access::Read, |target| match target {
+        Target::Offline(node) => import::export(&node.data, out).map_err(|error| match error {
+            Error::Io(error) => error.into(),
+            other => other.into(),
+        }),
+        Target::Live(client) => Ok(io::copy(&mut client.download("/export")?, out).map(drop)?),
+    })
 }
 
 pub fn generate(count: u64) -> Result<()> {

@@ -33,7 +33,7 @@ use crate::operator::provisioning::generated;
 enum Command {
     /// Serve the UDR and the UDSF
     Serve(Box<serve::ServeArgs>),
-    /// Add, show, list, change and delete subscribers
+    /// Add, show, list, change, suspend, swap and delete subscribers
     #[command(subcommand)]
     Subscriber(Box<subscriber::Command>),
     /// Keep named sets of slices, DNNs, QoS and bit rates
@@ -41,8 +41,8 @@ enum Command {
     Profile(Box<profile::Command>),
     /// Import SIM cards, another core's subscribers, or an export
     Import(Box<import::ImportArgs>),
-    /// Print all data as JSON Lines, permanent keys included
-    Export(target::TargetArgs),
+    /// Print all data, or one subscriber, as JSON Lines, permanent keys included
+    Export(Box<export::ExportArgs>),
     /// Print made-up subscribers as JSON Lines
     Generate {
         #[arg(value_name = "N", value_parser = value_parser!(u64).range(..=generated::COUNT_MAX))]
@@ -70,12 +70,7 @@ enum Command {
 impl Command {
     fn changes_data(&self) -> bool {
         match self {
-            Self::Subscriber(command) => matches!(
-                **command,
-                subscriber::Command::Add(_)
-                    | subscriber::Command::Set(_)
-                    | subscriber::Command::Delete { .. }
-            ),
+            Self::Subscriber(command) => command.changes_data(),
             Self::Profile(command) => matches!(
                 **command,
                 profile::Command::Set { .. } | profile::Command::Delete { .. }
@@ -114,10 +109,8 @@ fn parse_and_run() -> Result<ExitCode> {
             terminal::remark(format_args!("warning: {warning}"));
         }
     }
-    if let Command::Subscriber(command) = &mut command
-        && let subscriber::Command::Set(change) = &mut **command
-    {
-        change.drop_implied_keys(&mut implied);
+    if let Command::Subscriber(command) = &mut command {
+        command.drop_implied(&mut implied);
     }
     if command.changes_data() {
         implied.print();
@@ -127,7 +120,7 @@ fn parse_and_run() -> Result<ExitCode> {
         Command::Subscriber(command) => quiet_if_unread(command.run()),
         Command::Profile(command) => quiet_if_unread(command.run()),
         Command::Import(arguments) => arguments.run(),
-        Command::Export(target) => quiet_if_unread(export::export(&target)),
+        Command::Export(arguments) => quiet_if_unread(arguments.run()),
         Command::Generate { count } => quiet_if_unread(export::generate(count)),
         Command::Backup(arguments) => arguments.run(),
         Command::Restore(arguments) => arguments.run(),

@@ -24,7 +24,7 @@ mod transport;
 
 use std::io::{self, Read};
 
-pub use export::{export, write_line};
+pub use export::{export, export_subscriber, write_line};
 pub use formats::is_collection;
 pub use report::Report;
 pub use text::Text;

@@ -210,7 +210,7 @@ fn plan(
         documents.give(&profile.service)?;
         own.lay(&mut documents);
         documents.carry_over(&earlier);
-        own.keep_homeless(&earlier, &documents);
+        own.keep_addresses(&earlier, &documents);
     }
     let drops_profile = edit.own.only_these_dnns
         && rules.profile.is_none()

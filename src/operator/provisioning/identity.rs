@@ -84,6 +84,14 @@ pub fn advance(identity: &str, steps: u64) -> Result<String, String> {
         .ok_or_else(|| format!("{identity} cannot be counted up by {steps}"))
 }
 
+/// By how many steps [`advance`] gets from one IMSI to another.
+pub fn distance(from: &str, to: &str) -> Option<u64> {
+    let number = |imsi| without_prefix(imsi, "imsi-").parse::<u64>().ok();
+    number(to)?
+        .checked_sub(number(from)?)
+        .filter(|_| from.len() == to.len())
+}
+
 /// Whether a spreadsheet has rewritten the text, as in `1.01E+12`, `1,01E+12` or `1E+12`.
 pub fn is_exponent_form(text: &str) -> bool {
     text.split_once(['e', 'E'])

@@ -4,6 +4,7 @@
 //!
 //! It may use `base` and `nudr`.
 
+mod activity;
 pub mod bulk;
 pub mod credentials;
 mod documents;
@@ -15,7 +16,10 @@ pub mod notes;
 pub mod own;
 pub mod profile;
 pub mod profiles;
+pub mod request;
+pub mod selection;
 pub mod service;
 pub mod subscribers;
 pub mod summary;
 pub mod suspension;
+pub mod swap;

@@ -1,5 +1,6 @@
-//! Adds, changes and deletes one subscriber or a range of them.
+//! Adds, changes and deletes the subscribers of a selection.
 
+use std::collections::BTreeMap;
 use std::panic::resume_unwind;
 use std::thread;
 
@@ -8,7 +9,8 @@ use serde_json::{Map, Value};
 use super::edit::{self, BUILT_IN, Edit, Rules};
 use super::notes::Notes;
 use super::profiles::Chosen;
-use super::{bulk, identity, summary};
+use super::selection::{Selected, Selection, advance};
+use super::{bulk, summary};
 use crate::base::contract::Cause;
 use crate::base::data::Commit;
 use crate::base::message::Problem;
@@ -16,108 +18,90 @@ use crate::base::node::Node;
 use crate::functions::nudr::model::user_exists;
 use crate::functions::nudr::provision;
 
-pub const RANGE_MAX: u64 = 1_000_000;
 /// Each subscriber's deletion waits for a sync, which concurrent ones share.
 const DELETERS: u64 = 32;
 
-/// `count` SUPIs, counting up from `first`.
-pub struct Range {
-    pub first: String,
-    pub last: String,
-    pub count: u64,
-}
-
 /// What a write demands of each subscriber.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Expect {
     New,
     Existing,
     Either,
 }
 
-/// A request's body.
-pub struct Request {
-    /// As it was written.
-    pub supi: Option<String>,
-    pub profile: Option<String>,
-    pub edit: Edit,
-    /// Members that a read gives, and that a write cannot set.
-    pub read_only: Map<String, Value>,
-}
-
-impl Request {
-    pub fn parse(body: &[u8]) -> Result<Self, Problem> {
-        let malformed = |cause: String| Problem::new(Cause::InvalidMsgFormat, cause);
-        let body: Value = serde_json::from_slice(body)
-            .map_err(|error| malformed(format!("the body is not JSON: {error}")))?;
-        let members = body
-            .as_object()
-            .ok_or_else(|| malformed("the body must be a JSON object".into()))?;
-        let mut request = Self {
-            supi: None,
-            profile: None,
-            edit: Edit::default(),
-            read_only: Map::new(),
+impl Selection {
+    /// Refuses to give several subscribers what belongs to one. A range counts numbers and
+    /// addresses up, and is how a lab's cards get the same keys.
+    pub fn check_shareable(&self, edit: &Edit) -> Result<(), Problem> {
+        let is_range = match self {
+            Self::Range { count: 1, .. } => return Ok(()),
+            Self::Range { count, .. } => numbered(edit, count - 1).map(|_| true)?,
+            _ => false,
         };
-        for (name, value) in members.iter().filter(|(_, value)| !value.is_null()) {
-            request.set(name, value).map_err(|cause| {
-                Problem::invalid(Cause::OptionalIeIncorrect, &format!("/{name}"), &cause)
-            })?;
+        let dnns = || edit.own.dnns.iter();
+        let given = [
+            ("/iccid", edit.own.iccid.value().is_some()),
+            (
+                "/framedRoutes",
+                dnns().flat_map(|dnn| &dnn.framed_routes).flatten().count() > 0,
+            ),
+            (
+                "/staticIps",
+                !is_range && dnns().flat_map(|dnn| &dnn.static_ips).flatten().count() > 0,
+            ),
+            (
+                "/msisdns",
+                !is_range && edit.msisdns.iter().flatten().count() > 0,
+            ),
+            ("/k", !is_range && edit.k.is_some()),
+            ("/opc", !is_range && edit.opc.or(edit.op).is_some()),
+        ];
+        match given.into_iter().find(|(_, is_given)| *is_given) {
+            Some((member, _)) => Err(Problem::invalid(
+                Cause::OptionalIeIncorrect,
+                member,
+                "belongs to one subscriber, and cannot be given to this selection",
+            )),
+            None => Ok(()),
         }
-        Ok(request)
-    }
-
-    fn set(&mut self, name: &str, value: &Value) -> Result<(), String> {
-        fn text(value: &Value) -> Result<&str, String> {
-            value.as_str().ok_or_else(|| "must be a string".into())
-        }
-        let edit = &mut self.edit;
-        match name {
-            "supi" => {
-                identity::supi(text(value)?)?;
-                self.supi = Some(text(value)?.to_owned());
-            }
-            "profile" => self.profile = Some(text(value)?.to_owned()),
-            "k" => edit.k = Some(text(value)?.parse()?),
-            "opc" => edit.opc = Some(text(value)?.parse()?),
-            "op" => edit.op = Some(text(value)?.parse()?),
-            "amf" => edit.amf = Some(text(value)?.parse()?),
-            "sqn" => edit.sqn = Some(text(value)?.parse()?),
-            "msisdns" => {
-                let msisdns = value.as_array().ok_or("must be an array")?.iter();
-                edit.msisdns = Some(
-                    msisdns
-                        .map(|msisdn| identity::msisdn(text(msisdn)?))
-                        .collect::<Result<_, _>>()?,
-                );
-            }
-            "authenticationMethod" | "ambr" | "slices" => {
-                self.read_only.insert(name.into(), value.clone());
-            }
-            "sqnsKept" | "notes" => {}
-            _ => {
-                return Err("is not one of supi, k, opc, op, amf, sqn, msisdns and profile".into());
-            }
-        }
-        Ok(())
     }
 }
 
-impl Range {
-    pub fn new(first: String, count: u64) -> Result<Self, Problem> {
-        Ok(Self {
-            last: advance(&first, count - 1)?,
-            first,
-            count,
-        })
+/// The edit for the subscriber that comes `step` places after the first of a range.
+fn numbered(edit: &Edit, step: u64) -> Result<Edit, Problem> {
+    let mut edit = edit.clone();
+    for msisdn in edit.msisdns.iter_mut().flatten() {
+        *msisdn = advance(msisdn, step)?;
     }
+    for ip in edit
+        .own
+        .dnns
+        .iter_mut()
+        .flat_map(|dnn| &mut dnn.static_ips)
+        .flatten()
+    {
+        *ip = ip.advance(step).ok_or_else(|| {
+            let reason = format!("{ip} cannot be counted up by {step}");
+            Problem::invalid(Cause::InvalidQueryParam, "query count", &reason)
+        })?;
+    }
+    Ok(edit)
+}
 
-    /// Refuses the whole range before any of it is written.
-    fn check(&self, node: &'static Node, expect: Expect) -> Result<(), Problem> {
+impl Selected {
+    /// Refuses the whole page before any of it is written.
+    pub fn check(
+        &self,
+        node: &'static Node,
+        expect: Expect,
+        edit: &Edit,
+        rules: &Rules,
+    ) -> Result<(), Problem> {
         let reader = node.data.reader();
-        (0..self.count).try_for_each(|step| {
-            let supi = advance(&self.first, step)?;
-            expect.check(user_exists(reader.shard_of(&supi)?, &supi)?, &supi)
+        self.supis.iter().try_for_each(|(supi, step)| {
+            let shard = reader.shard_of(supi)?;
+            expect.check(user_exists(shard, supi)?, supi)?;
+            edit::check(&node.data, shard, supi, &numbered(edit, *step)?, rules)
         })
     }
 
@@ -134,10 +118,8 @@ impl Range {
         }
         let given = summary::of_service(&profile.unwrap_or(&BUILT_IN).service)?;
         let reader = node.data.reader();
-        for step in 0..self.count {
-            let supi = advance(&self.first, step)?;
-            let stored = summary::get(&node.data, reader.shard_of(&supi)?, &supi)?;
-            let stored = serde_json::json!(stored);
+        for (supi, _) in &self.supis {
+            let stored = serde_json::json!(summary::get(&node.data, reader.shard_of(supi)?, supi)?);
             for (name, value) in members {
                 let (is_given, remedy) = match name.as_str() {
                     "authenticationMethod" => {
@@ -145,7 +127,7 @@ impl Range {
                     }
                     _ => (
                         stored.is_null() || profile.is_some(),
-                        "give a profile that has it, or write the documents",
+                        "give a profile or dnns, or write the documents",
                     ),
                 };
                 if *value != stored[name] && !(is_given && *value == given[name]) {
@@ -161,29 +143,46 @@ impl Range {
         Ok(())
     }
 
-    /// Notes the likely mistakes of an edit that has been written.
+    /// Notes the likely mistakes of an edit, which may have been written.
     pub fn review(
         &self,
         node: &'static Node,
         edit: &Edit,
+        rules: &Rules,
         notes: &mut Notes,
     ) -> Result<(), Problem> {
         let reader = node.data.reader();
-        for step in 0..self.count {
-            let supi = advance(&self.first, step)?;
-            notes.check_partition(node, &supi);
+        let mut static_ips = BTreeMap::new();
+        for (supi, step) in &self.supis {
+            let edit = numbered(edit, *step)?;
+            notes.check_partition(node, supi);
+            if edit.suspended == Some(true) || !edit.own.is_empty() {
+                notes.check_upgrade(node, supi);
+            }
             if let Some(amf) = edit.amf {
-                notes.check_amf(&supi, amf);
+                notes.check_amf(supi, amf);
             }
-            for first in edit.msisdns.iter().flatten() {
-                let gpsi = format!("msisdn-{}", advance(first, step)?);
-                notes.check_gpsi(&reader, &gpsi, [&*supi])?;
+            for msisdn in edit.msisdns.iter().flatten() {
+                notes.check_gpsi(&reader, &format!("msisdn-{msisdn}"), [&**supi])?;
             }
+            if let Some(iccid) = edit.own.iccid.value() {
+                notes.check_iccid(&reader, iccid, [&**supi])?;
+            }
+            if rules.profile.is_some() {
+                notes.check_waiting_addresses(&reader, supi)?;
+            }
+            let given = edit
+                .own
+                .dnns
+                .iter()
+                .flat_map(|dnn| &dnn.static_ips)
+                .flatten();
+            static_ips.extend(given.map(|ip| (*ip, &**supi)));
         }
-        Ok(())
+        Ok(notes.check_static_ips(&reader, &static_ips)?)
     }
 
-    /// Gives each the same keys, and counts the MSISDNs up. Returns how many kept a higher SQN.
+    /// Returns how many kept a higher SQN.
     pub fn edit(
         &self,
         node: &'static Node,
@@ -191,33 +190,31 @@ impl Range {
         edit: Edit,
         rules: Rules,
     ) -> Result<u64, Problem> {
-        let numbered = move |step| -> Result<Edit, Problem> {
-            let count_up =
-                |msisdns: &Vec<String>| msisdns.iter().map(|first| advance(first, step)).collect();
-            Ok(Edit {
-                msisdns: edit.msisdns.as_ref().map(count_up).transpose()?,
-                ..edit.clone()
-            })
-        };
-        numbered(self.count - 1)?;
-        self.check(node, expect)?;
         let apply = move |commit: &mut Commit<'_, '_>, (supi, step): &(String, u64)| {
-            expect.check(user_exists(commit.read(), supi)?, supi)?;
-            edit::apply(node, commit, supi, &numbered(*step)?, &rules).map(u64::from)
+            let exists = user_exists(commit.read(), supi)?;
+            // Someone else has deleted it since it was selected.
+            if !exists && expect == Expect::Existing {
+                return Ok(0);
+            }
+            expect.check(exists, supi)?;
+            edit::apply(node, commit, supi, &numbered(&edit, *step)?, &rules).map(u64::from)
         };
         bulk::write(&node.data, apply, |bulk| {
-            (0..self.count).try_for_each(|step| {
-                let supi = advance(&self.first, step)?;
-                bulk.push(node.data.shard_of(&supi), (supi, step), edit::BYTES)
+            let mut supis = self.supis.iter();
+            supis.try_for_each(|item| {
+                bulk.push(node.data.shard_of(&item.0), item.clone(), edit::BYTES)
             })
         })
     }
 
     pub fn delete(&self, node: &'static Node) -> Result<(), Problem> {
-        self.check(node, Expect::Existing)?;
-        concurrently(self.count, |step| {
-            provision::delete_subscriber(node, &advance(&self.first, step)?)
-        })
+        concurrently(
+            self.supis.len() as u64,
+            |at| match provision::delete_subscriber(node, &self.supis[at as usize].0) {
+                Err(gone) if gone.cause() == Cause::UserNotFound && self.supis.len() > 1 => Ok(()),
+                outcome => outcome,
+            },
+        )
     }
 }
 
@@ -260,9 +257,4 @@ pub fn not_found(supi: &str) -> Problem {
         Cause::UserNotFound,
         format!("there is no subscriber {supi}"),
     )
-}
-
-fn advance(first: &str, steps: u64) -> Result<String, Problem> {
-    identity::advance(first, steps)
-        .map_err(|cause| Problem::invalid(Cause::InvalidQueryParam, "query count", &cause))
 }

@@ -2,38 +2,42 @@
 
 use nudra_storage::Read;
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
+use super::activity::Activity;
+use super::documents::Documents;
 use super::edit::{BUILT_IN, parse};
-use super::profile::DEFAULT_NAME;
+use super::own::Own;
+use super::profile::{Ambr, DEFAULT_NAME};
 use super::profiles;
 use super::service::Service;
-use crate::base::data::{Data, DataError, Key, Space};
-use crate::functions::nudr::model::{DEFAULT_PLMN, Kind, StoredDocument, gpsis_of, user_exists};
-
-/// The most subscribers on one page of a list.
-pub const PAGE_MAX: usize = 1000;
+use super::suspension::Suspension;
+use crate::base::data::{Data, DataError};
+use crate::functions::nudr::model::{Kind, StoredDocument, user_exists};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Summary {
     supi: String,
     msisdns: Vec<String>,
+    iccid: Option<String>,
+    suspended: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaced_by: Option<String>,
     /// `None` if the documents came from elsewhere.
     profile: Option<String>,
     authentication_method: Value,
     amf: Value,
     sqn: Value,
-    ambr: Value,
+    ambr: Option<Ambr>,
+    ambr_is_own: bool,
     slices: Vec<Value>,
-}
-
-#[derive(Serialize)]
-pub struct Page {
-    subscribers: Vec<Summary>,
-    /// The `after` of the next page, if there is one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    next: Option<String>,
+    /// These three are by DNN.
+    dnns: Map<String, Value>,
+    static_ips: Map<String, Value>,
+    framed_routes: Map<String, Value>,
+    #[serde(flatten)]
+    activity: Activity,
 }
 
 pub fn get(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Summary>, DataError> {
@@ -41,122 +45,99 @@ pub fn get(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Summary>,
         return Ok(None);
     }
     let stored = StoredDocument::of_ue(data, shard, supi)?;
-    let text = |kind| {
-        let of_kind = stored.iter().filter(|stored| stored.address.kind == kind);
-        let preferred = of_kind.min_by_key(|stored| stored.address.id() != DEFAULT_PLMN);
-        preferred.map(|stored| &*stored.document.text)
-    };
-    let document = |kind| text(kind).map_or(Ok(Value::Null), parse);
-    let authentication = document(Kind::AuthenticationSubscription)?;
-    let am_data = document(Kind::AmData)?;
-
-    let mut msisdns = Vec::new();
-    for gpsi in stored
+    let keys = stored
         .iter()
-        .flat_map(|stored| gpsis_of(stored.address.kind, stored.document.json()))
-    {
-        if let Some(msisdn) = gpsi.strip_prefix("msisdn-")
-            && !msisdns.iter().any(|known| known == msisdn)
-        {
-            msisdns.push(msisdn.to_owned());
+        .find(|stored| stored.address.kind == Kind::AuthenticationSubscription);
+    let authentication = keys.map_or(Ok(Value::Null), |keys| parse(&keys.document.text))?;
+    let documents = Documents::read(data, shard, supi)?;
+    let mut own = Own::load(data, shard, supi)?;
+    own.follow(&documents);
+    let suspension = Suspension::load(data, shard, supi)?;
+
+    let mut static_ips = Map::new();
+    let mut framed_routes = Map::new();
+    let waiting = own
+        .waiting_addresses(&documents)
+        .map(|dnn| (&*dnn.name, dnn.addresses.clone()));
+    for (name, addresses) in documents.addresses().chain(waiting) {
+        for ip in &addresses.static_ips {
+            let version = if ip.is_ipv4() { "ipv4" } else { "ipv6" };
+            let shown = &mut static_ips.entry(name).or_insert(Value::Null)[version];
+            if shown.is_null() {
+                *shown = json!(ip);
+            }
+        }
+        if !addresses.framed_routes.is_empty() {
+            framed_routes
+                .entry(name)
+                .or_insert(json!(addresses.framed_routes));
         }
     }
-    let built_in = parse(&BUILT_IN.service.am_data(&[]))?;
-    // Earlier releases listed the default SSC mode among the allowed ones.
-    let sm_data = text(Kind::SmData).map(|text| text.replace(r#"["SSC_MODE_1","#, "["));
-    let is_built_in = sm_data == BUILT_IN.service.sm_data
-        && ["subscribedUeAmbr", "nssai"]
-            .iter()
-            .all(|member| am_data[member] == built_in[member]);
+    let services = own
+        .dnns
+        .iter()
+        .filter_map(|dnn| Some((dnn.name.clone(), json!(dnn.service.as_ref()?))));
+    let gpsis = documents.gpsis();
+    let msisdns = gpsis.iter().filter_map(|gpsi| gpsi.strip_prefix("msisdn-"));
     Ok(Some(Summary {
         supi: supi.to_owned(),
-        msisdns,
-        profile: profiles::chosen_by(data, shard, supi)?
-            .or(is_built_in.then(|| DEFAULT_NAME.into())),
+        msisdns: msisdns.map(str::to_owned).collect(),
+        iccid: own.iccid.clone(),
+        suspended: suspension.is_some(),
+        replaced_by: suspension.and_then(|suspension| suspension.replaced_by),
         authentication_method: authentication["authenticationMethod"].clone(),
         amf: authentication["authenticationManagementField"].clone(),
         sqn: authentication["sequenceNumber"]["sqn"].clone(),
-        ambr: am_data["subscribedUeAmbr"].clone(),
-        slices: slices(&am_data["nssai"], &document(Kind::SmData)?),
+        ambr: documents.ambr(),
+        ambr_is_own: own.ambr.is_some(),
+        slices: slices(&documents),
+        dnns: services.collect(),
+        static_ips,
+        framed_routes,
+        activity: Activity::of(&stored)?,
+        profile: match profiles::chosen_by(data, shard, supi)? {
+            None => is_built_in(own, documents)?.then(|| DEFAULT_NAME.into()),
+            named => named,
+        },
     }))
+}
+
+/// The built-in profile is not recorded. A subscriber has it if that is what its own settings cover.
+fn is_built_in(mut own: Own, mut documents: Documents) -> Result<bool, DataError> {
+    own.lift(&mut documents);
+    documents.are_those_of(&BUILT_IN.service)
+}
+
+pub fn has_profile(
+    data: &Data,
+    shard: &dyn Read,
+    supi: &str,
+    name: &str,
+) -> Result<bool, DataError> {
+    match profiles::chosen_by(data, shard, supi)? {
+        None if name == DEFAULT_NAME => is_built_in(
+            Own::load(data, shard, supi)?,
+            Documents::read(data, shard, supi)?,
+        ),
+        chosen => Ok(chosen.as_deref() == Some(name)),
+    }
 }
 
 /// The members that a new subscriber with this service has.
 pub fn of_service(service: &Service) -> Result<Value, DataError> {
-    let am_data = parse(&service.am_data(&[]))?;
-    let sm_data = service.sm_data.as_deref().map_or(Ok(Value::Null), parse)?;
-    Ok(json!({
-        "authenticationMethod": "5G_AKA",
-        "ambr": am_data["subscribedUeAmbr"],
-        "slices": slices(&am_data["nssai"], &sm_data),
-    }))
+    let mut documents = Documents::default();
+    documents.give(service)?;
+    Ok(
+        json!({"authenticationMethod": "5G_AKA", "ambr": documents.ambr(), "slices": slices(&documents)}),
+    )
 }
 
-fn slices(nssai: &Value, sm_data: &Value) -> Vec<Value> {
-    let sessions = sm_data
-        .get("individualSmSubsData")
-        .unwrap_or(sm_data)
-        .as_array();
-    let mut slices = Vec::new();
-    for (member, default) in [("defaultSingleNssais", true), ("singleNssais", false)] {
-        for snssai in nssai[member].as_array().into_iter().flatten() {
-            let session = sessions
-                .into_iter()
-                .flatten()
-                .find(|session| session["singleNssai"] == *snssai);
-            let dnns = session.and_then(|session| session["dnnConfigurations"].as_object());
-            let mut slice = snssai.clone();
-            slice["default"] = default.into();
-            slice["dnns"] = json!(
-                dnns.into_iter()
-                    .flat_map(|dnns| dnns.keys())
-                    .collect::<Vec<_>>()
-            );
-            slices.push(slice);
-        }
-    }
-    slices
-}
-
-/// Lists the subscribers that have an authentication subscription.
-pub fn list(
-    data: &'static Data,
-    prefix: &str,
-    after: Option<&str>,
-    limit: usize,
-) -> Result<Page, DataError> {
-    let space = Key::new(Space::AUTHENTICATION);
-    let first = if prefix.is_empty() {
-        space.clone()
-    } else {
-        space.clone().identity(prefix)
+fn slices(documents: &Documents) -> Vec<Value> {
+    let slice = |(snssai, is_default, dnns): (&Value, bool, Vec<&str>)| {
+        let mut slice = snssai.clone();
+        slice["default"] = is_default.into();
+        slice["dnns"] = dnns.into();
+        slice
     };
-    let from = first.max(
-        after
-            .map(|supi| space.clone().identity(supi).byte(0))
-            .unwrap_or_default(),
-    );
-    let to = space.end_of_prefix();
-
-    // One more than a page tells whether another follows.
-    let reader = data.reader();
-    let mut found = Vec::new();
-    for shard in data.store.shards() {
-        for entry in reader.shard(shard)?.range(&from, &to).take(limit + 1) {
-            let (key, stored) = entry?;
-            let supi = StoredDocument::address(key, stored)?.owner().to_owned();
-            if !supi.starts_with(prefix) {
-                break;
-            }
-            found.push((key, supi));
-        }
-        found.sort_unstable();
-        found.truncate(limit + 1);
-    }
-    let next = (found.len() > limit).then(|| found[limit - 1].1.clone());
-    let mut subscribers = Vec::new();
-    for (_, supi) in found.iter().take(limit) {
-        subscribers.extend(get(data, reader.shard_of(supi)?, supi)?);
-    }
-    Ok(Page { subscribers, next })
+    documents.slices().map(slice).collect()
 }

@@ -20,6 +20,7 @@ use crate::functions::nudr::model::subscriber_entries;
 
 /// The most DNNs for which one subscriber has settings of its own.
 const DNNS_MAX: usize = 64;
+const QOS: &str = "5gQosProfile";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
@@ -124,6 +125,13 @@ impl Own {
             .retain(|dnn| dnn.service.is_some() || !dnn.addresses.is_empty());
     }
 
+    pub(super) fn only_iccid(self) -> Self {
+        Self {
+            iccid: self.iccid,
+            ..Self::default()
+        }
+    }
+
     /// Whether any of it belongs in the documents.
     pub fn shows_in_documents(&self) -> bool {
         self.ambr.is_some() || !self.dnns.is_empty()
@@ -145,6 +153,7 @@ impl Own {
     pub(super) fn follow(&mut self, documents: &Documents) {
         if self.ambr.is_some() {
             self.ambr = documents.ambr();
+            self.covered_ambr.take_if(|_| self.ambr.is_none());
         }
         for dnn in &mut self.dnns {
             if let Some((_, configuration)) = documents.dnn(&dnn.name, None)
@@ -179,8 +188,14 @@ impl Own {
         }
     }
 
+    /// The DNNs that have addresses or routes, but that the subscriber lacks.
+    pub(super) fn waiting_addresses(&self, documents: &Documents) -> impl Iterator<Item = &OwnDnn> {
+        let dnns = self.dnns.iter().filter(|dnn| !dnn.addresses.is_empty());
+        dnns.filter(|dnn| documents.dnn(&dnn.name, None).is_none())
+    }
+
     /// Keeps the addresses of `earlier` whose DNN is gone, for a profile that has it again.
-    pub(super) fn keep_homeless(&mut self, earlier: &Documents, documents: &Documents) {
+    pub(super) fn keep_addresses(&mut self, earlier: &Documents, documents: &Documents) {
         for (name, addresses) in earlier.addresses() {
             if documents.dnn(name, None).is_none() {
                 self.dnn(name).addresses = addresses;
@@ -253,5 +268,3 @@ impl OwnDnn {
         }
     }
 }
-
-const QOS: &str = "5gQosProfile";
