@@ -13,7 +13,8 @@ use crate::changes::Change;
 use crate::{JOB_BYTES_MAX, KEY_BYTES_MAX};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"nudrabak");
-const VERSION: u64 = 1;
+/// Both versions have the same blocks. The values in version 2 may be of format 2.
+const VERSION: u64 = 2;
 /// Two words and their checksum: magic and version for the file, length and checksum for a block.
 const HEADER_BYTES: usize = 24;
 /// A block is closed once it is this large.
@@ -126,7 +127,7 @@ impl<R: Read> Reader<R> {
             return Err(Error::NotABackup);
         }
         match decode_checksummed(&header, 0) {
-            Some([_, VERSION]) => {}
+            Some([_, 1..=VERSION]) => {}
             Some([_, found]) if found > VERSION => return Err(Error::NewerFormat { found }),
             None if header.len() < HEADER_BYTES => return Err(Error::Truncated),
             _ => return Err(Error::Damaged { offset: 0 }),

@@ -31,6 +31,8 @@ impl Space {
     pub const SUBSCRIBER_SETTINGS: Self = Self(0x13);
     /// Suspended subscribers. Requests look here, which costs nothing while it is empty.
     pub const SUSPENDED: Self = Self(0x14);
+    /// The shapes that a shard's documents share, and a second copy of each.
+    pub const SHAPES: [Self; 2] = [Self(0x1E), Self(0x1F)];
     /// Notifications not yet delivered.
     pub const OUTBOX: Self = Self(0x20);
 
@@ -49,6 +51,11 @@ impl Space {
 
     pub fn is_nudr_document(self) -> bool {
         (Self::AUTHENTICATION.0..=Self::SUBSCRIPTION.0).contains(&self.0)
+    }
+
+    /// Nudr's documents, and what the operator's side keeps about each subscriber.
+    pub fn may_hold_shapes(self) -> bool {
+        self.is_nudr_document() || (Self::SUBSCRIBER_PROFILE.0..Self::SHAPES[0].0).contains(&self.0)
     }
 
     pub fn is_index(self) -> bool {
@@ -135,6 +142,17 @@ impl Key {
             Some(packed) => self.number(packed),
             None => self.byte(UNPACKED_IDENTITY).text(identity),
         }
+    }
+
+    /// The part of a document's key that names its subscriber. One that has none is its own owner.
+    pub(super) fn owner_in(key: &[u8]) -> &[u8] {
+        let mut parts = KeyParts(&key[1..]);
+        match (Space::of(key), parts.0.first()) {
+            (Space::COMMON | Space::SUBSCRIPTION, _) => return key,
+            (_, Some(&UNPACKED_IDENTITY)) => drop(parts.identity()),
+            _ => drop(parts.number()),
+        }
+        &key[1..key.len() - parts.0.len()]
     }
 
     /// The smallest key above every key that starts with this one.

@@ -1,15 +1,19 @@
 //! How the UDR's and the UDSF's data lie in the store: keys, value headers, index entries, and
 //! the reader and the commit through which every handler reaches them.
 //!
-//! It may use `contract`.
+//! It may use `json` and `contract`.
 
 mod commit;
 pub mod facts;
 mod index;
 mod key;
+mod layout;
 pub mod outbox;
+mod put;
 mod reader;
 mod seal;
+mod shape;
+mod timestamp;
 mod value;
 
 use std::sync::{Arc, Mutex, PoisonError};
@@ -21,10 +25,12 @@ pub use index::{IndexEntry, Placement, deadline_of};
 pub use key::{Key, KeyParts, Space};
 pub use reader::{Assumed, Preloaded, Reader};
 pub use seal::{KeyFileError, Keyring};
-pub use value::{Timestamp, Value};
+pub use timestamp::Timestamp;
+pub use value::Value;
 
 use self::commit::NextJob;
 use self::outbox::ReadyQueues;
+use self::shape::SharedShapes;
 
 /// The store, with what is needed to read and write its values.
 pub struct Data {
@@ -33,6 +39,7 @@ pub struct Data {
     pub keyring: Option<Keyring>,
     /// Tells the notification worker of notifications that have become durable.
     pub ready_queues: ReadyQueues,
+    shapes: SharedShapes,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +55,7 @@ pub enum DataError {
 impl Data {
     pub fn new(store: Store, keyring: Option<Keyring>) -> Self {
         Self {
+            shapes: SharedShapes::new(store.shard_count()),
             store,
             keyring,
             ready_queues: ReadyQueues::default(),

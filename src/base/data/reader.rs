@@ -3,21 +3,27 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
+use bumpalo::Bump;
 use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot};
 
 use super::{Data, DataError, Key};
 
-/// Made on first use, since most commits never read another shard.
-type Snapshots = OnceCell<Box<[OnceCell<Snapshot<'static>>]>>;
+/// What the values that have been read borrow from.
+#[derive(Default)]
+struct Held {
+    /// Made on first use, since most commits never read another shard.
+    snapshots: OnceCell<Box<[OnceCell<Snapshot<'static>>]>>,
+    arena: Bump,
+}
 
 /// Values that count instead of the stored ones; `None` for a key that counts as absent.
 pub type Assumed = BTreeMap<Key, Option<Vec<u8>>>;
 
 pub struct Reader<'d> {
     pub data: &'static Data,
-    own: Snapshots,
-    /// Those of the reader that this one was made from, which it uses instead.
-    shared: Option<&'d Snapshots>,
+    own: Held,
+    /// That of the reader that this one was made from, which it uses instead.
+    shared: Option<&'d Held>,
     /// What stands in for the snapshot of one shard, such as a commit's view of it.
     stand_in: Option<(ShardId, &'d dyn Read)>,
     /// Given within a commit. Only the look-ups of GPSIs and of shared data heed it.
@@ -50,7 +56,7 @@ impl<'d> Reader<'d> {
     pub(super) fn new(data: &'static Data, stand_in: Option<(ShardId, &'d dyn Read)>) -> Self {
         Self {
             data,
-            own: OnceCell::new(),
+            own: Held::default(),
             shared: None,
             stand_in,
             assumed: None,
@@ -116,7 +122,7 @@ impl<'d> Reader<'d> {
     /// A reader of the same snapshots, which does not look that key up again.
     pub fn knowing<'k>(&'k self, preloaded: Option<&'k Preloaded<'k>>) -> Reader<'k> {
         Reader {
-            shared: Some(self.shared.unwrap_or(&self.own)),
+            shared: Some(self.held()),
             ..Reader::new(
                 self.data,
                 preloaded.map(|entry| (entry.shard, entry as &dyn Read)),
@@ -124,9 +130,18 @@ impl<'d> Reader<'d> {
         }
     }
 
+    /// Room for decoded documents, which is used again after [`Self::release`].
+    pub fn arena(&self) -> &Bump {
+        &self.held().arena
+    }
+
+    fn held(&self) -> &Held {
+        self.shared.unwrap_or(&self.own)
+    }
+
     fn snapshot(&self, shard: ShardId) -> Result<&Snapshot<'static>, DataError> {
         let slots = || self.data.store.shards().map(|_| OnceCell::new()).collect();
-        let slot = &self.shared.unwrap_or(&self.own).get_or_init(slots)[shard.index()];
+        let slot = &self.held().snapshots.get_or_init(slots)[shard.index()];
         if let Some(snapshot) = slot.get() {
             return Ok(snapshot);
         }
@@ -136,7 +151,8 @@ impl<'d> Reader<'d> {
 
     /// Lets go of the snapshots, which pin pages; the next read takes new ones.
     pub fn release(&mut self) {
-        for slot in self.own.get_mut().into_iter().flatten() {
+        self.own.arena.reset();
+        for slot in self.own.snapshots.get_mut().into_iter().flatten() {
             slot.take();
         }
     }

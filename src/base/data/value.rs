@@ -1,48 +1,12 @@
-//! A stored value: a small header, then minified JSON or block bytes.
-//!
-//! `flags (1) | version (8, little-endian) | [note length (4) | note] | body`
+//! A stored value: a version, a note, and minified JSON or block bytes.
 
 use std::borrow::Cow;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::{Data, DataError};
+use bumpalo::Bump;
 
-const SEALED: u8 = 0b01;
-const HAS_NOTE: u8 = 0b10;
-
-/// Microseconds since the Unix epoch. A value's version is the timestamp of its last change. That
-/// gives both the ETag and the modification time, and rises even when the clock does not.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Timestamp(pub u64);
-
-impl Timestamp {
-    pub fn now() -> Self {
-        let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);
-        Self(elapsed.unwrap_or_default().as_micros() as u64)
-    }
-
-    pub fn seconds(self) -> u64 {
-        self.0 / 1_000_000
-    }
-
-    /// How long after `earlier` this is; zero if it is not later.
-    pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_micros(self.0.saturating_sub(earlier.0))
-    }
-
-    /// Reads an RFC 3339 date-time. Times before the epoch count as the epoch.
-    pub fn from_rfc3339(text: &str) -> Option<Self> {
-        let time: jiff::Timestamp = text.parse().ok()?;
-        Some(Self(u64::try_from(time.as_microsecond()).unwrap_or(0)))
-    }
-
-    pub fn to_rfc3339(self) -> String {
-        let micros = i64::try_from(self.0).unwrap_or(i64::MAX);
-        jiff::Timestamp::from_microsecond(micros)
-            .unwrap_or(jiff::Timestamp::MAX)
-            .to_string()
-    }
-}
+use super::layout::{Form, Layout};
+use super::shape::{Contents, SHAPE_BYTES_MAX, Shape};
+use super::{Data, DataError, Keyring, Timestamp};
 
 #[derive(Clone, Debug)]
 pub struct Value<'a> {
@@ -61,70 +25,156 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// Reads what is stored under `key`, opening the body if it is sealed.
+    /// Reads what is stored under `key`, opening what is sealed.
     pub fn decode(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Self, DataError> {
-        let (flags, mut value) = Self::split(stored).ok_or(DataError::Damaged("value header"))?;
-        if flags & SEALED != 0 {
-            let keyring = data.keyring.as_ref().ok_or(DataError::UnknownSealingKey)?;
-            value.body = Cow::Owned(keyring.open(key, &value.body)?);
-        }
-        Ok(value)
+        Self::decode_into(data, key, stored, None)
+    }
+
+    /// With an `arena`, a shaped body of the usual size takes nothing from the heap.
+    #[inline]
+    pub fn decode_into(
+        data: &Data,
+        key: &[u8],
+        stored: &'a [u8],
+        arena: Option<&'a Bump>,
+    ) -> Result<Self, DataError> {
+        let layout = Layout::decode(stored)?;
+        let body = with_shape(data, &layout, |shape| match shape {
+            None if layout.is_sealed => Ok(keyring(data)?.open_whole(key, layout.rest)?.into()),
+            None => Ok(layout.rest.into()),
+            Some(shape) => fill(data, key, &layout, shape, arena),
+        })?;
+        Ok(Self {
+            version: layout.version,
+            note: layout.note,
+            body,
+        })
     }
 
     /// The note, which is never sealed.
     pub fn note_of(stored: &'a [u8]) -> Result<&'a [u8], DataError> {
-        Ok(Self::split(stored)
-            .ok_or(DataError::Damaged("value header"))?
-            .1
-            .note)
+        Ok(Layout::decode(stored)?.note)
     }
 
     pub fn is_sealed(stored: &[u8]) -> bool {
-        stored.first().is_some_and(|flags| flags & SEALED != 0)
+        Layout::decode(stored).is_ok_and(|layout| layout.is_sealed)
     }
 
-    fn split(stored: &'a [u8]) -> Option<(u8, Self)> {
-        let (&flags, rest) = stored.split_first()?;
-        let (version, mut body) = rest.split_first_chunk()?;
-        let mut note: &[u8] = &[];
-        if flags & HAS_NOTE != 0 {
-            let (length, rest) = body.split_first_chunk()?;
-            (note, body) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+    /// The stored value in a form that needs nothing else of its shard. It needs no sealing key.
+    pub fn detach(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Cow<'a, [u8]>, DataError> {
+        if !super::Space::of(key).may_hold_shapes() {
+            return Ok(stored.into());
         }
-        let value = Self {
-            version: Timestamp(u64::from_le_bytes(*version)),
-            note,
-            body: Cow::Borrowed(body),
-        };
-        (flags & !(SEALED | HAS_NOTE) == 0).then_some((flags, value))
+        let layout = Layout::decode(stored)?;
+        with_shape(data, &layout, |shape| {
+            Ok(shape.map_or(stored.into(), |shape| {
+                let form = Form::OwnShape(shape.text);
+                Layout { form, ..layout }.encode().into_vec().into()
+            }))
+        })
     }
 
+    /// The plain form, which any release reads. `Commit::put_value` stores a smaller one.
     pub fn encode(&self) -> Vec<u8> {
-        let mut stored = self.header(0);
-        stored.extend_from_slice(&self.body);
-        stored
+        self.layout(Form::Plain, false, &self.body)
+            .encode()
+            .into_vec()
     }
 
-    /// Encodes a value that may hold permanent keys: with a key file, its body is sealed and
-    /// bound to `key`, so that it cannot be moved to another subscriber.
+    /// The plain form of a value that may hold permanent keys anywhere: with a key file, its whole
+    /// body is sealed and bound to `key`, so that it cannot be moved to another subscriber.
     pub fn encode_secret(&self, data: &Data, key: &[u8]) -> Vec<u8> {
         let Some(keyring) = &data.keyring else {
             return self.encode();
         };
-        let mut stored = self.header(SEALED);
-        keyring.seal(key, &self.body, &mut stored);
-        stored
+        let sealed = keyring.seal_whole(key, &self.body);
+        self.layout(Form::Plain, true, &sealed).encode().into_vec()
     }
 
-    fn header(&self, flags: u8) -> Vec<u8> {
-        let mut stored = Vec::with_capacity(13 + self.note.len() + self.body.len());
-        stored.push(flags);
-        stored.extend_from_slice(&self.version.0.to_le_bytes());
-        if !self.note.is_empty() {
-            stored[0] |= HAS_NOTE;
-            stored.extend_from_slice(&(self.note.len() as u32).to_le_bytes());
-            stored.extend_from_slice(self.note);
+    pub(super) fn layout<'l>(
+        &'l self,
+        form: Form<'l>,
+        is_sealed: bool,
+        rest: &'l [u8],
+    ) -> Layout<'l> {
+        Layout {
+            is_sealed,
+            version: self.version,
+            note: self.note,
+            form,
+            rest,
         }
-        stored
     }
+}
+
+/// Calls `action` with the value's shape, if it has one.
+#[inline]
+pub(super) fn with_shape<T>(
+    data: &Data,
+    layout: &Layout<'_>,
+    action: impl FnOnce(Option<Shape<'_>>) -> Result<T, DataError>,
+) -> Result<T, DataError> {
+    let uncommitted;
+    action(match layout.form {
+        Form::Plain => None,
+        Form::OwnShape(text) => Some(Shape::new(text)),
+        Form::SharedShape(id) => match data.shapes.get(data, id)? {
+            Some(shared) => Some(shared.shape()),
+            None => {
+                uncommitted = data
+                    .shapes
+                    .uncommitted(id)
+                    .ok_or(DataError::Damaged("shape"))?;
+                Some(Shape::new(&uncommitted))
+            }
+        },
+    })
+}
+
+/// The contents of the clear slots, and those of the secret ones as they are stored.
+#[inline]
+pub(super) fn split_slots<'r>(
+    layout: &Layout<'r>,
+    shape: Shape<'_>,
+) -> Result<[&'r [u8]; 2], DataError> {
+    let parts = layout.rest.split_at_checked(shape.clear_bytes());
+    Ok(parts.ok_or(DataError::Damaged("value"))?.into())
+}
+
+#[inline]
+fn fill<'a>(
+    data: &Data,
+    key: &[u8],
+    layout: &Layout<'_>,
+    shape: Shape<'_>,
+    arena: Option<&'a Bump>,
+) -> Result<Cow<'a, [u8]>, DataError> {
+    let [clear, mut secret] = split_slots(layout, shape)?;
+    let mut buffer = Contents::new();
+    if layout.is_sealed {
+        secret = keyring(data)?.open_slots(key, secret, &mut buffer)?;
+    }
+    let fill = |out: &mut [u8]| {
+        shape
+            .fill([clear, secret], out)
+            .ok_or(DataError::Damaged("value"))
+    };
+    Ok(
+        match arena.filter(|_| shape.text.len() <= SHAPE_BYTES_MAX) {
+            Some(arena) => {
+                let body = arena.alloc_slice_copy(shape.text);
+                fill(body)?;
+                Cow::Borrowed(body)
+            }
+            None => {
+                let mut body = shape.text.to_vec();
+                fill(&mut body)?;
+                Cow::Owned(body)
+            }
+        },
+    )
+}
+
+fn keyring(data: &Data) -> Result<&Keyring, DataError> {
+    data.keyring.as_ref().ok_or(DataError::UnknownSealingKey)
 }

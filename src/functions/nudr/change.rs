@@ -82,13 +82,8 @@ pub fn store(
         text: text.into(),
         note: note.into(),
     };
-    let key = address.key();
-    let stored = match address.kind {
-        Kind::AuthenticationSubscription => value_of(&new).encode_secret(commit.data, &key),
-        _ => value_of(&new).encode(),
-    };
     apply(commit, author, address, old, Some(&new), |commit| {
-        commit.put(&key, &stored);
+        commit.put_value(&address.key(), &value_of(&new))
     })?;
     Ok(new.version)
 }
@@ -105,6 +100,7 @@ pub fn remove(
     }
     apply(commit, author, address, Some(old), None, |commit| {
         commit.delete(&address.key());
+        Ok(())
     })?;
     if address.kind.is_per_plmn() {
         redate(commit, &address.with_plmn(DEFAULT_PLMN))?;
@@ -116,7 +112,7 @@ pub fn remove(
 fn redate(commit: &mut Commit<'_, '_>, address: &Address<'_>) -> Result<(), DataError> {
     if let Some(mut document) = current(commit, address)? {
         document.version = commit.next_version(Some(document.version));
-        commit.put(&address.key(), &value_of(&document).encode());
+        commit.put_value(&address.key(), &value_of(&document))?;
     }
     Ok(())
 }
@@ -142,7 +138,7 @@ fn apply(
     address: &Address<'_>,
     old: Option<&Document<'_>>,
     new: Option<&Document<'_>>,
-    write_value: impl FnOnce(&mut Commit<'_, '_>),
+    write_value: impl FnOnce(&mut Commit<'_, '_>) -> Result<(), DataError>,
 ) -> Result<(), Problem> {
     let entries = |document: Option<&Document<'_>>| {
         document.map_or(Ok(Vec::new()), |document| {
@@ -152,12 +148,12 @@ fn apply(
     let old_entries = entries(old)?;
     let new_entries = entries(new)?;
     let write = |commit: &mut Commit<'_, '_>| {
-        write_value(commit);
+        write_value(commit)?;
         commit.reindex(old_entries, new_entries);
+        Ok(())
     };
     if address.kind.is_subscription() {
-        write(commit);
-        return Ok(());
+        return Ok(write(commit)?);
     }
     let old = old.map(Document::json);
     let new = new.map(Document::json);

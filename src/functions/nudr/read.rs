@@ -11,14 +11,15 @@ use crate::base::json::{Json, select_fields};
 use crate::base::message::{Answer, Features, Headers, Incoming, Origin, Problem};
 use crate::base::node::{Call, Node, Work};
 
-/// Without a query, the answer borrows the stored bytes and nothing is allocated.
+/// Without a query, the answer borrows from the reader and nothing is allocated.
 pub(super) fn get<'s>(
     call: &Call<'_>,
     address: &Address<'_>,
     reader: &'s Reader<'_>,
 ) -> Result<Answer<'s>, Problem> {
     let shard = reader.shard_of(address.owner())?;
-    let Some(document) = Document::get_served(reader.data, shard, address)? else {
+    let arena = Some(reader.arena());
+    let Some(document) = Document::get_served_into(reader.data, shard, address, arena)? else {
         return Err(missing(shard, address));
     };
     let mut validators = document.version.into();

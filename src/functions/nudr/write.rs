@@ -6,14 +6,16 @@
 use super::change::{self, Author};
 use super::draft::Draft;
 use super::model::{Address, DataSet, Document, Kind};
-use super::patch::{Discarded, Patch, patch_result};
+use super::patch::{Discarded, Patch, SqnStep, patch_result};
 use super::read::{missing, require_user};
 use super::views::{collections, identity};
 use super::{features, subscriptions};
 use crate::base::contract::{Cause, Method};
 use crate::base::data::{Commit, Reader, Space, Timestamp};
 use crate::base::json::Json;
-use crate::base::message::{Answer, Incoming, JSON, Origin, Preconditions, Problem, uri};
+use crate::base::message::{
+    Answer, Incoming, JSON, JSON_PATCH, Origin, Preconditions, Problem, uri,
+};
 use crate::base::node::{Call, Node, Work, Write};
 
 type Outcome = Result<Answer<'static>, Problem>;
@@ -145,6 +147,18 @@ pub(super) fn serve_method<'s>(
     let node = context.author.node;
     let shard = address.shard(&node.data);
     Ok(match method {
+        Method::Patch if let Some(step) = sqn_step(&context, request, body, address.kind) => {
+            Work::write(shard, move |commit| match step.apply(commit, &address)? {
+                Some(version) => Ok(Answer::empty(204).with_validators(version)),
+                None => apply_patch(
+                    commit,
+                    &context,
+                    &address,
+                    &step.to_patch(),
+                    &mut Vec::new(),
+                ),
+            })
+        }
         Method::Patch => {
             let patch = Patch::read(node, request, body, address.kind)?;
             Work::write(shard, move |commit| {
@@ -161,6 +175,16 @@ pub(super) fn serve_method<'s>(
             subscriptions::conclude(node, write, Vec::new(), report)
         }
     })
+}
+
+fn sqn_step(context: &Context, request: &Incoming<'_>, body: &[u8], kind: Kind) -> Option<SqnStep> {
+    const STEP_DEPTH: usize = 3;
+    let is_usual = kind == Kind::AuthenticationSubscription
+        && context.is_consumer()
+        && context.preconditions.is_empty()
+        && context.author.node.settings.limits.max_json_depth > STEP_DEPTH
+        && request.media_type(&[JSON_PATCH]).is_ok();
+    is_usual.then(|| SqnStep::read(body))?
 }
 
 /// What a consumer's PUT does when the document exists, or does not (TS 29.504 §5.2.2.3).

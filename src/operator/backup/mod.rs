@@ -27,7 +27,7 @@ pub use sealing::{Purpose, open};
 pub use staging::MANIFEST;
 pub use verify::verify;
 
-use crate::base::data::{Data, DataError, IndexEntry, Space, outbox};
+use crate::base::data::{Data, DataError, IndexEntry, Space, Value, outbox};
 use crate::functions::{nudr, nudsf};
 use crate::operator::import::Error;
 use crate::operator::provisioning::profiles::{self, ProfileEntry};
@@ -50,8 +50,8 @@ pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
     for shard in shards {
         for entry in shard.prefix(&[]) {
             let (key, stored) = entry.map_err(DataError::from)?;
-            if !is_derived(key) && !nudsf::is_transient(key) {
-                backup.entry(key, stored)?;
+            if !is_derived(key) && !nudsf::is_transient(key) && !is_shape(key) {
+                backup.entry(key, &Value::detach(data, key, stored)?)?;
             }
         }
     }
@@ -71,6 +71,11 @@ pub fn last_time(dir: &Path) -> Option<SystemTime> {
         .ok()?
         .modified()
         .ok()
+}
+
+/// A copy of the data holds each value with its shape, and shares the shapes anew.
+fn is_shape(key: &[u8]) -> bool {
+    Space::SHAPES.contains(&Space::of(key))
 }
 
 fn is_derived(key: &[u8]) -> bool {

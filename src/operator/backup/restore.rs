@@ -65,12 +65,7 @@ fn stage(
                 continue;
             }
             let (shard, index_entries) = super::place(staging.data, key, stored)?;
-            staging::push(
-                bulk,
-                shard,
-                key,
-                sealing::sealed_anew(staging.data, key, stored)?,
-            )?;
+            staging::push(bulk, shard, key, stored.to_vec())?;
             staging::push_index(bulk, shard, index_entries)?;
             subscribers += u64::from(Space::of(key) == Space::AUTHENTICATION);
         }

@@ -124,14 +124,6 @@ pub fn is_secret(key: &[u8]) -> bool {
     matches!(Space::of(key), Space::AUTHENTICATION | Space::OUTBOX)
 }
 
-/// A stored value as the current key seals it. Without a key, it stays as it is.
-pub fn sealed_anew(data: &Data, key: &[u8], stored: &[u8]) -> Result<Vec<u8>, DataError> {
-    match is_secret(key) && data.keyring.is_some() {
-        true => Ok(Value::decode(data, key, stored)?.encode_secret(data, key)),
-        false => Ok(stored.to_vec()),
-    }
-}
-
 /// Catches a directory that was copied without its proof.
 fn holds_sealed_keys(data: &Data) -> Result<bool, DataError> {
     for shard in data.store.shards() {
@@ -151,16 +143,7 @@ fn holds_sealed_keys(data: &Data) -> Result<bool, DataError> {
 /// would keep the earlier values.
 fn reseal(dir: &Path, data: &Data, proof: &[u8]) -> Result<()> {
     tracing::info!("sealing the data directory with the given key");
-    let staging = Staging::create(dir, data.store.shard_count(), None)?;
-    staging.fill(|bulk| {
-        for shard in data.store.shards() {
-            for entry in data.store.snapshot(shard)?.prefix(&[]) {
-                let (key, stored) = entry?;
-                staging::push(bulk, shard, key, sealed_anew(data, key, stored)?)?;
-            }
-        }
-        Ok(())
-    })?;
+    let staging = Staging::copy_of(dir, data)?;
     staging.add_file(PROOF_FILE, proof)?;
     staging.commit()
 }

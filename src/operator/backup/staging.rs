@@ -9,9 +9,9 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use nudra_storage::{OpenError, Options, OwnerThread, ShardId, ShardOwner, Store};
+use nudra_storage::{OpenError, Options, OwnerThread, Read, ShardId, ShardOwner, Store};
 
-use crate::base::data::{Commit, Data, IndexEntry, Keyring};
+use crate::base::data::{Commit, Data, IndexEntry, Keyring, Value};
 use crate::base::message::Problem;
 use crate::operator::provisioning::bulk::{self, Bulk};
 
@@ -51,9 +51,26 @@ impl Staging {
         })
     }
 
+    /// All that `data` holds, written anew and sealed with its current key.
+    pub fn copy_of(dir: &Path, data: &Data) -> Result<Self> {
+        let staging = Self::create(dir, data.store.shard_count(), data.keyring.clone())?;
+        staging.fill(|bulk| {
+            for shard in data.store.shards() {
+                for entry in data.store.snapshot(shard)?.prefix(&[]) {
+                    let (key, stored) = entry?;
+                    if !super::is_shape(key) {
+                        push(bulk, shard, key, Value::detach(data, key, stored)?.into())?;
+                    }
+                }
+            }
+            Ok(())
+        })?;
+        Ok(staging)
+    }
+
     pub fn fill(&self, feed: impl FnOnce(&mut Bulk<'_, Put>) -> Result<()>) -> Result<()> {
         let put = |commit: &mut Commit<'_, '_>, put: &Put| {
-            commit.put(&put.key, &put.value);
+            commit.put_detached(&put.key, &put.value)?;
             Ok(0)
         };
         bulk::write(self.data, put, feed).map(drop)

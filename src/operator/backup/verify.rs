@@ -7,7 +7,7 @@ use anyhow::Result;
 use nudra_storage::{Options, ShardId};
 
 use super::sealing::{self, Purpose};
-use super::{is_derived, place, staging};
+use super::{is_derived, is_shape, place, staging};
 use crate::base::data::{Data, DataError, Keyring, Reader, Value};
 use crate::functions::{nudr, nudsf};
 
@@ -69,7 +69,7 @@ fn check_values(data: &'static Data, findings: &mut Findings) -> Result<(), Data
             let (key, stored) = entry?;
             if is_derived(key) {
                 findings.index_entries += u64::from(!nudr::is_follow_up(key));
-            } else if !nudsf::is_transient(key) {
+            } else if !nudsf::is_transient(key) && !is_shape(key) {
                 findings.values += 1;
                 let checked =
                     check_value(&reader, shard, key, stored, &mut accounted_for, findings);
@@ -102,10 +102,12 @@ fn check_value(
     findings: &mut Findings,
 ) -> Result<()> {
     let data = reader.data;
-    if sealing::is_secret(key) && Value::is_sealed(stored) {
-        match data.keyring {
-            Some(_) => drop(Value::decode(data, key, stored)?),
-            None => findings.unopened += 1,
+    if sealing::is_secret(key) {
+        let is_closed = Value::is_sealed(stored) && data.keyring.is_none();
+        findings.unopened += u64::from(is_closed);
+        match is_closed {
+            true => drop(Value::detach(data, key, stored)?),
+            false => drop(Value::decode(data, key, stored)?),
         }
     }
     let (home, mut entries) = place(data, key, stored)?;

@@ -61,11 +61,11 @@ fn errors_name_their_cause() {
         Err(Error::NotABackup)
     ));
 
-    let mut newer = [&file[..8], &2u64.to_le_bytes()].concat();
+    let mut newer = [&file[..8], &3u64.to_le_bytes()].concat();
     newer.extend(xxhash_rust::xxh3::xxh3_64(&newer).to_le_bytes());
     assert!(matches!(
         count_entries(&newer),
-        Err(Error::NewerFormat { found: 2 })
+        Err(Error::NewerFormat { found: 3 })
     ));
 }
 

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use bumpalo::Bump;
 use nudra_storage::Read;
 use serde::{Deserialize, Serialize};
 
@@ -70,7 +71,11 @@ impl Note {
 
 impl<'a> Document<'a> {
     pub fn decode(data: &Data, key: &[u8], stored: &'a [u8]) -> Result<Self, DataError> {
-        let value = Value::decode(data, key, stored)?;
+        Self::of(Value::decode(data, key, stored)?)
+    }
+
+    #[inline]
+    fn of(value: Value<'a>) -> Result<Self, DataError> {
         let text = match value.body {
             Cow::Borrowed(bytes) => simdutf8::basic::from_utf8(bytes).ok().map(Cow::Borrowed),
             Cow::Owned(bytes) => String::from_utf8(bytes).ok().map(Cow::Owned),
@@ -116,14 +121,28 @@ impl<'a> Document<'a> {
         shard: &'a dyn Read,
         address: &Address<'_>,
     ) -> Result<Option<Self>, DataError> {
-        match Self::get(data, shard, address)? {
-            None if address.kind.is_per_plmn() => {
-                let spelling = stored_plmn(shard, address)?;
-                let plmn = spelling.as_deref().unwrap_or(DEFAULT_PLMN);
-                Self::get(data, shard, &address.with_plmn(plmn))
-            }
-            found => Ok(found),
+        Self::get_served_into(data, shard, address, None)
+    }
+
+    /// With an `arena`, nothing is allocated.
+    #[inline]
+    pub fn get_served_into(
+        data: &Data,
+        shard: &'a dyn Read,
+        address: &Address<'_>,
+        arena: Option<&'a Bump>,
+    ) -> Result<Option<Self>, DataError> {
+        let mut key = address.key();
+        let mut stored = shard.get(&key)?;
+        if stored.is_none() && address.kind.is_per_plmn() {
+            let spelling = stored_plmn(shard, address)?;
+            key = address
+                .with_plmn(spelling.as_deref().unwrap_or(DEFAULT_PLMN))
+                .key();
+            stored = shard.get(&key)?;
         }
+        let decode = |stored| Self::of(Value::decode_into(data, &key, stored, arena)?);
+        stored.map(decode).transpose()
     }
 }
 

@@ -16,13 +16,18 @@ pub fn is_gpsi(ue_id: &str) -> bool {
     ue_id.starts_with("msisdn-") || ue_id.starts_with("extid-")
 }
 
+/// The member in which documents of this kind give their UE its GPSIs.
+pub fn gpsi_list_name(kind: Kind) -> Option<&'static str> {
+    match kind {
+        Kind::AmData => Some("gpsis"),
+        Kind::IdentityData => Some("gpsiList"),
+        _ => None,
+    }
+}
+
 /// The GPSIs that a document gives its UE.
 pub fn gpsis_of(kind: Kind, document: Json<'_>) -> impl Iterator<Item = Cow<'_, str>> {
-    let list = match kind {
-        Kind::AmData => document.get("gpsis"),
-        Kind::IdentityData => document.get("gpsiList"),
-        _ => None,
-    };
+    let list = gpsi_list_name(kind).and_then(|name| document.get(name));
     list.into_iter()
         .flat_map(Json::items)
         .filter_map(Json::as_str)

@@ -1,11 +1,13 @@
 //! A PATCH body: its format, what it may touch, and its result.
 
 mod merge;
+mod sqn_step;
 
 use std::borrow::Cow;
 
 use ahash::AHashMap;
 
+pub(super) use self::sqn_step::SqnStep;
 use super::change::Author;
 use super::draft::{Draft, INTERNAL_GROUP_ID};
 use super::model::Kind;

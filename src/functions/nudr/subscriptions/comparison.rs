@@ -13,7 +13,7 @@ use super::resource::{Resource, Resources};
 use super::shared_data;
 use super::subscription::{Subscription, monitors_uris};
 use super::watch::watchers;
-use crate::base::data::{Assumed, Commit};
+use crate::base::data::{Assumed, Commit, DataError};
 use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::change::{Author, Change};
@@ -36,7 +36,7 @@ pub fn write_and_notify(
     commit: &mut Commit<'_, '_>,
     author: &Author,
     change: Change<'_>,
-    write: impl FnOnce(&mut Commit<'_, '_>),
+    write: impl FnOnce(&mut Commit<'_, '_>) -> Result<(), DataError>,
 ) -> Result<(), Problem> {
     let node = author.node;
     let gpsis = GpsiChange::all_of(commit, change)?;
@@ -61,7 +61,7 @@ pub fn write_and_notify(
             )?);
         }
     }
-    write(commit);
+    write(commit)?;
     notify_implicit_udm(commit, author, change.address.owner(), &for_udm)?;
     for comparison in &mut comparisons {
         comparison.tell(node, commit, seen)?;

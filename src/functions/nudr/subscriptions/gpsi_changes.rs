@@ -18,7 +18,9 @@ use crate::base::data::{Commit, DataError, Key, Reader, Space};
 use crate::base::message::Problem;
 use crate::base::node::Node;
 use crate::functions::nudr::change::{self, Author, Change};
-use crate::functions::nudr::model::{Note, StoredDocument, assume_supis, gpsis_of, supis_of};
+use crate::functions::nudr::model::{
+    Note, StoredDocument, assume_supis, gpsi_list_name, gpsis_of, supis_of,
+};
 
 /// A GPSI that one of a UE's documents begins or ceases to list.
 pub struct GpsiChange {
@@ -30,6 +32,9 @@ pub struct GpsiChange {
 impl GpsiChange {
     /// To be called before the document is written.
     pub fn all_of(commit: &Commit<'_, '_>, change: Change<'_>) -> Result<Vec<Self>, DataError> {
+        if gpsi_list_name(change.address.kind).is_none() {
+            return Ok(Vec::new());
+        }
         let [old, new] = [change.old, change.new].map(|document| {
             let gpsis = document
                 .into_iter()

@@ -15,7 +15,7 @@ use crate::base::data::{
     Commit, Data, DataError, IndexEntry, Key, KeyParts, Placement, Reader, Space,
 };
 use crate::functions::nudr::change::{Change, value_of};
-use crate::functions::nudr::model::{DataSet, Kind, StoredDocument, Term, terms_of};
+use crate::functions::nudr::model::{Address, DataSet, Kind, StoredDocument, Term, terms_of};
 
 fn copy_key(subscription: &[u8]) -> Key {
     Key::new(Space::WATCH).byte(0).bytes(subscription)
@@ -134,6 +134,15 @@ pub fn watchers(
         found.look_under(&owner_topic(address.owner()), kind)?;
     }
     found.subscriptions(commit.data)
+}
+
+/// Whether any subscription may want to hear that a UE's document has changed.
+pub fn is_watched(commit: &Commit<'_, '_>, address: &Address<'_>) -> Result<bool, DataError> {
+    let mut found = Found::on(commit.read());
+    for topic in [kind_topic(address.kind), owner_topic(address.owner())] {
+        found.look_under(&topic, address.kind.bit())?;
+    }
+    Ok(!found.keys.is_empty())
 }
 
 /// The subscriptions that monitor anything of one owner, which may be on any shard.
