@@ -24,6 +24,11 @@ fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
         .any(|file| memchr::memmem::find(&fs::read(file).unwrap(), needle.as_ref()).is_some())
 }
 
+/// As text or as its bytes.
+fn holds_key(path: &Path, key: &str) -> bool {
+    holds(path, key) || holds(path, hex::decode(key).unwrap())
+}
+
 fn cards() -> String {
     format!(
         "imsi,ki,opc\n{},{K},{OPC}\n{},{OTHER_K},{OPC}\n",
@@ -60,7 +65,7 @@ fn keys_are_sealed_in_the_log_the_outbox_and_a_backup() {
     assert!(
         ![K, OTHER_K, OPC]
             .iter()
-            .any(|secret| holds(&site.path(""), secret))
+            .any(|secret| holds_key(&site.path(""), secret))
     );
 
     let copy = Site::new();
@@ -102,7 +107,7 @@ fn turning_sealing_on_leaves_no_plaintext_not_even_of_the_deleted() {
     server.admin().delete(ue(2)).expect(204);
     let etag = server.sbi().get(authentication(1)).etag();
     server.kill();
-    assert!(holds(&site.data(), OTHER_K));
+    assert!(holds_key(&site.data(), OTHER_K));
 
     server.restart_with([Path::new("--key-file"), &key_file(&site, "key")]);
     let served = server.sbi().get(authentication(1)).expect(200);
@@ -114,7 +119,7 @@ fn turning_sealing_on_leaves_no_plaintext_not_even_of_the_deleted() {
     assert!(
         ![K, OTHER_K, OPC]
             .iter()
-            .any(|secret| holds(&site.data(), secret))
+            .any(|secret| holds_key(&site.data(), secret))
     );
     site.offline("export").run().expect_failure("--key-file");
 }
@@ -126,8 +131,9 @@ fn rotation_leaves_nothing_that_the_old_key_opens() {
     let with = |words: &str, key: &Path| site.offline(words).arg("--key-file").arg(key);
     with("import -", &old).stdin(cards()).run().expect_success();
     let before = documents(with("export", &old));
-    // Each sealed body begins with its key's fingerprint, as this file does, after a version's zero byte.
-    let mark = [&[0], &fs::read(site.data().join("sealed")).unwrap()[..4]].concat();
+    // The sealed keys follow the SQN, and begin with their key's fingerprint, as this file does.
+    let fingerprint = &fs::read(site.data().join("sealed")).unwrap()[..2];
+    let mark = [&[0, 0, 0, 0, 0, 0x20], fingerprint].concat();
     assert!(holds(&site.data(), &mark));
 
     with("key rotate", &new)
@@ -168,7 +174,7 @@ fn rotation_that_was_cut_off_while_moving_files_is_completed() {
         documents(site.offline("export").arg("--key-file").arg(&key)),
         expected
     );
-    assert!(!holds(&site.data(), K) && !site.data().join("complete").exists());
+    assert!(!holds_key(&site.data(), K) && !site.data().join("complete").exists());
 }
 
 #[test]

@@ -84,6 +84,28 @@ impl Pages {
             .transpose()
     }
 
+    /// Like [`Self::seek`] for a cursor. If `key` lies in the leaf of `earlier`, which is the spot
+    /// of a lower key in the same tree, the branches are not searched again.
+    #[inline]
+    pub fn seek_after<'a>(
+        &'a self,
+        root: u64,
+        earlier: Spot<'a>,
+        key: &[u8],
+    ) -> Result<Spot<'a>, ReadError> {
+        if !earlier.leaf.is_leaf || earlier.next_leaf.is_some_and(|next| key >= next) {
+            return self.seek::<true>(root, key);
+        }
+        let page = earlier.leaf.number;
+        let (place, found) =
+            search(&earlier.leaf, key, key::head(key)).ok_or(ReadError::Damaged { page })?;
+        Ok(Spot {
+            place,
+            found,
+            ..earlier
+        })
+    }
+
     #[inline]
     pub fn seek<const CURSOR: bool>(&self, root: u64, key: &[u8]) -> Result<Spot<'_>, ReadError> {
         if root == NO_PAGE {

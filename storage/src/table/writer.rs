@@ -15,6 +15,7 @@ use heed::{CommitOrAbort, Env, EnvOpenOptions, MdbError, PutFlags, RwTxn, Withou
 
 use super::checksum::checksum;
 use super::map::FileMap;
+use super::tree::Spot;
 use super::{Position, STATE_KEY, Table, TableState, database_name};
 use crate::changes::Change;
 use crate::disk::Disk;
@@ -186,12 +187,18 @@ fn plan<'a>(
     };
     let mut touched_bytes = 0;
     let mut last_leaf = 0;
+    let mut last_key: &[u8] = &[];
+    let mut spot = Spot::default();
     let mut parents = HashSet::new();
     while touched_bytes < dirty_bytes
         && let Some(change) = changes.next()
     {
         let Change { key, value } = change;
-        let spot = table.pages.seek::<true>(table.root_for(key), key)?;
+        if key < last_key || key.first() != last_key.first() {
+            spot = Spot::default();
+        }
+        spot = table.pages.seek_after(table.root_for(key), spot, key)?;
+        last_key = key;
         let old = spot
             .found
             .then(|| table.pages.value(&spot.leaf, spot.place));
@@ -228,9 +235,13 @@ fn write_space(
     has_checksums: bool,
 ) -> heed::Result<()> {
     let mut raw_value = Vec::new();
+    // A cursor finds a key in the leaf that it is on without searching the branches.
+    let mut cursor = database.iter_mut(transaction)?;
     for &(Change { key, value }, is_past_end) in changes {
         let Some(value) = value else {
+            drop(cursor);
             database.delete(transaction, key)?;
+            cursor = database.iter_mut(transaction)?;
             continue;
         };
         raw_value.clear();
@@ -243,7 +254,8 @@ fn write_space(
             true => PutFlags::APPEND,
             false => PutFlags::empty(),
         };
-        database.put_with_flags(transaction, flags, key, &raw_value)?;
+        // SAFETY: nothing is read through the cursor, so nothing borrows from LMDB's map.
+        unsafe { cursor.put_current_with_options::<Bytes>(flags, key, &raw_value) }?;
     }
     Ok(())
 }

@@ -75,14 +75,14 @@ pub fn write(
         commit.delete(&key);
         return Ok(());
     };
-    // Earlier releases take the SUPI of a profile's name from the note alone.
-    let is_noted = space == Space::SUBSCRIBER_PROFILE || !Key::holds_whole(supi);
+    // Format 1 has the SUPI of a profile's name in the note alone.
+    let is_noted = !Key::holds_whole(supi)
+        || space == Space::SUBSCRIBER_PROFILE && !commit.data.store.is_format_2_allowed();
     let value = Value {
         note: if is_noted { supi.as_bytes() } else { &[] },
         ..Value::new(commit.next_version(None), body)
     };
-    commit.put(&key, &value.encode());
-    Ok(())
+    commit.put_value(&key, &value)
 }
 
 pub fn delete_all(commit: &mut Commit<'_, '_>, supi: &str) -> Result<(), DataError> {
