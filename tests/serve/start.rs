@@ -186,20 +186,21 @@ fn a_log_level_that_is_none_stops_the_start() {
 }
 
 #[test]
-fn a_worker_is_pinned_only_if_its_core_is_no_arbitrary_choice() {
+fn a_thread_is_pinned_only_if_its_core_is_no_arbitrary_choice() {
     let cores_of = |task: &Path| {
         let status = fs::read_to_string(task.join("status")).unwrap();
         let list = status.split_once("Cpus_allowed_list:").unwrap().1;
         list.split_whitespace().next().unwrap().to_owned()
     };
-    let cores_of_worker = |flags: &[&str]| {
+    let cores_of_thread = |thread: &str, flags: &[&str]| {
         let server = Server::builder(BINARY).args(flags).start();
         let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
         let mut tasks = tasks.map(|task| task.unwrap().path());
-        let is_worker = |name: String| name == "worker-0\n";
-        let worker = tasks.find(|task| fs::read_to_string(task.join("comm")).is_ok_and(is_worker));
-        cores_of(&worker.unwrap())
+        let is_wanted = |name: String| name.trim_end() == thread;
+        let found = tasks.find(|task| fs::read_to_string(task.join("comm")).is_ok_and(is_wanted));
+        cores_of(&found.unwrap())
     };
+    let cores_of_worker = |flags: &[&str]| cores_of_thread("worker-0", flags);
     let all = cores_of(Path::new("/proc/self"));
     let first = all.split([',', '-']).next().unwrap();
     let count = rustix::thread::sched_getaffinity(None).unwrap().count();
@@ -212,4 +213,9 @@ fn a_worker_is_pinned_only_if_its_core_is_no_arbitrary_choice() {
         cores_of_worker(&["--workers", &count.to_string(), "--shards", "1"]),
         first
     );
+    let last = all.rsplit([',', '-']).next().unwrap();
+    let divided = ["--cores", first, "--storage-cores", last];
+    assert_eq!(cores_of_worker(&divided), first);
+    assert_eq!(cores_of_thread("log-0", &divided), last);
+    assert_eq!(cores_of_thread("checkpoint-0", &divided), last);
 }

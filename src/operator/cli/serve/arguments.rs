@@ -8,6 +8,7 @@ use nudra_net::ServerConfig;
 use nudra_storage::{Options, SHARDS_MAX};
 use rustix::thread::sched_getaffinity;
 
+use super::cores::parse_range;
 use super::logging::{LogFormat, parse_filter};
 use crate::base::outbound::Tls;
 use crate::base::settings::{Settings, in_range, parse_bytes};
@@ -37,7 +38,7 @@ pub struct ServeArgs {
     /// Fill an empty data directory with this many made-up subscribers
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..=generated::COUNT_MAX))]
     pub(super) demo: Option<u64>,
-    /// Worker threads [default: one for each core]
+    /// Worker threads [default: one for each core that storage does not get]
     #[arg(long, value_name = "N", value_parser = in_range(1, 512))]
     pub(super) workers: Option<usize>,
     /// Shards of a new data directory [default: one for each worker; 3 in a cluster]
@@ -65,8 +66,11 @@ pub struct ServeArgs {
 #[command(next_help_heading = "Tuning")]
 pub(super) struct Tuning {
     /// Pin the workers to these cores, such as 2-5,8 [default: those the process may use, if there is a worker for each]
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_cores)]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_range)]
     pub(super) cores: Vec<std::ops::RangeInclusive<usize>>,
+    /// Keep the logs and checkpoints on these cores [default: those that --cores leaves, or a quarter of 8 or more]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_range)]
+    pub(super) storage_cores: Vec<std::ops::RangeInclusive<usize>>,
     /// Let the kernel move the workers between cores
     #[arg(long)]
     pub(super) no_pin: bool,
@@ -87,18 +91,8 @@ pub(super) struct Tuning {
     pub(super) write_queue: usize,
 }
 
-fn parse_cores(text: &str) -> Result<std::ops::RangeInclusive<usize>, &'static str> {
-    const CORE_MAX: usize = 1023;
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    match (first.trim().parse(), last.trim().parse()) {
-        (Ok(first), Ok(last)) if first <= last && last <= CORE_MAX => Ok(first..=last),
-        _ => Err("expected core numbers and ranges, such as 2-5,8"),
-    }
-}
-
-pub(super) fn server_config(arguments: &ServeArgs, tls: &Tls) -> ServerConfig {
+pub(super) fn server_config(arguments: &ServeArgs, cores: Vec<usize>, tls: &Tls) -> ServerConfig {
     let tuning = &arguments.tuning;
-    let cores: Vec<_> = tuning.cores.iter().cloned().flatten().collect();
     let workers = arguments.workers.unwrap_or(if cores.is_empty() {
         ServerConfig::default().workers
     } else {

@@ -1,6 +1,7 @@
 //! `nudra serve`: starts every part in order, and stops them in the reverse order.
 
 mod arguments;
+mod cores;
 mod credentials;
 mod descriptors;
 mod logging;
@@ -21,6 +22,7 @@ use nudra_storage::{ClusterOptions, Options, SHARDS_MAX, ShardOwner};
 
 pub use self::arguments::ServeArgs;
 use self::arguments::server_config;
+use self::cores::Cores;
 use self::credentials::Credentials;
 use self::logging::LogFormat;
 use self::signals::Signals;
@@ -82,7 +84,8 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     settings.nrf.nf_set_id = settings.nrf.nf_set_id.take().or(cluster_set);
     let settings = &arguments.settings;
     let tls = Tls::load(&settings.tls)?;
-    let mut config = server_config(&arguments, &tls);
+    let cores = Cores::choose(&arguments)?;
+    let mut config = server_config(&arguments, cores.workers.clone(), &tls);
     let workers = config.workers;
     let scheme = tls.scheme();
     let admin_listener = bind(&arguments.admin, "--admin")?;
@@ -98,7 +101,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     // better refused than kept waiting.
     drop(bind(&arguments.listen, "--listen")?);
 
-    let (data, owners) = open(&arguments, workers)?;
+    let (data, owners) = cores.on_storage_cores(|| open(&arguments, workers))?;
     signals.stop_in_order();
     let identity = Identity::load(&settings.nrf, &arguments.data)?;
     let gate = Gate::new(settings, &identity, arguments.tuning.write_queue)?;
