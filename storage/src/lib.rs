@@ -12,6 +12,7 @@ compile_error!("the data format is defined for 64-bit little-endian machines");
 pub mod backup;
 mod bytes;
 mod changes;
+mod compact;
 mod directory;
 mod disk;
 mod error;
@@ -33,6 +34,7 @@ mod table;
 mod verify;
 mod write;
 
+pub use compact::compact;
 pub use directory::SHARDS_MAX;
 pub use error::{OpenError, ReadError, WriteError};
 pub use key::KEY_BYTES_MAX;

@@ -110,6 +110,12 @@ impl Running {
         let open = |id| {
             let location = directory.locate(id)?;
             let (shard, checkpointer) = location.open(limits, role)?;
+            if location.is_format_2 && !shard.current_view().table.state.has_checksums {
+                tracing::warn!(
+                    shard = id.0,
+                    "the table is of format 1, and its values have no checksums until `nudra compact`"
+                );
+            }
             if options.warm {
                 shard.current_view().table.warm()?;
             }

@@ -15,6 +15,7 @@ mod pruning;
 mod samples;
 mod sealing;
 mod selections;
+mod stored_values;
 mod subscribers;
 mod support;
 mod suspension;

@@ -15,7 +15,7 @@ const SUBSCRIPTIONS: &str = "/nudr-dr/v2/subscription-data/subs-to-notify";
 const KEY: &str = "00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";
 /// A fixture's notifications must never be too old to deliver.
 const CENTURY_SECONDS: &str = "3153600000";
-const CURRENT: &str = "format-1";
+const CURRENT: &str = "format-2";
 
 fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/reliability/fixtures")
@@ -44,7 +44,7 @@ fn write_fixture(folder: &Path) {
     consumer.set_down(true);
     let builder = faults
         .server()
-        .args(["--demo", "2", "--key-file"])
+        .args(["--demo", "20", "--key-file"])
         .arg(key_file(scratch.path()));
     let mut server = builder.start();
     let store_record = |sbi: &Client, id: &str| {
@@ -85,6 +85,9 @@ fn write_fixture(folder: &Path) {
     let targets = [
         path(1, AUTHENTICATION),
         path(2, AUTHENTICATION),
+        // These come late enough to have shared shapes.
+        path(20, AUTHENTICATION),
+        path(20, "00101/provisioned-data/am-data"),
         path(1, AMF),
         path(2, "00101/provisioned-data/sm-data"),
         "/nudr-dr/v2/subscription-data/msisdn-15550000000002/identity-data".into(),
@@ -183,6 +186,45 @@ fn every_released_format_and_todays_can_be_opened() {
         restore.args(["--shards", "3"]).run().expect_success();
         check_contents(&fixture, &restored, &key_file);
     }
+    compacting_survives_a_kill_at_any_sync(&fixtures().join("format-1"), &key_file);
+}
+
+/// It is no test of its own, because it listens at [`CONSUMER`].
+fn compacting_survives_a_kill_at_any_sync(fixture: &Path, key_file: &Path) {
+    let scratch = temp_dir();
+    let expected = {
+        let data_dir = scratch.path().join("untouched");
+        unpack(fixture, &data_dir);
+        export(&data_dir, key_file)
+    };
+    for passed in 0.. {
+        let data_dir = scratch.path().join(passed.to_string());
+        unpack(fixture, &data_dir);
+        let faults = Faults::new();
+        faults.kill_at_sync(&data_dir.display().to_string(), passed);
+        let compact = offline("compact", &data_dir)
+            .arg("--key-file")
+            .arg(key_file);
+        let outcome = faults.program(compact).run();
+        assert_eq!(
+            export(&data_dir, key_file),
+            expected,
+            "killed at sync {passed}"
+        );
+        if !faults.have_all_struck() {
+            outcome.expect_success();
+            assert!(passed > 10);
+            assert_eq!(fs::read(data_dir.join("manifest")).unwrap()[8], 2);
+            assert!(!data_dir.join("restored").exists());
+            return check_contents(fixture, &data_dir, key_file);
+        }
+        verify(&data_dir);
+    }
+}
+
+fn export(data_dir: &Path, key_file: &Path) -> Vec<Value> {
+    let export = offline("export", data_dir).arg("--key-file").arg(key_file);
+    export.run().expect_success().json_lines()
 }
 
 #[test]

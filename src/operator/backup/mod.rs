@@ -1,10 +1,11 @@
-//! The data directory as a whole: backing it up, restoring, verifying and sealing it.
+//! The data directory as a whole: backing it up, restoring, verifying, compacting and sealing it.
 //!
 //! A backup holds the stored values as they are, sealed or not, and no index entries. Those are
 //! derived again by [`place`], which is why a restore may choose any shard count.
 //!
 //! It may use `base`, `nudr`, `nudsf`, `provisioning` and `import`.
 
+mod compact;
 mod extract;
 mod file;
 mod restore;
@@ -20,6 +21,7 @@ use std::time::SystemTime;
 use nudra_storage::ShardId;
 use nudra_storage::backup::Writer;
 
+pub use compact::compact;
 pub use extract::export_subscriber;
 pub use file::write_atomically;
 pub use restore::restore;

@@ -16,7 +16,7 @@ use crate::base::data::{Data, DataError, Key, Keyring, Space, Timestamp, Value};
 
 pub const PROOF_FILE: &str = "sealed";
 /// The store keeps it in the directory of a cluster's node.
-const MEMBER_FILE: &str = "member";
+pub const MEMBER_FILE: &str = "member";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {

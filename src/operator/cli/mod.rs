@@ -5,6 +5,7 @@
 mod backup;
 mod client;
 mod cluster;
+mod compact;
 mod config;
 mod export;
 mod import;
@@ -54,6 +55,8 @@ enum Command {
     Restore(backup::RestoreArgs),
     /// Check a data directory's checksums and indexes
     Verify(backup::VerifyArgs),
+    /// Convert a data directory to the present format, and shrink it
+    Compact(compact::CompactArgs),
     /// Make and rotate the key that seals permanent keys
     #[command(subcommand)]
     Key(backup::KeyCommand),
@@ -76,7 +79,11 @@ impl Command {
                 profile::Command::Set { .. } | profile::Command::Delete { .. }
             ),
             Self::Cluster(command) => !matches!(**command, cluster::Command::Status { .. }),
-            Self::Import(_) | Self::Backup(_) | Self::Restore(_) | Self::Key(_) => true,
+            Self::Import(_)
+            | Self::Backup(_)
+            | Self::Restore(_)
+            | Self::Compact(_)
+            | Self::Key(_) => true,
             Self::Serve(_)
             | Self::Export(_)
             | Self::Generate { .. }
@@ -125,6 +132,7 @@ fn parse_and_run() -> Result<ExitCode> {
         Command::Backup(arguments) => arguments.run(),
         Command::Restore(arguments) => arguments.run(),
         Command::Verify(arguments) => arguments.run(),
+        Command::Compact(arguments) => arguments.run(),
         Command::Key(command) => command.run(),
         Command::Cluster(command) => quiet_if_unread(command.run()),
         Command::Completions { shell } => quiet_if_unread(completions(shell)),

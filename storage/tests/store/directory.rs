@@ -81,6 +81,28 @@ fn newer_format_and_lost_manifest_are_refused() {
 }
 
 #[test]
+fn compacting_gives_back_the_free_pages_and_keeps_the_log() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Driven::open(dir.path(), Options::default());
+    for value_bytes in [3000, 10] {
+        store.run(FIRST, move |transaction| {
+            (0..=255).for_each(|number| transaction.put(&[1, number], &vec![number; value_bytes]));
+        });
+        store.checkpoint().unwrap();
+    }
+    store.run(FIRST, |transaction| transaction.put(b"in the log", b""));
+    let killed = crate::support::copy_of(dir.path());
+    nudra_storage::compact(killed.path()).unwrap();
+    let table_bytes =
+        |dir: &std::path::Path| fs::metadata(dir.join("shard-000/data.mdb")).unwrap().len();
+    assert!(table_bytes(killed.path()) < table_bytes(dir.path()) / 10);
+    assert_eq!(
+        Driven::open(killed.path(), Options::default()).all(FIRST),
+        store.all(FIRST)
+    );
+}
+
+#[test]
 fn files_are_private_and_a_checkpoint_empties_the_log() {
     let parent = tempfile::tempdir().unwrap();
     let dir = parent.path().join("new/data");
