@@ -253,10 +253,10 @@ fn second_import_keeps_what_the_pcf_and_the_operator_have_stored() {
             .unwrap()
             .values_mut()
     });
-    assert_eq!(
-        dnns.map(|dnn| dnn["bdtRefIds"] = json!({"a": "b"})).count(),
-        2
-    );
+    for dnn in dnns {
+        dnn["bdtRefIds"] = json!({"a": "b"});
+    }
+    assert_eq!(written.to_string().matches("bdtRefIds").count(), 2);
     server.admin().put(&policy, &written).expect_success();
 
     let before = documents(live(&server, "export"));

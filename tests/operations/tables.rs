@@ -47,6 +47,11 @@ fn each_shape_of_table_gives_the_plain_result() {
             "IMSI,Auth Key,Auth OPC,Service\nIMSI{one},{K},{OPC},ACTIVE\nIMSI{two},{OTHER_K},{OPC},\nIMSI{},,,inactive\n",
             imsi(3)
         ),
+        format!("Var_Out:\nIMSI KI OPC\n{one} {K} {OPC}\n \n{two} {OTHER_K} {OPC}\n"),
+        format!(
+            "# Columns: Name,IMSI,Key,OPc\na,{one},{K},{OPC}\nb,{two},{OTHER_K},{OPC}\n#c,{},{K},{OPC}\n",
+            imsi(3)
+        ),
         format!("imsi,eki,ki,opc\n{one},{OP},{K},{OPC}\n{two},{OP},{OTHER_K},{OPC}\n"),
     ] {
         assert_eq!(imported(&*table), expected, "{table}");
@@ -186,9 +191,10 @@ fn card_whose_address_has_no_dnn_is_refused_before_anything_is_written() {
 #[test]
 fn what_is_not_imported_is_named() {
     let table = format!(
-        "imsi,PIN1,ki,opc,Data Plan,,type,iccid,status\n{},1234,{K},{OPC},gold,7,USIM,8.9E+18,\n{},,{K},{OPC},,,,,INACTIVE\n",
+        "imsi,PIN1,ki,opc,Data Plan,,type,iccid,status\n{},1234,{K},{OPC},gold,7,USIM,8.9E+18,\n{},,{K},{OPC},,,,,INACTIVE\n#{},,{K},{OPC}",
         imsi(1),
-        imsi(2)
+        imsi(2),
+        imsi(3)
     );
     let outcome = Site::new().import("", table).expect_success();
     assert_eq!(outcome.stdout, "imported 1 subscriber\n");
@@ -196,6 +202,7 @@ fn what_is_not_imported_is_named() {
         "not imported: Data Plan, column 6, type\n",
         "line 2 (the ICCID is in exponent form",
         "imsi-001010000000002 (INACTIVE)",
+        "commented out is left out: line 4",
     ] {
         assert!(outcome.stderr.contains(note), "{note}: {outcome}");
     }

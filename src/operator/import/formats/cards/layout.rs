@@ -20,6 +20,8 @@ pub struct Layout {
     pub width_min: usize,
     /// Whether a heading says that its column is encrypted. Then no other is.
     pub marks_encryption: bool,
+    /// Whether `#` begins a comment even where a card's name follows it.
+    pub has_comments: bool,
 }
 
 impl Layout {
@@ -46,10 +48,13 @@ impl Layout {
             })
             .collect();
         let last_secret = headings.iter().rposition(Heading::may_be_secret);
+        // Unlike the heading of a column that numbers the rows.
+        let is_comment = cells[0].starts_with('#') && cells[0] != "#";
         let mut layout = Self {
             width,
             width_min: last_secret.map_or(0, |at| at + 1),
             marks_encryption: headings.iter().any(|heading| heading.is_encrypted),
+            has_comments: is_comment || has(Field::OpType),
             ..Self::default()
         };
         for (at, heading) in headings.iter().enumerate() {
@@ -80,7 +85,7 @@ impl Layout {
                         field.name()
                     )));
                 }
-                _ if heading.is_irrelevant() => {}
+                _ if heading.is_irrelevant() || is_comment && at == 0 => {}
                 _ => layout.unused.push((at, cells[at].to_string())),
             }
         }

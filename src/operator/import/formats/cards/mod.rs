@@ -93,9 +93,16 @@ struct Reader<'a> {
 impl Reader<'_> {
     /// Returns whether the rows below can be read.
     fn take(&mut self, place: Place, cells: &Cells, sink: &mut impl Sink) -> io::Result<bool> {
+        if cells.is_empty() {
+            return Ok(true);
+        }
         let report = sink.report();
         if self.holds_no_card(cells, place.line) {
             self.read_title(place.line, cells, report);
+            if cells[0].starts_with('#') && is_key_like(self.layout.cell(cells, Field::Ki)) {
+                let what = "a card that is commented out is left out";
+                report.mend(what, format_args!("line {}", place.line));
+            }
             return Ok(true);
         }
         // Files that were joined bring their own headers.
@@ -154,10 +161,8 @@ impl Reader<'_> {
         };
         let cell = |field| self.layout.cell(cells, field);
         let has_key = || cells.iter().any(|cell| is_key_like(cell));
-        // srsRAN's rows begin with any name, and its lists say what the value is.
-        if cells[0].starts_with('#')
-            && (self.syntax == Syntax::Spaces || self.layout.column(Field::OpType).is_some())
-        {
+        let has_comments = self.layout.has_comments || !matches!(self.syntax, Syntax::Separated(_));
+        if has_comments && cells[0].starts_with('#') {
             return true;
         }
         if line < self.first_line {
@@ -251,7 +256,7 @@ impl Reader<'_> {
             Ok(())
         } else {
             Err(format!(
-                "the header has no column OPc or OP; if the cards share one OP, give it with --op-file. If a column has another name, {NAMING}"
+                "the header has no column OPc or OP; if the cards share one OP, give it with --op-file; {NAMING}"
             ))
         }
     }

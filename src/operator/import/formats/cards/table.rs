@@ -54,7 +54,9 @@ fn lines(head: &[u8]) -> impl Iterator<Item = Line<'_>> {
 
 /// Looks through the beginning of a file.
 pub fn find_table(head: &[u8]) -> Found {
-    if let Some(line) = lines(head).find(|line| VAR_OUT.is_match(line.text)) {
+    let names_columns =
+        |line: &Line| VAR_OUT.is_match(line.text) && !cells::words(line.text).is_empty();
+    if let Some(line) = lines(head).find(names_columns) {
         let layout = Layout::of_header(&cells::words(line.text));
         return line.table(
             Syntax::Spaces,
@@ -113,7 +115,7 @@ pub fn find_table(head: &[u8]) -> Found {
 
 /// Whoever renames a column must not lose what its heading said.
 pub const NAMING: &str =
-    "write (encrypted) after the name of a column that is, and name an OP column OP";
+    "if you rename a column, add (encrypted) where its keys are, and do not call an OP an OPc";
 
 fn needs_columns() -> String {
     format!("the header needs a column named IMSI and one named Ki; {NAMING}")
