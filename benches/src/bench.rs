@@ -1,7 +1,7 @@
 //! Measures nudra beside its peers on loopback, and holds the ratios against its targets.
 //!
-//! `rows` says what is measured, `servers` starts what it is measured on, `datasets` prepares and
-//! caches the data, and `results` turns rounds into a table and a chart.
+//! `rows` says what is measured, `servers` starts what it is measured on, `datasets` and
+//! `subscribers` prepare the data, and `results` turns rounds into a table and a chart.
 
 mod datasets;
 mod measure;
@@ -11,6 +11,7 @@ mod results;
 mod rig;
 mod rows;
 mod servers;
+mod subscribers;
 
 use std::process::ExitCode;
 use std::time::Instant;

@@ -1,7 +1,7 @@
 //! Data directories, prepared once and kept in the work folder.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::io::{self, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -9,7 +9,6 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use nudra_load::Step;
-use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -32,20 +31,6 @@ impl Dataset {
 }
 
 impl Rig {
-    /// `count` generated subscribers in one shard. Rows change only their sequence numbers.
-    pub fn subscribers(&self, count: u64) -> Result<Dataset> {
-        self.dataset(&format!("subscribers-{count}"), |dir| {
-            let scratch = self.scratch()?;
-            let file = scratch.path().join("subscribers.jsonl");
-            let json_bytes = self.generate(count, &file)?;
-            self.create_store(dir)?;
-            self.command(&["import", text(&file)?, "--data", text(dir)?])?
-                .finish()?;
-            Serve::new(self, dir).start()?.stop()?;
-            Ok(json!({"json_bytes": json_bytes, "disk_bytes": disk_bytes(dir)?}))
-        })
-    }
-
     /// What `step` stores for each key from 1 to `count`, on top of `base` if that is given.
     pub fn filled(
         &self,
@@ -74,36 +59,13 @@ impl Rig {
         })
     }
 
-    /// An empty store with the one shard that one worker makes.
-    pub fn create_store(&self, dir: &Path) -> Result<()> {
-        Serve::new(self, dir).start()?.stop()
-    }
-
-    /// Writes generated subscribers to `file`, and returns the bytes of their documents.
-    pub fn generate(&self, count: u64, file: &Path) -> Result<u64> {
-        let (reader, writer) = io::pipe()?;
+    /// Writes generated subscribers to `file`.
+    pub fn generate(&self, count: u64, file: &Path) -> Result<()> {
         let arguments = ["generate", &count.to_string()];
-        let generator = Process::spawn_with(
-            &self.nudra,
-            &arguments,
-            &self.all_cores,
-            Some(writer.into()),
-        )?;
-        let mut out = BufWriter::new(File::create(file)?);
-        let mut json_bytes = 0;
-        for line in BufReader::new(reader).lines() {
-            let line = line?;
-            let members: std::collections::BTreeMap<&str, &RawValue> = serde_json::from_str(&line)?;
-            json_bytes += members
-                .get("body")
-                .context("a generated line has no body")?
-                .get()
-                .len() as u64;
-            writeln!(out, "{line}")?;
-        }
-        out.flush()?;
-        generator.finish()?;
-        Ok(json_bytes)
+        let out = Some(File::create(file)?.into());
+        Process::spawn_with(&self.nudra, &arguments, &self.all_cores, out)?
+            .finish()
+            .map(drop)
     }
 
     /// Leaves `work` out of the row's time.
@@ -116,7 +78,11 @@ impl Rig {
     }
 
     /// The file of facts is written last, so a preparation that was cut short is done again.
-    fn dataset(&self, name: &str, prepare: impl FnOnce(&Path) -> Result<Value>) -> Result<Dataset> {
+    pub fn dataset(
+        &self,
+        name: &str,
+        prepare: impl FnOnce(&Path) -> Result<Value>,
+    ) -> Result<Dataset> {
         let dir = self.datasets.join(name);
         let facts_file = dir.with_extension("json");
         let is_stale = self.options.fresh && self.prepared.borrow_mut().insert(name.into());
@@ -185,7 +151,7 @@ fn load_into_page_cache(dir: &Path) -> Result<()> {
 }
 
 /// Synced, so that writing it back does not slow the row's own syncs.
-fn copy(from: &Path, to: &Path) -> Result<()> {
+pub fn copy(from: &Path, to: &Path) -> Result<()> {
     let status = Command::new("cp")
         .args(["--archive", "--no-target-directory"])
         .args([from, to])

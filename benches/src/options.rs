@@ -41,8 +41,8 @@ pub struct Options {
     /// How many subscribers, subscriptions, records, timers and cards
     #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1000..=1_000_000_000))]
     pub size: u64,
-    /// The smaller number of subscribers in `scale` and `restart`; the larger is ten times this
-    #[arg(long, value_name = "N", default_value_t = 300_000, value_parser = value_parser!(u64).range(100..=100_000_000))]
+    /// The smaller number of subscribers in the rows of scale; the larger is 10 times this, or 40 in `capacity`
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = value_parser!(u64).range(100..=25_000_000))]
     pub scale_from: u64,
     /// One round of reads
     #[arg(long, value_name = "SECONDS", default_value = "1.5", value_parser = parse_seconds)]
@@ -50,7 +50,7 @@ pub struct Options {
     /// One round of writes
     #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = parse_seconds)]
     pub write_seconds: Duration,
-    /// One round of the row `patch`
+    /// One round of the row `patch`, and three of the other sustained rows
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = parse_seconds)]
     pub sustain_seconds: Duration,
 }

@@ -2,6 +2,7 @@
 //!
 //! Every server here may use all cores, the single node and etcd too.
 
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::Lines;
-use super::reads::{plain_get, serve};
+use super::reads::plain_get;
 use super::writes::sqn_patches;
 use crate::Rig;
 use crate::datasets::text;
@@ -231,8 +232,16 @@ pub fn baseline(rig: &Rig) -> Lines {
         .baseline
         .as_ref()
         .context("this row needs --baseline")?;
-    let ours = serve(rig)?;
-    let sides = [ours.clone(), ours.binary(binary)];
+    // Each build stores the same cards in its own format.
+    let data = [rig.scratch()?, rig.scratch()?];
+    let side = |binary: &Path, data: &Path| {
+        rig.preparing(|| rig.import_cards(binary, data, rig.options.size))?;
+        anyhow::Ok(Serve::new(rig, data).binary(binary))
+    };
+    let sides = [
+        side(&rig.nudra, data[0].path())?,
+        side(binary, data[1].path())?,
+    ];
     let rounds = rig.alternate(|side| {
         let nudra = sides[side].start()?;
         let reads = plain_get(rig, &nudra);

@@ -6,7 +6,6 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::Result;
-use ring::digest::{SHA256, digest};
 
 use super::{Lines, count};
 use crate::Rig;
@@ -15,6 +14,7 @@ use crate::results::Bound::AtMost;
 use crate::results::{Line, Series};
 use crate::servers::CALL_TIMEOUT;
 use crate::servers::nudra::Serve;
+use crate::subscribers::card_keys;
 
 /// What "the same heap" allows.
 const HEAP_RATIO_MAX: f64 = 1.25;
@@ -76,13 +76,8 @@ fn write_cards(file: &Path, cards: u64) -> Result<()> {
     let mut out = BufWriter::new(File::create(file)?);
     writeln!(out, "iccid,imsi,ki,opc")?;
     for number in 1..=cards {
-        let secrets = digest(&SHA256, &number.to_be_bytes());
-        let keys = secrets.as_ref().as_chunks().0;
-        let [ki, opc] = [keys[0], keys[1]].map(u128::from_be_bytes);
-        writeln!(
-            out,
-            "8900101{number:012},00101{number:010},{ki:032x},{opc:032x}"
-        )?;
+        let [ki, opc] = card_keys(number);
+        writeln!(out, "8900101{number:012},00101{number:010},{ki},{opc}")?;
     }
     Ok(out.into_inner()?.sync_all()?)
 }

@@ -68,9 +68,14 @@ pub fn mixed(rig: &Rig) -> Lines {
     };
     let what = format!("read p99 at {} requests a second", count(rate as u64));
     Ok(vec![
-        against_reads(&what, "20% writes", &mix, 0.99)
-            .must(AtMost(3.0))
-            .aim(AtMost(1.5)),
+        Line::ratio(
+            &what,
+            Series::latency("20% writes", &mix, 0.99),
+            Series::latency("another's syncs", &disturbed, 0.99),
+        )
+        .must(AtMost(1.5))
+        .aim(AtMost(1.1)),
+        against_reads("read p99", "20% writes", &mix, 0.99),
         against_reads("read p50", "20% writes", &mix, 0.5),
         Line::figure("write p50", write_latency("", &mix, 0.5)),
         Line::figure("write p99", write_latency("", &mix, 0.99)),

@@ -8,6 +8,7 @@ mod import;
 mod latency;
 mod mixed;
 mod reads;
+mod registration;
 mod scale;
 mod security;
 mod subscriptions;
@@ -36,7 +37,7 @@ const fn row(name: &'static str, run: fn(&Rig) -> Lines, about: &'static str) ->
 }
 
 #[rustfmt::skip]
-static ROWS: [Row; 28] = [
+static ROWS: &[Row] = &[
     row("get", reads::get, "CPU a GET, beside nghttpd's and h2o's static file"),
     row("latency", latency::one_in_flight, "latency with one request in flight, beside nghttpd"),
     row("curve", latency::curve, "throughput against p99 latency, drawn as an SVG"),
@@ -47,15 +48,18 @@ static ROWS: [Row; 28] = [
     row("tls", security::tls, "a GET with TLS and a cached token beside the plain one"),
     row("settings", latency::settings, "the effect of --cores, --busy-poll and --warm"),
     row("patch", writes::patch, "sustained durable SQN patches beside Redis"),
-    row("mixed", mixed::mixed, "read p99 with 20% writes beside read-only p99"),
+    row("registration", registration::registration, "a whole registration beside as many of nghttpd's static files"),
+    row("mixed", mixed::mixed, "read p99 with 20% writes beside that with another process's syncs"),
     row("commit-interval", mixed::commit_intervals, "the effect of --commit-interval on that mix"),
     row("overload", writes::overload, "three times the write load that nudra can carry"),
-    row("disk", writes::disk, "disk space beside the JSON stored"),
+    row("disk", writes::disk, "disk space a registered subscriber"),
     row("subscriptions", subscriptions::unrelated, "a write with unrelated subscriptions beside one with none"),
     row("notifications", subscriptions::notifications, "notifications at half the top write rate"),
     row("notifier-core", subscriptions::notifications_on_two_cores, "the same with a second core for the other threads"),
     row("query", scale::query, "a filtered query over ten times the data"),
     row("scale", scale::get, "a GET at ten times the subscribers"),
+    row("scale-writes", registration::tenfold, "patches and registrations at ten times the subscribers"),
+    row("capacity", registration::capacity, "registrations at forty times the subscribers"),
     row("restart", scale::restart, "the start after kill -9 at ten times the subscribers"),
     row("record-get", udsf::get, "CPU a UDSF record GET, beside nghttpd"),
     row("record-put", udsf::put, "durable record PUTs beside Redis transactions"),

@@ -16,6 +16,12 @@ pub fn serve(rig: &Rig) -> Result<Serve> {
     Ok(Serve::new(rig, &rig.subscribers(rig.options.size)?.dir))
 }
 
+/// nudra on the same subscribers, with their keys sealed.
+pub fn serve_sealed(rig: &Rig) -> Result<Serve> {
+    let serve = Serve::new(rig, &rig.sealed_subscribers(rig.options.size)?.dir);
+    Ok(serve.with(["--key-file".as_ref(), rig.key_file()?.as_path()]))
+}
+
 /// GETs of random authentication-subscriptions.
 pub fn plain_get(rig: &Rig, server: &Server) -> Plan {
     server.reads(
@@ -78,8 +84,11 @@ impl Contest {
 }
 
 pub fn get(rig: &Rig) -> Lines {
+    let sealed = serve_sealed(rig)?.start()?;
     let contest = Contest::start(rig)?;
-    let [nudra, nghttpd, h2o] = compare_reads(rig, contest.sides(rig))?;
+    let [nudra, nghttpd, h2o] = contest.sides(rig);
+    let sides = [nudra, (&*sealed, plain_get(rig, &sealed)), nghttpd, h2o];
+    let [nudra, sealed, nghttpd, h2o] = compare_reads(rig, sides)?;
     let what = "GET authentication-subscription, server CPU a request";
     Ok(vec![
         Line::ratio(
@@ -87,7 +96,16 @@ pub fn get(rig: &Rig) -> Lines {
             Series::cpu("nudra", &nudra),
             Series::cpu("nghttpd", &nghttpd),
         )
-        .must(AtMost(0.8)),
+        .must(AtMost(0.5))
+        .aim(AtMost(0.4)),
+        Line::ratio(
+            what,
+            Series::cpu("sealed", &sealed),
+            Series::cpu("nghttpd", &nghttpd),
+        )
+        .must(AtMost(0.65))
+        .aim(AtMost(0.5)),
+        Line::figure("top rate", Series::rate("sealed", &sealed)),
         Line::ratio(what, Series::cpu("nudra", &nudra), Series::cpu("h2o", &h2o)).aim(AtMost(1.0)),
         Line::ratio(
             "top rate",

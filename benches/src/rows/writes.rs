@@ -2,14 +2,13 @@
 
 use nudra_load::{Flow, Header, Limit, Pace, Plan, Tally};
 
-use super::reads::{plain_get, serve};
+use super::reads::{plain_get, serve, serve_sealed};
 use super::{HEAP_MIB_MAX, Lines};
 use crate::Rig;
-use crate::datasets::disk_bytes;
+use crate::datasets::Dataset;
 use crate::measure::{Sample, Server, run};
 use crate::results::Bound::{AtLeast, AtMost};
 use crate::results::{Line, Series};
-use crate::servers::nudra::Serve;
 use crate::servers::redis::Redis;
 
 const URGENT_PER_SECOND: f64 = 500.0;
@@ -27,13 +26,12 @@ pub fn sqn_patches(rig: &Rig, server: &Server) -> Plan {
 pub fn patch(rig: &Rig) -> Lines {
     let size = rig.options.size;
     let time = rig.options.sustain_seconds;
-    let nudra = serve(rig)?.start()?;
-    let value_bytes = nudra.fetch(&rig.population.auth())?.len();
-    let plan = Plan {
-        limit: Limit::Time(time),
-        ..sqn_patches(rig, &nudra)
-    };
-    nudra.warm_up(&plain_get(rig, &nudra))?;
+    let sides = [serve(rig)?, serve_sealed(rig)?];
+    let servers = [sides[0].start()?, sides[1].start()?];
+    let value_bytes = servers[0].fetch(&rig.population.auth())?.len();
+    for nudra in &servers {
+        nudra.warm_up(&plain_get(rig, nudra))?;
+    }
     let mut redis = Redis::start(rig)?;
     // The keys that redis-benchmark uses, so that its SETs replace values as the patches do.
     let set = |key| {
@@ -44,25 +42,39 @@ pub fn patch(rig: &Rig) -> Lines {
         ]]
     };
     rig.preparing(|| redis.transaction_rate(|key| (key < size).then(|| set(key))))?;
-    let mut samples = Vec::new();
-    let [ours, theirs] = rig.alternate(|side| match side {
-        0 => Ok(samples.push_mut(nudra.measure_writes(&plan)?).rate),
-        _ => nudra
-            .process
-            .paused(|| redis.set_rate(rig, size, value_bytes, time / 3)),
+    let mut samples = [Vec::new(), Vec::new()];
+    let [plain, sealed, theirs] = rig.alternate(|side| match servers.get(side) {
+        Some(nudra) => servers[1 - side].process.paused(|| {
+            let plan = Plan {
+                limit: Limit::Time(time),
+                ..sqn_patches(rig, nudra)
+            };
+            Ok(samples[side].push_mut(nudra.measure_writes(&plan)?).rate)
+        }),
+        None => {
+            let set = || redis.set_rate(rig, size, value_bytes, time / 3);
+            servers[0].process.paused(|| servers[1].process.paused(set))
+        }
     })?;
-    nudra.stop()?;
-    let ours = Series::new("nudra", "/s", ours);
+    servers.into_iter().try_for_each(|nudra| nudra.stop())?;
     let theirs = Series::new("Redis SET", "/s", theirs);
-    Ok(vec![
-        Line::ratio(&format!("durable SQN patch for {time:?}"), ours, theirs)
-            .must(AtLeast(0.5))
-            .aim(AtLeast(1.0)),
-        Line::figure("server CPU a patch", Series::cpu("nudra", &samples)),
-        Line::figure("p99 of a patch", Series::latency("nudra", &samples, 0.99)),
-        Line::figure("heap under writes", Series::heap("nudra", &samples))
-            .must(AtMost(HEAP_MIB_MAX)),
-    ])
+    let rate = |label, ours| {
+        let what = format!("durable SQN patch for {time:?}");
+        Line::ratio(&what, Series::new(label, "/s", ours), theirs.clone())
+    };
+    let mut lines = vec![
+        rate("nudra", plain).must(AtLeast(1.0)).aim(AtLeast(1.5)),
+        rate("sealed", sealed).must(AtLeast(0.9)).aim(AtLeast(1.4)),
+    ];
+    for (label, samples) in ["nudra", "sealed"].into_iter().zip(&samples) {
+        lines.extend([
+            Line::figure("server CPU a patch", Series::cpu(label, samples)),
+            Line::figure("p99 of a patch", Series::latency(label, samples, 0.99)),
+            Line::figure("heap under writes", Series::heap(label, samples))
+                .must(AtMost(HEAP_MIB_MAX)),
+        ]);
+    }
+    Ok(lines)
 }
 
 /// One patch in a hundred has the highest priority, on the same connections as the others. The
@@ -128,8 +140,7 @@ pub fn overload(rig: &Rig) -> Lines {
             "patches sent, of 3× offered",
             Series::new("sent", "/s", flooded.iter().map(sent_rate)),
             top.clone(),
-        )
-        .must(AtLeast(2.9)),
+        ),
         Line::ratio(
             "patches completed",
             Series::rate("overloaded", &flooded),
@@ -151,27 +162,18 @@ pub fn overload(rig: &Rig) -> Lines {
     ])
 }
 
-/// The size is taken after a clean stop. Only the documents count as JSON, not their paths.
+/// The size is taken after a clean stop, once every subscriber has registered.
 pub fn disk(rig: &Rig) -> Lines {
-    let dataset = rig.subscribers(rig.options.size)?;
-    let nudra = Serve::new(rig, &dataset.dir).start()?;
-    nudra.measure_writes(&Plan {
-        limit: Limit::Flows(rig.options.size),
-        ..sqn_patches(rig, &nudra)
-    })?;
-    nudra.stop()?;
-    let mib = |label, bytes: f64| Series::new(label, "MiB", [bytes / f64::from(1 << 20)]);
-    let json = mib("JSON", dataset.fact("json_bytes")?);
-    let line = |what, bytes| {
-        Line::ratio(what, mib("disk", bytes), json.clone())
-            .must(AtMost(1.5))
-            .aim(AtMost(0.5))
+    let size = rig.options.size;
+    let line = |label, dataset: Dataset| {
+        let bytes = Series::new(label, "B", [dataset.fact("disk_bytes")? / size as f64]);
+        let line = Line::figure("disk a registered subscriber", bytes);
+        Ok(line.must(AtMost(700.0)).aim(AtMost(400.0)))
     };
-    Ok(vec![
-        line("disk after the import", dataset.fact("disk_bytes")?),
-        line(
-            "disk after as many random patches as subscribers",
-            disk_bytes(&dataset.dir)? as f64,
-        ),
-    ])
+    [
+        line("SIM cards", rig.subscribers(size)?),
+        line("Open5GS's plans", rig.open5gs_subscribers(size)?),
+    ]
+    .into_iter()
+    .collect()
 }

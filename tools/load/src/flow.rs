@@ -72,6 +72,26 @@ impl Step {
         }
     }
 
+    /// The same request about the key that `map` gives for the drawn one.
+    pub fn with_keys_mapped(self, map: impl Fn(u64) -> u64 + Copy + Send + Sync + 'static) -> Self {
+        let mapped = |text: Text| {
+            Text::computed(move |draw, out| {
+                let key = map(draw.key);
+                text.append_to(out, Draw { key, ..draw });
+            })
+        };
+        Self {
+            path: mapped(self.path),
+            body: self.body.map(mapped),
+            holds: self.holds.map(mapped),
+            ..self
+        }
+    }
+
+    pub fn is_read(&self) -> bool {
+        self.method == "GET"
+    }
+
     pub fn named(self, name: &str) -> Self {
         Self {
             name: name.into(),
