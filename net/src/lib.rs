@@ -21,6 +21,6 @@ pub use certificate::Certificate;
 pub use limits::{Limits, Stats};
 pub use mailbox::{Cancellation, Ticket, Worker};
 pub use peer::Peer;
-pub use request::{Refusal, Request, Requests};
+pub use request::{Refusal, Request, Requests, Resumption};
 pub use server::{Http1Request, Http1Room, Server, ServerConfig, unpin_current_thread};
 pub use service::{Header, Replies, Response, Service};

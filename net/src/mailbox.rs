@@ -9,8 +9,8 @@ use std::{fmt, ptr};
 
 use crossbeam_queue::SegQueue;
 
-use crate::Response;
 use crate::request::Message;
+use crate::{Response, Resumption};
 
 thread_local! {
     /// The mailbox of the worker that runs on this thread; only ever compared.
@@ -26,6 +26,7 @@ pub(crate) struct Completion {
 pub(crate) enum Outcome {
     Answer(Response),
     NeedsRoom { answer_bytes: usize },
+    Resumed(Resumption),
 }
 
 #[derive(Default)]
@@ -198,6 +199,12 @@ impl Ticket {
     /// served as [refused](crate::Refusal::BuffersFull).
     pub fn wait_for_room(mut self, answer_bytes: usize) {
         self.post(Outcome::NeedsRoom { answer_bytes });
+    }
+
+    /// Has the request served again, from any thread, as one that has this
+    /// [resumption](crate::Request::resumption). Those of one connection come as one batch.
+    pub fn resume(mut self, resumption: Resumption) {
+        self.post(Outcome::Resumed(resumption));
     }
 
     fn post(&mut self, outcome: Outcome) {

@@ -3,6 +3,7 @@
 use std::cell::{Cell, OnceCell};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::{Cancellation, Peer};
 
@@ -23,6 +24,14 @@ pub enum Refusal {
     HeadersTooLarge { limit_bytes: usize },
     /// Calls for 503: the buffers have stayed too full for the request. A retry may succeed.
     BuffersFull,
+}
+
+/// What a service remembers of a request that it has [served again](crate::Ticket::resume).
+#[derive(Clone, Copy, Debug)]
+pub struct Resumption {
+    pub arrival: Instant,
+    /// It means nothing to the engine.
+    pub note: u64,
 }
 
 /// What has become of a request that the service was given.
@@ -56,6 +65,7 @@ pub(crate) struct Message {
     pub answer_room_bytes: usize,
     pub handling: Cell<Handling>,
     pub cancellation: OnceCell<Cancellation>,
+    pub resumption: Option<Resumption>,
 }
 
 impl Message {
@@ -100,6 +110,7 @@ impl Message {
         self.answer_room_bytes = 0;
         self.handling.take();
         self.cancellation.take();
+        self.resumption = None;
     }
 }
 
@@ -242,6 +253,11 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn refusal(&self) -> Option<Refusal> {
         self.message.refusal
+    }
+
+    #[inline]
+    pub fn resumption(&self) -> Option<Resumption> {
+        self.message.resumption
     }
 
     /// Its answer was not taken for lack of room, so the service will be given it again.

@@ -27,6 +27,8 @@ tests:
       - {series: 'nudra_notifications_total{job="nudra", instance="good", outcome="age"}', values: 5x30}
       - {series: 'nudra_raft_node_reachable{job="nudra", instance="bad", node="2"}', values: 0x30}
       - {series: 'nudra_raft_node_reachable{job="nudra", instance="good", node="2"}', values: 1x30}
+      - {series: 'nudra_cluster_symptom{job="nudra", instance="bad", symptom="slow_disk"}', values: 1x30}
+      - {series: 'nudra_cluster_symptom{job="nudra", instance="good", symptom="slow_links"}', values: 1x30}
       - {series: 'nudra_memory_bytes{job="nudra", instance="good", kind="mapped"}', values: 5000000000x30}
       - {series: 'nudra_refusals_total{job="nudra", instance="good", cause="USER_NOT_FOUND"}', values: 0+9x30}
       - {series: 'nudra_requests_total{job="nudra", instance="bad", status="200"}', values: 0+100x30}
@@ -48,6 +50,7 @@ tests:
           - {labels: '{alertname="NudraNotRegistered", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraNotificationsDropped", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraPeerUnreachable", instance="bad"}', value: 1}
+          - {labels: '{alertname="NudraNodeImpaired", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraServerErrors", instance="bad"}', value: 1}
 
   - name: a cluster that is left alone for days

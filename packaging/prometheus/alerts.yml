@@ -107,6 +107,14 @@ groups:
           summary: Node {{ $labels.node }} of the cluster is out of reach.
           description: Run `nudra cluster status`, and mend or replace that node before a second fails.
 
+      - alert: NudraNodeImpaired
+        expr: nudra_cluster_symptom{symptom=~"slow_disk|missing_links|failing_disk"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The node leads no shard, because of {{ $labels.symptom }}.
+          description: Run `nudra cluster status`, and look the symptom up in the manual's page on clusters.
+
       - alert: NudraBackupOld
         expr: time() - max by (job) (nudra_last_backup_timestamp_seconds) > 2 * 86400
         for: 1h

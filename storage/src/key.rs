@@ -17,6 +17,9 @@ pub(crate) const RESERVED_SPACE: u8 = 0xFF;
 /// In a cluster: the nodes that are meant to hold the shard.
 pub(crate) const ROSTER: &[u8] = &[RESERVED_SPACE, b'r'];
 
+/// In a cluster, on the first shard: every member speaks peer protocol 2.
+pub(crate) const UPGRADED: &[u8] = &[RESERVED_SPACE, b'f'];
+
 /// In a cluster: what has been applied. As the highest of all keys, it reaches LMDB only with the
 /// last commit of a checkpoint.
 pub(crate) const APPLIED: &[u8] = &[RESERVED_SPACE, u8::MAX];

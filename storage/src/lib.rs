@@ -40,8 +40,8 @@ pub use error::{OpenError, ReadError, WriteError};
 pub use key::KEY_BYTES_MAX;
 pub use read::{Intent, Read, Scan, Snapshot};
 pub use replication::{
-    Cluster, ClusterOptions, ClusterStatus, MembershipError, NodeRole, NodeStatus, PeerTls,
-    RaftRole, ShardStatus,
+    Cluster, ClusterOptions, ClusterStatus, Finding, MembershipError, NodeRole, NodeStatus,
+    PeerTls, RaftRole, ShardStatus, Symptom,
 };
 pub use stats::{Histogram, ShardStats};
 pub use store::{Options, ShardId, Store};

@@ -77,6 +77,7 @@ impl Running {
         let mut owners = ShardOwner::for_shards(&running.shards);
         running.replication = Some(Replication::start(
             cluster,
+            &running.directory,
             identity,
             replicas,
             &mut owners,

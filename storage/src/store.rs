@@ -118,7 +118,8 @@ impl Store {
 
     /// Queues `job` for the shard's owner. It sees the writes of all earlier jobs; if it returns
     /// `Err` or panics, only its own are rolled back. A cluster may run it more than once, and
-    /// then only the last run counts.
+    /// then only the last run counts. There a job that has to wait for a follower's write may be
+    /// overtaken by one that writes other keys.
     ///
     /// `done` is called exactly once: right away if the job is refused, or else from
     /// [`ShardOwner::poll`] once all that the job wrote and read is durable and visible.
@@ -181,12 +182,15 @@ impl Store {
         self.inner.cluster.is_some()
     }
 
-    /// Whether values may be written that a release of format 1 cannot read.
+    /// Whether values may be written that a release of format 1 cannot read. In a cluster that
+    /// holds, for good, once every member runs a later release.
     #[inline]
     pub fn is_format_2_allowed(&self) -> bool {
-        self.inner.is_format_2 && !self.is_clustered()
+        let cluster = self.cluster();
+        cluster.map_or(self.inner.is_format_2, Cluster::is_upgraded)
     }
 
+    #[inline]
     pub fn cluster(&self) -> Option<&Cluster> {
         self.inner.cluster.as_ref()
     }
@@ -196,10 +200,7 @@ impl Store {
     ///
     /// A single node calls `done` at once. A cluster calls it on its own thread: keep it short.
     pub fn read_barrier(&self, done: impl FnOnce(Result<(), WriteError>) + Send + 'static) {
-        match self.cluster() {
-            Some(cluster) => cluster.read_barrier(self.shards(), Box::new(done)),
-            None => done(Ok(())),
-        }
+        self.read_barrier_among(self.shards(), done);
     }
 
     /// Like [`Store::read_barrier`] for one shard, which is cheaper and needs only its leader.
@@ -208,8 +209,17 @@ impl Store {
         shard: ShardId,
         done: impl FnOnce(Result<(), WriteError>) + Send + 'static,
     ) {
+        self.read_barrier_among([shard].into_iter(), done);
+    }
+
+    /// Like [`Store::read_barrier`] for some of the shards.
+    pub fn read_barrier_among(
+        &self,
+        shards: impl Iterator<Item = ShardId>,
+        done: impl FnOnce(Result<(), WriteError>) + Send + 'static,
+    ) {
         match self.cluster() {
-            Some(cluster) => cluster.read_barrier([shard].into_iter(), Box::new(done)),
+            Some(cluster) => cluster.read_barrier(shards, Box::new(done)),
             None => done(Ok(())),
         }
     }

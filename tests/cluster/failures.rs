@@ -43,6 +43,22 @@ fn inflict(cluster: &Cluster, fault: &str, victim: u64, carry_on: impl FnOnce())
 fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
     let rounds = load::size("NUDRA_CLUSTER_FAULTS", FAULTS.len() as u64) as usize;
     let cluster = Cluster::of_three();
+    with_history(&cluster, |make_progress| {
+        for fault in FAULTS.into_iter().cycle().take(rounds) {
+            let victim = cluster.some_leader();
+            let began = Instant::now();
+            println!("{fault}: node {victim}");
+            inflict(&cluster, fault, victim, make_progress);
+            cluster.wait_until_settled(THREE);
+            make_progress();
+            println!("  over after {:.1?}", began.elapsed());
+        }
+    });
+}
+
+/// Runs `disturb` while clients use all three nodes, and checks what they were told. It is given a
+/// function that waits until they have had more acknowledged.
+pub fn with_history(cluster: &Cluster, disturb: impl FnOnce(&dyn Fn())) {
     let ledger = cluster.prepare_ledger();
     let history = History::prepare(&cluster.node(2));
     let make_progress = || {
@@ -51,17 +67,7 @@ fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
         ledger.wait_for_writes(20);
     };
     repeat_during(cluster.clients(6, |_, node| history.act(&node.sbi)), || {
-        cluster.under_load(&ledger, || {
-            for fault in FAULTS.into_iter().cycle().take(rounds) {
-                let victim = cluster.some_leader();
-                let began = Instant::now();
-                println!("{fault}: node {victim}");
-                inflict(&cluster, fault, victim, make_progress);
-                cluster.wait_until_settled(THREE);
-                make_progress();
-                println!("  over after {:.1?}", began.elapsed());
-            }
-        });
+        cluster.under_load(&ledger, || disturb(&make_progress));
     });
     // The check also demands that all nodes give the same ETags.
     let operations = THREE
@@ -70,7 +76,7 @@ fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
         .fold(0, usize::max);
     let callbacks = cluster.audit_and_stop(&ledger, THREE);
     println!(
-        "{rounds} faults, {operations} operations checked with {} conflicts, {} acknowledged writes, {callbacks} callbacks",
+        "{operations} operations checked with {} conflicts, {} acknowledged writes, {callbacks} callbacks",
         history.conflicts(),
         ledger.acknowledged()
     );
@@ -127,7 +133,7 @@ fn a_leader_that_is_stopped_hands_over_first_and_the_metrics_show_it() {
     assert_eq!(sample(2, format!(r#"lag{{shard="{shard}"}}"#)), 0);
 }
 
-fn register(cluster: &Cluster, id: u64, mark: u64) -> nudra_testkit::Request {
+pub fn register(cluster: &Cluster, id: u64, mark: u64) -> nudra_testkit::Request {
     cluster
         .node(id)
         .sbi
@@ -177,6 +183,8 @@ fn node_that_is_cut_off_answers_503_unless_it_may_read_locally() {
         node.admin.get("/healthz").expect(200);
         if victim == 3 {
             assert_eq!(mark(victim), old);
+            node.admin.get("/backup").expect(503);
+            node.admin.get("/export").expect(503);
         } else {
             node.sbi.get(path(1, AMF)).expect(503);
             node.admin.get(path(1, AMF)).expect(503);

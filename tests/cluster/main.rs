@@ -6,6 +6,7 @@ mod monitored;
 mod nodes;
 mod nrf;
 mod relay;
+mod sickness;
 mod strangers;
 mod suspension;
 

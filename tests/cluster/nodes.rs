@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard};
+use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, Mutex, MutexGuard};
 
 use nudra_testkit::load::{Endpoints, Step};
 use nudra_testkit::{Server, ServerBuilder, Signal, TempDir, Value, wait_for};
@@ -15,6 +15,12 @@ pub const THREE: &[u64] = &[1, 2, 3];
 const ID_MAX: u64 = 5;
 /// One for each of three nodes.
 const WRITERS: usize = 3;
+
+static DISK_SHIM: LazyLock<PathBuf> = LazyLock::new(|| {
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/shim/preload.rs");
+    let library = Path::new(env!("CARGO_TARGET_TMPDIR")).join("libdisk.so");
+    nudra_testkit::build_preload(source, &library)
+});
 
 pub struct Cluster {
     /// Before `directory`, so that the processes end before their files go.
@@ -48,6 +54,26 @@ impl Cluster {
         let cluster = Self::new();
         cluster.start_three();
         cluster
+    }
+
+    /// Three nodes that obey [`Cluster::set_disk`].
+    pub fn with_faulty_disks() -> Self {
+        let cluster = Self::new();
+        for &id in THREE {
+            let member = cluster.member(id, THREE).env("LD_PRELOAD", &*DISK_SHIM);
+            cluster.start_as(id, member.env("DISK_FAULT", cluster.disk_order(id)));
+        }
+        cluster.wait_until_settled(THREE);
+        cluster
+    }
+
+    /// `slow`, `hung` or `full`, perhaps with a part of the files' names; or nothing.
+    pub fn set_disk(&self, id: u64, fault: &str) {
+        std::fs::write(self.disk_order(id), fault).unwrap();
+    }
+
+    fn disk_order(&self, id: u64) -> PathBuf {
+        self.directory.path().join(format!("disk-{id}"))
     }
 
     pub fn start_three(&self) {
@@ -117,7 +143,7 @@ impl Cluster {
     /// Cuts the links for which `is_cut(caller, callee)` holds, and mends the others.
     pub fn cut(&self, is_cut: impl Fn(u64, u64) -> bool) {
         for (&(from, to), relay) in &self.relays {
-            relay.set_cut(is_cut(from, to));
+            relay.set_cut(is_cut(from, to), is_cut(from, to));
         }
     }
 
@@ -125,7 +151,23 @@ impl Cluster {
         self.cut(|from, to| from == id || to == id);
     }
 
+    /// Nothing that the node sends arrives, though it gets all that is sent to it.
+    pub fn silence(&self, id: u64) {
+        for (&(from, to), relay) in &self.relays {
+            relay.set_cut(from == id, to == id);
+        }
+    }
+
+    /// Moves the node this far from all others.
+    pub fn delay(&self, id: u64, round_trip: Duration) {
+        for (&(from, to), relay) in &self.relays {
+            let is_its = from == id || to == id;
+            relay.set_round_trip(round_trip * u32::from(is_its));
+        }
+    }
+
     pub fn mend(&self) {
+        self.delay(1, Duration::ZERO);
         self.cut(|_, _| false);
     }
 

@@ -183,3 +183,24 @@ fn peers_off_loopback_need_tls() {
         .expect("it started")
         .expect_failure("TLS");
 }
+
+#[test]
+fn cluster_of_this_release_refuses_the_first_peer_protocol() {
+    use std::io::{Read, Write};
+    let cluster = Cluster::of_three();
+    for &id in THREE {
+        let mut peer = std::net::TcpStream::connect(cluster.peer_address(id)).unwrap();
+        // Protocol 1, the cluster's id, three shards, from member 4/9, to this node.
+        let hello = [&b"\x01\x05nudra\x03\x04\x09"[..], &[id as u8]].concat();
+        peer.write_all(&(hello.len() as u32).to_le_bytes()).unwrap();
+        peer.write_all(&hello).unwrap();
+        peer.shutdown(std::net::Shutdown::Write).unwrap();
+        let mut answer = Vec::new();
+        peer.read_to_end(&mut answer).unwrap();
+        let answer = String::from_utf8_lossy(&answer);
+        assert!(
+            answer.contains("speaks only protocol version 2"),
+            "{answer}"
+        );
+    }
+}

@@ -1,7 +1,7 @@
 use super::*;
 
 /// `docs/reliability.md` gives the reason for each of those in the binary.
-const ALLOWED: [&str; 8] = [
+const ALLOWED: [&str; 9] = [
     "net/src/server/socket.rs",
     "net/tests/net/allocations.rs",
     "src/base/json/block.rs",
@@ -9,6 +9,7 @@ const ALLOWED: [&str; 8] = [
     "storage/src/table/map.rs",
     "storage/src/table/writer.rs",
     "tests/allocations/main.rs",
+    "tests/cluster/shim/preload.rs",
     "tests/reliability/shim/preload.rs",
 ];
 

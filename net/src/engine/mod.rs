@@ -112,6 +112,8 @@ pub(crate) struct Connection {
     saw_reset: bool,
     /// How many streams are [`Outbound::Deferred`].
     tickets: usize,
+    /// The deferred streams that are about to be served again.
+    resumed: Vec<(u32, crate::Resumption)>,
     /// How many streams are [`Outbound::Sending`].
     downloads: usize,
 
@@ -158,6 +160,7 @@ impl Connection {
             recently_reset: VecDeque::new(),
             saw_reset: false,
             tickets: 0,
+            resumed: Vec::new(),
             downloads: 0,
             output: Vec::new(),
             written_bytes: 0,

@@ -27,26 +27,24 @@ impl Connection {
         }
     }
 
-    /// Takes the outcome of a deferred request. Its storage goes back to `requests`.
+    /// Takes the outcome of a deferred request. Its storage goes back to `requests`. One that is
+    /// resumed waits for [`take_resumed`](Self::take_resumed).
     pub fn complete(&mut self, id: u32, outcome: Outcome, requests: &mut Requests, now: Instant) {
         self.now = now;
         let Some(index) = self.streams.find(id) else {
             return;
         };
-        let stream = &mut self.streams[index];
-        let Outbound::Deferred(message) =
-            std::mem::replace(&mut stream.outbound, Outbound::Unanswered)
-        else {
-            unreachable!("a stream stays deferred until its one ticket is back");
+        let response = match outcome {
+            Outcome::Resumed(resumption) => return self.resumed.push((id, resumption)),
+            Outcome::NeedsRoom { answer_bytes } => Err(answer_bytes),
+            Outcome::Answer(response) => Ok(response),
         };
-        self.held_bytes -= message.held_bytes;
-        self.tickets -= 1;
-        if stream.is_reset {
-            return self.streams.remove(index);
-        }
-        let handling = match outcome {
-            Outcome::NeedsRoom { answer_bytes } => Handling::NeedsRoom { answer_bytes },
-            Outcome::Answer(response) => {
+        let Some(message) = self.take_deferred(index) else {
+            return;
+        };
+        let handling = match response {
+            Err(answer_bytes) => Handling::NeedsRoom { answer_bytes },
+            Ok(response) => {
                 let headers = response.headers.iter().map(|(name, value)| Header {
                     name,
                     value: value.as_bytes(),
@@ -67,6 +65,39 @@ impl Connection {
             }
             _ => requests.recycle(message),
         }
+    }
+
+    /// Like [`receive`](Self::receive), it adds requests to a batch, and [`serve`](Self::serve)
+    /// must follow.
+    pub fn take_resumed(&mut self, requests: &mut Requests) {
+        let mut resumed = std::mem::take(&mut self.resumed);
+        for (id, resumption) in resumed.drain(..) {
+            let index = self.streams.find(id);
+            if let Some(mut message) = index.and_then(|index| self.take_deferred(index)) {
+                message.handling.take();
+                message.resumption = Some(resumption);
+                self.held_bytes += message.held_bytes;
+                requests.ready.push(message);
+            }
+        }
+        self.resumed = resumed;
+    }
+
+    /// `None` if the stream has been reset, and is now gone.
+    fn take_deferred(&mut self, index: usize) -> Option<Box<Message>> {
+        let stream = &mut self.streams[index];
+        let Outbound::Deferred(message) =
+            std::mem::replace(&mut stream.outbound, Outbound::Unanswered)
+        else {
+            unreachable!("a stream stays deferred until its one ticket is back");
+        };
+        self.held_bytes -= message.held_bytes;
+        self.tickets -= 1;
+        if stream.is_reset {
+            self.streams.remove(index);
+            return None;
+        }
+        Some(message)
     }
 
     /// Sends an answer, unless its request had better wait for room and be served again.

@@ -284,6 +284,20 @@ impl<S: Service> EventLoop<S> {
         has_moved
     }
 
+    fn serve_resumed(&self, client: &Client) {
+        let link = &mut *client.link.borrow_mut();
+        let requests = &mut *self.requests.borrow_mut();
+        if let Some(service) = &mut *self.service.borrow_mut() {
+            link.connection.take_resumed(requests);
+            if !requests.is_empty() {
+                requests.peer = link.peer.clone();
+                requests.unread_writes = 0;
+                link.connection
+                    .serve(requests, service, &self.worker, client.slot);
+            }
+        }
+    }
+
     fn write(self: &Rc<Self>, client: &Rc<Client>, now: Instant) {
         let overflow = client
             .link
@@ -469,6 +483,7 @@ impl<S: Service> EventLoop<S> {
         }
         for client in answered.drain(..) {
             client.has_answers.set(false);
+            self.serve_resumed(&client);
             self.flush(&client, now);
             self.release_if_done(&client);
         }

@@ -23,7 +23,7 @@ use nudra_storage::{ReadError, ShardId, Store, WriteError};
 pub use commit::Commit;
 pub use index::{IndexEntry, Placement, deadline_of};
 pub use key::{Key, KeyParts, Space};
-pub use reader::{Assumed, Preloaded, Reader};
+pub use reader::{Assumed, Preloaded, Reader, ShardSet};
 pub use seal::{KeyFileError, Keyring};
 pub use timestamp::Timestamp;
 pub use value::Value;

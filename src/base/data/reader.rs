@@ -1,6 +1,6 @@
 //! Reads across shards, with one snapshot of each shard that is touched.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 
 use bumpalo::Bump;
@@ -18,6 +18,40 @@ struct Held {
 
 /// Values that count instead of the stored ones; `None` for a key that counts as absent.
 pub type Assumed = BTreeMap<Key, Option<Vec<u8>>>;
+
+/// A bit for each shard. Beyond 32 shards, several share one.
+#[derive(Clone, Copy, PartialEq)]
+pub struct ShardSet(pub u32);
+
+thread_local! {
+    static SHARDS_READ: Cell<ShardSet> = const { Cell::new(ShardSet::NONE) };
+}
+
+impl ShardSet {
+    pub const NONE: Self = Self(0);
+    pub const ALL: Self = Self(u32::MAX);
+
+    pub fn of(shard: ShardId) -> Self {
+        Self(1_u32.rotate_left(shard.0.into()))
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn contains(self, shard: ShardId) -> bool {
+        self.union(Self::of(shard)) == self
+    }
+
+    /// The shards that any reader on this thread has looked at since the last call.
+    pub fn take_read() -> Self {
+        SHARDS_READ.replace(Self::NONE)
+    }
+
+    fn note_read(shard: ShardId) {
+        SHARDS_READ.set(SHARDS_READ.get().union(Self::of(shard)));
+    }
+}
 
 pub struct Reader<'d> {
     pub data: &'static Data,
@@ -65,7 +99,10 @@ impl<'d> Reader<'d> {
 
     pub fn shard(&self, shard: ShardId) -> Result<&dyn Read, DataError> {
         match self.stand_in {
-            Some((own, read)) if own == shard => Ok(read),
+            Some((own, read)) if own == shard => {
+                ShardSet::note_read(shard);
+                Ok(read)
+            }
             _ => Ok(self.snapshot(shard)?),
         }
     }
@@ -140,6 +177,7 @@ impl<'d> Reader<'d> {
     }
 
     fn snapshot(&self, shard: ShardId) -> Result<&Snapshot<'static>, DataError> {
+        ShardSet::note_read(shard);
         let slots = || self.data.store.shards().map(|_| OnceCell::new()).collect();
         let slot = &self.held().snapshots.get_or_init(slots)[shard.index()];
         if let Some(snapshot) = slot.get() {

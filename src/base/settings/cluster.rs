@@ -31,6 +31,9 @@ pub struct ClusterSettings {
     /// Nodes with another id are refused
     #[arg(long, value_name = "ID", default_value = "nudra")]
     pub cluster_id: String,
+    /// The nodes that lead while one of them is sound, such as those of the main site
+    #[arg(long, value_name = "N", value_delimiter = ',')]
+    pub preferred_leaders: Vec<u64>,
     /// Answer GETs from this node's copy, which may be behind, without asking the leaders
     #[arg(long)]
     pub local_reads: bool,
@@ -65,7 +68,8 @@ impl ClusterSettings {
         keyring: Option<&Keyring>,
     ) -> anyhow::Result<Option<ClusterOptions>> {
         let node_id = match (self.node_id, self.peers.is_empty()) {
-            (None, true) => return Ok(None),
+            (None, true) if self.preferred_leaders.is_empty() => return Ok(None),
+            (None, true) => bail!("--preferred-leaders needs --node-id and --peers"),
             (None, false) => bail!("--peers needs --node-id"),
             (Some(_), true) => bail!("--node-id needs --peers"),
             (Some(node_id), false) => node_id,
@@ -79,7 +83,12 @@ impl ClusterSettings {
             peers.contains_key(&node_id),
             "--peers must name this node, {node_id}, too"
         );
+        let mut preferred = self.preferred_leaders.iter();
+        if let Some(id) = preferred.find(|id| !peers.contains_key(id)) {
+            bail!("--preferred-leaders names node {id}, which is not in --peers");
+        }
         let mut options = ClusterOptions::new(node_id, peers);
+        options.preferred_leaders.extend(&self.preferred_leaders);
         options.listen = self.peer_listen;
         options.retained_log_bytes = self.retained_log_bytes as u64;
         options.tls = self.tls(tls)?;

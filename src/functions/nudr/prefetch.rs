@@ -31,8 +31,8 @@ impl<'p> UePath<'p> {
         })
     }
 
-    pub fn is_by_imsi(&self) -> bool {
-        self.ue.starts_with("imsi-")
+    pub fn imsi(&self) -> Option<&'p str> {
+        self.ue.starts_with("imsi-").then_some(self.ue)
     }
 
     /// Where the SUPI is found, if the path has a GPSI.

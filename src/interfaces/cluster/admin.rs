@@ -75,6 +75,7 @@ fn status(node: &Node, cluster: &Cluster) -> Value {
     let status = cluster.status();
     let name = |role: &dyn std::fmt::Debug| format!("{role:?}").to_lowercase();
     let nodes = status.nodes.iter().map(|node| {
+        let impairment = node.impairment.as_ref();
         json!({
             "id": node.id,
             "address": node.address,
@@ -82,7 +83,9 @@ fn status(node: &Node, cluster: &Cluster) -> Value {
             "settled": node.is_settled,
             "reachable": node.is_reachable,
             "lag": node.lag,
-            "problem": node.problem,
+            "preferred": node.is_preferred,
+            "symptom": impairment.map(|finding| finding.symptom.name()),
+            "problem": node.problem.clone().or(impairment.map(ToString::to_string)),
         })
     });
     let shards = status.shards.iter().map(|shard| {
@@ -95,10 +98,11 @@ fn status(node: &Node, cluster: &Cluster) -> Value {
             "lag": shard.lag,
         })
     });
+    let readiness = super::check_ready(node);
     json!({
         "nodeId": status.node_id,
-        "ready": super::is_ready(node),
-        "problem": status.problem,
+        "ready": readiness.is_ok(),
+        "problem": status.problem.or(readiness.err()),
         "nodes": Value::from_iter(nodes),
         "shards": Value::from_iter(shards),
     })

@@ -1,127 +1,110 @@
 //! Linearizable reads: a request waits until this node has applied every write that any node had
-//! acknowledged when it arrived. One barrier serves a whole batch.
+//! acknowledged when it arrived, on the shards that it reads.
+//!
+//! Which shards those are shows only once it has been served. So a GET first waits for those that
+//! its path names, if any. If it has then read others, its answer is dropped, and it waits for
+//! those too and is served again.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crossbeam_queue::SegQueue;
-use nudra_net::{Peer, Request, Ticket, Worker};
+use nudra_net::{Request, Resumption, Ticket};
 use nudra_storage::WriteError;
 
-use crate::base::message::{Incoming, Origin, Problem};
-use crate::base::node::Node;
+use crate::base::data::ShardSet;
+use crate::base::message::Problem;
+use crate::base::node::{Node, Work};
 use crate::functions::nudr::UePath;
 
-/// A copy of a request, which outlives the read that brought it.
-pub struct Held {
-    pub peer: Arc<Peer>,
-    method: String,
-    target: Vec<u8>,
-    authority: Vec<u8>,
-    is_tls: bool,
-    headers: Vec<(Vec<u8>, Vec<u8>)>,
-    body: Vec<u8>,
-}
+/// A resumption's note is the shards whose barrier has passed, or one of these.
+const BUSY: u64 = u64::MAX;
+const UNAVAILABLE: u64 = u64::MAX - 1;
 
-impl Held {
-    pub fn incoming(&self) -> Incoming<'_> {
-        Incoming {
-            origin: Origin::Sbi,
-            peer: &self.peer,
-            method: &self.method,
-            target: &self.target,
-            authority: &self.authority,
-            is_tls: self.is_tls,
-            headers: self
-                .headers
-                .iter()
-                .map(|(name, value)| (&**name, &**value))
-                .collect(),
-            body: &self.body,
-            unread_writes: 0,
-        }
+/// The shards that a request must wait for before it is served.
+pub fn shards_to_await(node: &Node, is_get: bool, target: &[u8]) -> ShardSet {
+    match UePath::of(target).and_then(|path| path.imsi()) {
+        _ if is_get && may_read_locally(node) => ShardSet::NONE,
+        Some(imsi) if is_get => ShardSet::of(node.data.shard_of(imsi)),
+        // Such a write reads nothing outside its job, which the leader checks in any case.
+        Some(_) => ShardSet::NONE,
+        None if is_get => ShardSet::NONE,
+        None => ShardSet::ALL,
     }
 }
 
-/// The requests of one read, once their barrier has passed or failed.
-pub struct Released {
-    pub arrival: Instant,
-    pub outcome: Result<(), WriteError>,
-    pub requests: Vec<(Held, Ticket)>,
+/// Serves a request that has waited for the shards `awaited`, or tells which it must wait for.
+pub fn serve_if_current<'w, T>(
+    node: &Node,
+    is_get: bool,
+    awaited: ShardSet,
+    serve: impl FnOnce() -> (T, Work<'w>),
+) -> Result<(T, Work<'w>), ShardSet> {
+    if !is_get || !node.data.store.is_clustered() || may_read_locally(node) {
+        return Ok(serve());
+    }
+    ShardSet::take_read();
+    let served = serve();
+    let needed = match served.1 {
+        Work::Done(_) => awaited.union(ShardSet::take_read()),
+        // What it reads on another thread cannot be seen here.
+        Work::Pending(_) => ShardSet::ALL,
+    };
+    (needed == awaited).then_some(served).ok_or(needed)
 }
 
-/// One worker's requests that wait for a barrier.
-pub struct WaitingRoom {
-    node: &'static Node,
-    worker: Worker,
-    arriving: Vec<(Held, Ticket)>,
-    /// Bounded by the limits on streams and buffers, against which each ticket counts.
-    released: Arc<SegQueue<Released>>,
+/// The shards that a request on HTTP/2 has waited for.
+pub fn shards_awaited(request: &Request<'_>) -> Result<ShardSet, WriteError> {
+    match request.resumption().map_or(0, |resumption| resumption.note) {
+        BUSY => Err(WriteError::Busy),
+        UNAVAILABLE => Err(WriteError::Unavailable),
+        shards => Ok(ShardSet(shards as u32)),
+    }
 }
+
+/// The requests of one batch that must wait, by their shards. Each ticket counts against the limits
+/// on streams and buffers.
+#[derive(Default)]
+pub struct WaitingRoom(Vec<(ShardSet, Vec<(Ticket, Instant)>)>);
 
 impl WaitingRoom {
-    /// `None` on a single node.
-    pub fn new(node: &'static Node, worker: &Worker) -> Option<Self> {
-        node.data.store.is_clustered().then(|| Self {
-            node,
-            worker: worker.clone(),
-            arriving: Vec::new(),
-            released: Arc::default(),
-        })
-    }
-
-    pub fn must_wait(&self, request: &Request<'_>) -> bool {
-        match request.method() {
-            "GET" => !may_read_locally(self.node),
-            // Such a write reads nothing outside its job, which the leader checks in any case.
-            _ => !UePath::of(request.path()).is_some_and(|path| path.is_by_imsi()),
+    pub fn hold(&mut self, shards: ShardSet, ticket: Ticket, arrival: Instant) {
+        match self.0.iter_mut().find(|(held, _)| *held == shards) {
+            Some((_, tickets)) => tickets.push((ticket, arrival)),
+            None => self.0.push((shards, vec![(ticket, arrival)])),
         }
     }
 
-    pub fn hold(&mut self, request: &Request<'_>, ticket: Ticket) {
-        let held = Held {
-            peer: request.peer().clone(),
-            method: request.method().into(),
-            target: request.path().into(),
-            authority: request.authority().into(),
-            is_tls: request.is_https(),
-            headers: request
-                .headers()
-                .map(|(name, value)| (name.into(), value.into()))
-                .collect(),
-            body: request.body().into(),
-        };
-        self.arriving.push((held, ticket));
-    }
-
-    /// Starts the barrier for all that is held so far. The worker is woken when it has passed.
-    pub fn start_barrier(&mut self, arrival: Instant) {
-        if self.arriving.is_empty() {
-            return;
-        }
-        let requests = std::mem::take(&mut self.arriving);
-        let released = Arc::clone(&self.released);
-        let worker = self.worker.clone();
-        self.node.data.store.read_barrier(move |outcome| {
-            released.push(Released {
-                arrival,
-                outcome,
-                requests,
+    /// Starts the barriers for all that is held. After them the requests are served again.
+    pub fn start_barriers(&mut self, node: &Node) {
+        for (shards, tickets) in self.0.drain(..) {
+            start_barrier(node, shards, move |outcome| {
+                let note = match outcome {
+                    Ok(()) => shards.0.into(),
+                    Err(WriteError::Busy) => BUSY,
+                    Err(_) => UNAVAILABLE,
+                };
+                for (ticket, arrival) in tickets {
+                    ticket.resume(Resumption { arrival, note });
+                }
             });
-            worker.wake();
-        });
+        }
     }
+}
 
-    pub fn next_released(&self) -> Option<Released> {
-        self.released.pop()
-    }
+fn start_barrier(
+    node: &Node,
+    shards: ShardSet,
+    done: impl FnOnce(Result<(), WriteError>) + Send + 'static,
+) {
+    let store = &node.data.store;
+    let shards = store.shards().filter(|&shard| shards.contains(shard));
+    store.read_barrier_among(shards, done);
 }
 
 /// A node that has never caught up may be empty, and would deny that any subscriber exists.
 static HAS_CAUGHT_UP: AtomicBool = AtomicBool::new(false);
 
-fn may_read_locally(node: &Node) -> bool {
+pub fn may_read_locally(node: &Node) -> bool {
     node.settings.cluster.local_reads && HAS_CAUGHT_UP.load(Relaxed)
 }
 
@@ -130,9 +113,7 @@ pub fn wait_until_current(node: &Node) {
     const RETRY_INTERVAL: Duration = Duration::from_millis(50);
     loop {
         let (done, passed) = crossbeam_channel::bounded(1);
-        node.data
-            .store
-            .read_barrier(move |outcome| drop(done.send(outcome)));
+        start_barrier(node, ShardSet::ALL, move |outcome| drop(done.send(outcome)));
         if matches!(passed.recv(), Ok(Ok(()))) {
             return HAS_CAUGHT_UP.store(true, Relaxed);
         }
@@ -140,14 +121,9 @@ pub fn wait_until_current(node: &Node) {
     }
 }
 
-/// The barrier for a request on the admin listener. On a single node it passes at once.
-pub async fn catch_up(node: &Node, is_read: bool) -> Result<(), Problem> {
-    if is_read && may_read_locally(node) {
-        return Ok(());
-    }
+/// The barrier for a request that a task serves. On a single node it passes at once.
+pub async fn catch_up(node: &Node, shards: ShardSet) -> Result<(), Problem> {
     let (done, passed) = tokio::sync::oneshot::channel();
-    node.data
-        .store
-        .read_barrier(move |outcome| drop(done.send(outcome)));
+    start_barrier(node, shards, move |outcome| drop(done.send(outcome)));
     Ok(passed.await.unwrap_or(Err(WriteError::Closed))?)
 }

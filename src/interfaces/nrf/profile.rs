@@ -23,9 +23,9 @@ const DATA_SETS: &str = "SUBSCRIPTION POLICY EXPOSURE APPLICATION AIOT A_PFD A_A
 
 /// A node that cannot answer stays registered, but is not offered to consumers (§6.1.6.3.7).
 pub(super) fn status(node: &Node) -> &'static str {
-    match crate::interfaces::cluster::is_ready(node) {
-        true => REGISTERED,
-        false => "UNDISCOVERABLE",
+    match crate::interfaces::cluster::check_ready(node) {
+        Ok(()) => REGISTERED,
+        Err(_) => "UNDISCOVERABLE",
     }
 }
 

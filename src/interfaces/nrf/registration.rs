@@ -234,6 +234,9 @@ async fn next_status(node: &Node, reported: &str, ready_at: &mut Instant) -> &'s
             *ready_at = Instant::now();
         }
         if status != reported && (status == REGISTERED || ready_at.elapsed() >= UNREADY_GRACE) {
+            if let Err(reason) = crate::interfaces::cluster::check_ready(node) {
+                tracing::info!("the NRF is told the status {status}: {reason}");
+            }
             return status;
         }
         sleep(STATUS_INTERVAL).await;

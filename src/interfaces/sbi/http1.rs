@@ -21,6 +21,8 @@ use crate::interfaces::cluster;
 pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request) -> Response {
     let arrival = Instant::now();
     let head = &request.head;
+    let is_get = head.method == Method::GET;
+    let mut awaited = cluster::shards_to_await(node, is_get, head.uri.path().as_bytes());
     let admitted = async {
         let refused = |refusal: &_| Problem::of_refusal(*refusal, head.uri.path().as_bytes());
         let body = request.body.as_ref().map_err(refused)?;
@@ -33,7 +35,7 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
                 reason,
             ));
         }
-        cluster::catch_up(node, head.method == Method::GET).await?;
+        cluster::catch_up(node, awaited).await?;
         Ok::<_, Problem>(body)
     };
     let admitted = admitted.await;
@@ -41,9 +43,18 @@ pub async fn serve_http1(node: &'static Node, gate: &Gate, request: Http1Request
     let incoming = Incoming::of_parts(Origin::Sbi, &request.peer, head, request.is_tls, body);
     let mut refusal = admitted.err();
     let (operation, mut answer) = loop {
-        let (operation, work) = match refusal.take() {
-            None => dispatch_owned(node, Some(gate), &incoming),
-            Some(problem) => (None, problem.into_answer().into()),
+        let serve = || dispatch_owned(node, Some(gate), &incoming);
+        let served = match refusal.take() {
+            None => cluster::serve_if_current(node, is_get, awaited, serve),
+            Some(problem) => Ok((None, problem.into_answer().into())),
+        };
+        let (operation, work) = match served {
+            Ok(served) => served,
+            Err(shards) => {
+                awaited = shards;
+                refusal = cluster::catch_up(node, shards).await.err();
+                continue;
+            }
         };
         let exchange = Exchange::of(node, &incoming, &work);
         match wait_within_room(node, work, &request).await {

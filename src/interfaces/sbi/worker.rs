@@ -13,13 +13,13 @@ use super::exchange::Exchange;
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
 use super::sender::{Date, Sender, date};
 use crate::base::contract::Operation;
-use crate::base::data::Reader;
+use crate::base::data::{Reader, ShardSet};
 use crate::base::message::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem};
 use crate::base::node::metrics::Latency;
 use crate::base::node::{Caller, Node, Outcome, Work};
 use crate::interfaces::admission::Gate;
 use crate::interfaces::admission::overload::{FloodGauge, has_highest_priority};
-use crate::interfaces::cluster::WaitingRoom;
+use crate::interfaces::cluster::{self, WaitingRoom};
 
 pub struct SbiService {
     node: &'static Node,
@@ -50,7 +50,7 @@ impl SbiService {
             owned_shards,
             prefetcher: Prefetcher::new(node, gate),
             refusals: FloodGauge::new(Instant::now()),
-            waiting_room: WaitingRoom::new(node, worker),
+            waiting_room: node.data.store.is_clustered().then(WaitingRoom::default),
         }
     }
 
@@ -64,7 +64,10 @@ impl SbiService {
     ) -> usize {
         let node = self.node;
         let mut preloaded = [None; GROUP_REQUESTS];
-        if group.len() > 1 && self.waiting_room.is_none() {
+        let is_served_now = self.waiting_room.is_none()
+            || requests.get(group.start).resumption().is_some()
+            || cluster::may_read_locally(node);
+        if group.len() > 1 && is_served_now {
             self.prefetcher
                 .load(&self.reader, requests, group.clone(), &mut preloaded);
         }
@@ -78,16 +81,22 @@ impl SbiService {
         for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
             let reader = self.reader.knowing(preloaded.as_ref());
             let incoming = incoming(&request, unread_writes);
+            let resumed_from = request.resumption().map(|resumption| resumption.arrival);
+            let serve = || dispatch(node, Some(self.gate), &incoming, &reader);
             let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
                 (Some(refusal), _) => {
                     let problem = Problem::of_refusal(refusal, incoming.target);
                     (None, problem.into_answer().into())
                 }
-                (None, Some(room)) if room.must_wait(&request) => {
-                    room.hold(&request, replies.defer(&request));
-                    continue;
-                }
-                (None, _) => dispatch(node, Some(self.gate), &incoming, &reader),
+                (None, None) => serve(),
+                (None, Some(room)) => match serve_after_barrier(node, &request, serve) {
+                    Ok(served) => served,
+                    Err(shards) => {
+                        let arrival = resumed_from.unwrap_or(arrival);
+                        room.hold(shards, replies.defer(&request), arrival);
+                        continue;
+                    }
+                },
             };
             let exchange = Exchange::of(node, &incoming, &work);
             let sender = Sender::of(node, &incoming);
@@ -102,6 +111,10 @@ impl SbiService {
                         exchange.finish(node, operation, &answer);
                     }
                     node.metrics.count_request(operation, answer.status);
+                    if let Some(arrival) = resumed_from {
+                        node.metrics.observe(Latency::Deferred, arrival, 1);
+                        continue;
+                    }
                     answered += 1;
                     if answer.status == 503 {
                         self.refusals.count_refusal(arrival);
@@ -110,6 +123,7 @@ impl SbiService {
                 Work::Pending(pending) => {
                     let load = reports_load(&request).then(|| load_headers(self.gate, &incoming));
                     let ticket = replies.defer(&request);
+                    let arrival = resumed_from.unwrap_or(arrival);
                     pending.start(
                         node,
                         caller(&ticket),
@@ -119,41 +133,6 @@ impl SbiService {
             }
         }
         answered
-    }
-
-    /// Serves the requests whose barrier has passed, from snapshots taken after it.
-    fn serve_released(&mut self) {
-        let node = self.node;
-        while let Some(released) = self
-            .waiting_room
-            .as_ref()
-            .and_then(WaitingRoom::next_released)
-        {
-            for (index, (held, ticket)) in released.requests.into_iter().enumerate() {
-                let request = held.incoming();
-                let (operation, work) = match &released.outcome {
-                    Ok(()) => dispatch(node, Some(self.gate), &request, &self.reader),
-                    Err(error) => (None, Problem::from(error.clone()).into_answer().into()),
-                };
-                let load = (index == 0).then(|| load_headers(self.gate, &request));
-                let caller = caller(&ticket);
-                let exchange = Exchange::of(node, &request, &work);
-                let complete = completion(
-                    node,
-                    Sender::of(node, &request),
-                    operation,
-                    exchange,
-                    released.arrival,
-                    load,
-                    ticket,
-                );
-                match work {
-                    Work::Done(answer) => complete(Ok(answer.into_owned())),
-                    Work::Pending(pending) => pending.start(node, caller, complete),
-                }
-            }
-            self.reader.release();
-        }
     }
 }
 
@@ -170,7 +149,7 @@ impl Service for SbiService {
         }
         self.reader.release();
         if let Some(room) = &mut self.waiting_room {
-            room.start_barrier(arrival);
+            room.start_barriers(node);
         }
         // The batch leaves in one write, so all its answers take as long as the last.
         node.metrics
@@ -201,8 +180,24 @@ impl Service for SbiService {
     }
 
     fn woken(&mut self) {
-        self.serve_released();
         self.owned_shards.iter_mut().for_each(ShardOwner::poll);
+    }
+}
+
+/// In a cluster. Fails with the shards that the request must wait for first.
+fn serve_after_barrier<'w>(
+    node: &Node,
+    request: &Request<'_>,
+    serve: impl FnOnce() -> (Option<&'static Operation>, Work<'w>),
+) -> Result<(Option<&'static Operation>, Work<'w>), ShardSet> {
+    let is_get = request.method() == "GET";
+    match cluster::shards_awaited(request) {
+        Err(error) => Ok((None, Problem::from(error).into_answer().into())),
+        Ok(ShardSet::NONE) => match cluster::shards_to_await(node, is_get, request.path()) {
+            ShardSet::NONE => cluster::serve_if_current(node, is_get, ShardSet::NONE, serve),
+            shards => Err(shards),
+        },
+        Ok(awaited) => cluster::serve_if_current(node, is_get, awaited, serve),
     }
 }
 

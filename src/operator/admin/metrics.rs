@@ -380,4 +380,16 @@ fn replication(text: &mut String, cluster: &Cluster) {
             u8::from(node.is_reachable),
         );
     }
+    let own = status.nodes.iter().find(|node| node.id == status.node_id);
+    let findings = [
+        own.and_then(|node| node.impairment.clone()),
+        cluster.check_ready().err(),
+    ];
+    let help = "1 for what keeps this node from leading, and for what keeps it from being ready.";
+    let mut family = Family::new(text, "cluster_symptom", "gauge", help);
+    for (symptom, name) in nudra_storage::Symptom::NAMES {
+        let mut findings = findings.iter().flatten();
+        let is_present = findings.any(|finding| finding.symptom == *symptom);
+        family.sample(&format!(r#"symptom="{name}""#), u8::from(is_present));
+    }
 }

@@ -49,26 +49,17 @@ impl Probes {
     /// After a failed sync only a restart brings writes back, so a supervisor must hear of it.
     /// A long start is no such case: a restart would only begin it again.
     pub fn check_health(&self) -> Result<(), Problem> {
-        let Some(store) = self.node.get().map(|node| &node.data.store) else {
-            return Ok(());
-        };
-        match store.shards().any(|shard| store.stats(shard).needs_restart) {
-            true => Err(Problem::new(
-                Cause::Unavailable,
-                "the disk has failed; writes need a restart",
-            )),
-            false => Ok(()),
-        }
+        let health = self.node.get().map(|node| cluster::check_health(node));
+        health.unwrap_or(Ok(())).map_err(unavailable)
     }
 
     pub(super) fn check_readiness(&self) -> Result<(), Problem> {
         self.check_health()?;
-        let detail = match self.is_serving.load(Ordering::Relaxed) {
-            true if cluster::is_ready(self.node()?) => return Ok(()),
-            true => "this node is catching up, or reaches no majority",
-            false => "nudra is starting or stopping",
-        };
-        Err(Problem::new(Cause::Unavailable, detail))
+        if !self.is_serving.load(Ordering::Relaxed) {
+            return Err(unavailable("nudra is starting or stopping".into()));
+        }
+        cluster::check_ready(self.node()?)
+            .map_err(|reason| unavailable(format!("this node is not ready: {reason}")))
     }
 
     pub(super) async fn answer(
@@ -93,4 +84,8 @@ impl Probes {
             }
         }
     }
+}
+
+fn unavailable(detail: String) -> Problem {
+    Problem::new(Cause::Unavailable, detail)
 }

@@ -20,6 +20,7 @@ use super::stream::{self, BodyReader, StreamedBody};
 use super::transfer::{self, Download};
 use super::{Probes, provisioning, trace};
 use crate::base::contract::Cause;
+use crate::base::data::ShardSet;
 use crate::base::message::{self, Answer, Origin, Problem};
 use crate::interfaces::nrf::restoration;
 use crate::interfaces::{cluster, sbi};
@@ -96,8 +97,11 @@ impl Routes {
         }
         entry.is_sensitive = path == "/backup" || provisioning::is_export(path);
         let is_cluster_path = path.split('/').nth(1) == cluster::PATH.strip_prefix('/');
-        if !is_cluster_path && path != "/openapi.json" {
-            cluster::catch_up(node, request.method.is_safe()).await?;
+        // A backup or an export holds every acknowledged write, also with `--local-reads`.
+        let is_download = matches!(path, "/export" | "/backup");
+        let is_local = request.method.is_safe() && !is_download && cluster::may_read_locally(node);
+        if !is_cluster_path && path != "/openapi.json" && !is_local {
+            cluster::catch_up(node, ShardSet::ALL).await?;
         }
         let answer = match path {
             "/openapi.json" => only("GET").map(|()| Answer::json(200, OPENAPI))?,

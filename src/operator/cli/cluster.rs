@@ -111,6 +111,7 @@ fn print_status(status: &Value) -> io::Result<()> {
                 "id",
                 "address",
                 "role",
+                "preferred",
                 "reachable",
                 "settled",
                 "lag",

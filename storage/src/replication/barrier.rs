@@ -2,15 +2,16 @@
 //! applied here. All who wait when a round starts share it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::MissedTickBehavior;
 
 use super::node::Node;
-use super::timeout::RETRY_PAUSE;
-use super::transport::{Response, ShardRequest};
+use super::timeout::{CHECK_INTERVAL, REQUEST_TIMEOUT, RETRY_PAUSE};
 use crate::{ShardId, WriteError};
 
 const WAITING_MAX: usize = 1 << 16;
@@ -41,11 +42,14 @@ impl Drop for Barrier {
 }
 
 /// A shard's hold on a barrier. Dropping it without [`Hold::release`] fails the barrier.
-struct Hold(Option<Arc<Barrier>>);
+struct Hold {
+    barrier: Option<Arc<Barrier>>,
+    since: Instant,
+}
 
 impl Hold {
     fn release(mut self, outcome: Result<(), WriteError>) {
-        if let (Some(barrier), Err(error)) = (self.0.take(), outcome) {
+        if let (Some(barrier), Err(error)) = (self.barrier.take(), outcome) {
             barrier.finish(Err(error));
         }
     }
@@ -53,7 +57,7 @@ impl Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        if let Some(barrier) = &self.0 {
+        if let Some(barrier) = &self.barrier {
             barrier.finish(Err(WriteError::Closed));
         }
     }
@@ -75,7 +79,10 @@ impl Barriers {
     }
 
     pub fn add(&self, barrier: Arc<Barrier>) {
-        let hold = Hold(Some(barrier));
+        let hold = Hold {
+            barrier: Some(barrier),
+            since: Instant::now(),
+        };
         let mut guard = self.waiting.lock();
         let error = match &mut *guard {
             Some(waiting) if waiting.len() < WAITING_MAX => {
@@ -101,16 +108,32 @@ impl Barriers {
 /// Runs one shard's rounds.
 pub(super) async fn run(node: Arc<Node>, shard: ShardId) {
     let barriers = &node.shards[shard.index()].barriers;
+    let leader = || node.group(shard.index()).and_then(|group| group.leader());
+    // One timer for all rounds, since most are over long before it is due.
+    let mut checks = tokio::time::interval(CHECK_INTERVAL);
+    checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut round = Vec::new();
     loop {
-        barriers.arrived.notified().await;
-        let round = barriers.waiting.lock().as_mut().map(std::mem::take);
-        let round = round.unwrap_or_default();
-        if !round.is_empty() {
-            let passed = node
-                .with_timeout(shard, Instant::now(), catch_up(&node, shard))
-                .await;
-            for hold in round {
-                hold.release(passed.ok_or(WriteError::Unavailable));
+        if round.is_empty() {
+            barriers.arrived.notified().await;
+        }
+        if let Some(waiting) = &mut *barriers.waiting.lock() {
+            round.append(waiting);
+        }
+        let asked = leader();
+        let mut attempt = pin!(catch_up(&node, shard));
+        // A leader that has been replaced may never answer.
+        while !round.is_empty() && leader() == asked {
+            tokio::select! {
+                biased;
+                () = &mut attempt => round.drain(..).for_each(|hold: Hold| hold.release(Ok(()))),
+                _ = checks.tick() => {
+                    let is_futile = node.is_waiting_futile(shard);
+                    let is_over = |hold: &mut Hold| hold.since.elapsed() >= REQUEST_TIMEOUT;
+                    for hold in round.extract_if(.., |hold| is_futile || is_over(hold)) {
+                        hold.release(Err(WriteError::Unavailable));
+                    }
+                }
             }
         }
     }
@@ -119,14 +142,7 @@ pub(super) async fn run(node: Arc<Node>, shard: ShardId) {
 async fn catch_up(node: &Node, shard: ShardId) {
     loop {
         let (group, leader) = node.find_leader(shard).await;
-        let committed = match leader == node.id {
-            true => group.confirm_lead().await,
-            false => match node.call(leader, shard, ShardRequest::ReadPosition).await {
-                Ok(Response::Position(position)) => Some(position),
-                _ => None,
-            },
-        };
-        match committed {
+        match group.ask_read_position(node, leader).await {
             Some(position) => return group.wait_until_applied(position).await,
             None => tokio::time::sleep(RETRY_PAUSE).await,
         }

@@ -12,13 +12,11 @@ use super::node::Node;
 use super::options::NODES_MAX;
 use super::roster::{self, Roster, RosterEntry};
 use super::types::encode;
-use super::{ClusterStatus, NodeRole, PeerTls};
+use super::{ClusterStatus, Finding, NodeRole, PeerTls};
 use crate::{ShardId, WriteError, key};
 
 /// How long a stopping node tries to pass on its leads.
 const LEAVING_TIME: Duration = Duration::from_secs(3);
-/// A node that is further behind than this is not ready.
-const READY_LAG_ENTRIES: u64 = 2048;
 
 /// Why the list of nodes was not changed. The call may be repeated.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -52,22 +50,15 @@ impl Cluster {
         }
     }
 
-    /// Whether every shard has a leader in reach, and this node is a member and nearly up to date.
+    /// Whether this node can answer: in every shard it has its role, a working disk and a leader
+    /// in reach, and is nearly up to date.
     pub fn is_ready(&self) -> bool {
-        let node = &self.node;
-        let is_ready = |shard: usize| {
-            let group = node.group(shard)?;
-            let leader = node.shard_report_of(group.leader()?, group.shard)?;
-            group.check_member(node.id).ok()?;
-            group
-                .inspect(|metrics| metrics.running_state.is_ok())
-                .then_some(())?;
-            let own = group.report();
-            let is_current = own.applied + READY_LAG_ENTRIES >= leader.applied;
-            let is_listed = group.roster().contains_key(&node.id.node);
-            Some(is_current && is_listed && !node.is_cut_off(group.shard))
-        };
-        (0..node.shards.len()).all(|shard| is_ready(shard) == Some(true))
+        self.check_ready().is_ok()
+    }
+
+    /// Like [`Cluster::is_ready`], with the reason.
+    pub fn check_ready(&self) -> Result<(), Finding> {
+        self.node.check_ready()
     }
 
     /// Puts a node on the cluster's list, or changes its address or role. It blocks until that is
@@ -171,9 +162,9 @@ impl Cluster {
                 let group = group.clone();
                 handovers.spawn(async move {
                     while group.is_leading()
-                        && let Some(&successor) = group.candidates(&node).first()
+                        && let Some((successor, _)) = group.successor(&node)
                     {
-                        group.hand_over(&node, successor).await;
+                        group.hand_over(&node, successor, false).await;
                         tokio::time::sleep(super::timeout::RETRY_PAUSE).await;
                     }
                 });
@@ -182,6 +173,11 @@ impl Cluster {
             drop(finished);
         });
         let _ = wait.recv();
+    }
+
+    #[inline]
+    pub(crate) fn is_upgraded(&self) -> bool {
+        self.node.is_upgraded()
     }
 
     pub(crate) fn is_leader(&self, shard: ShardId) -> bool {

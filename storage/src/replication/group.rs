@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use openraft::{Config, ServerState, Snapshot, SnapshotPolicy};
@@ -11,9 +11,12 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::node::{Node, NodeShard};
+use super::readiness::Lag;
 use super::replica::{Incoming, LogStore, Replica, SnapshotData, StateMachine};
 use super::transport::{Network, ShardReport};
-use super::types::{Changes, MemberId, Metrics, Raft, SnapshotMeta, Vote, position_of};
+use super::types::{
+    Changes, MemberId, Metrics, Raft, SnapshotMeta, StoredMembership, Vote, position_of,
+};
 use crate::ShardId;
 use crate::write::RaftLink;
 
@@ -43,7 +46,24 @@ pub(super) struct Group {
     pub leading_since: Mutex<Option<Instant>>,
     /// When this node last asked another to take the lead.
     pub handed_over_at: Mutex<Option<Instant>>,
+    /// The highest position that this node has told another to be committed.
+    pub announced_position: AtomicU64,
+    pub lag: Mutex<Lag>,
     transfer: Mutex<Option<Transfer>>,
+}
+
+/// Whether this node leads, and has applied everything from earlier terms.
+pub(super) fn is_established_leader(metrics: &Metrics) -> bool {
+    let has_applied_own_entry = metrics
+        .last_applied
+        .is_some_and(|id| id.leader_id == metrics.vote.leader_id);
+    metrics.state == ServerState::Leader && metrics.running_state.is_ok() && has_applied_own_entry
+}
+
+/// Whether a majority of each set of voters passes `test`.
+pub(super) fn is_majority(stored: &StoredMembership, test: impl Fn(MemberId) -> bool) -> bool {
+    let mut sets = stored.membership().get_joint_config().iter();
+    sets.all(|set| set.iter().filter(|&&id| test(id)).count() * 2 > set.len())
 }
 
 /// A snapshot on its way here.
@@ -91,6 +111,8 @@ impl Group {
             last_moved: Mutex::new(Instant::now()),
             leading_since: Mutex::default(),
             handed_over_at: Mutex::default(),
+            announced_position: AtomicU64::new(0),
+            lag: Mutex::default(),
             transfer: Mutex::default(),
         });
         tokio::spawn(group.clone().watch_lead());
@@ -102,15 +124,7 @@ impl Group {
         let mut metrics = self.metrics.clone();
         while metrics.changed().await.is_ok() {
             *self.last_moved.lock() = Instant::now();
-            let is_leading = self.inspect(|metrics| {
-                let has_applied_own_entry = metrics
-                    .last_applied
-                    .is_some_and(|id| id.leader_id == metrics.vote.leader_id);
-                metrics.state == ServerState::Leader
-                    && metrics.running_state.is_ok()
-                    && has_applied_own_entry
-            });
-            self.set_leading(is_leading);
+            self.set_leading(self.inspect(is_established_leader));
         }
         self.set_leading(false);
         if !self.replica.is_stopping.load(Ordering::Relaxed) {
@@ -176,10 +190,8 @@ impl Group {
     /// Whether a majority of the voters passes `test`; `None` while the voters are unknown.
     pub fn has_majority(&self, test: impl Fn(MemberId) -> bool) -> Option<bool> {
         let membership = self.inspect(|metrics| metrics.membership_config.clone());
-        let sets = membership.membership().get_joint_config();
-        let is_majority =
-            |set: &BTreeSet<_>| set.iter().filter(|&&id| test(id)).count() * 2 > set.len();
-        (!sets.is_empty()).then(|| sets.iter().all(is_majority))
+        let is_known = !membership.membership().get_joint_config().is_empty();
+        is_known.then(|| is_majority(&membership, test))
     }
 
     /// On the leader: how many entries a member lacks.
@@ -203,11 +215,20 @@ impl Group {
             .ok_or_else(|| format!("{member} is not a member"))
     }
 
+    /// Whether openraft has neither stopped nor got stuck on the disk.
+    pub fn is_running(&self) -> bool {
+        self.last_moved.lock().elapsed() < STALL_TIMEOUT
+            && !self.replica.disk_watch.is_hung()
+            && self.inspect(|metrics| metrics.running_state.is_ok())
+    }
+
     pub fn report(&self) -> ShardReport {
-        let is_moving = self.last_moved.lock().elapsed() < STALL_TIMEOUT;
-        let is_writable = !self.replica.shard.stats().writes_failing;
+        let is_running = self.is_running();
+        let is_writable = self.replica.shard.write_failure().is_none();
+        let is_acting = is_running && !self.has_handed_over();
+        // A leader that has yet to apply its first entry has only just been voted for.
+        let has_majority = !self.is_leading() || self.leads_with_majority.load(Ordering::Relaxed);
         self.inspect(|metrics| {
-            let is_running = is_moving && metrics.running_state.is_ok();
             let is_answered = metrics
                 .millis_since_quorum_ack
                 .is_none_or(|millis| Duration::from_millis(millis) < STALL_TIMEOUT);
@@ -215,15 +236,12 @@ impl Group {
                 term: metrics.current_term,
                 applied: position_of(metrics.last_applied),
                 is_healthy: is_running && is_writable,
-                leads: is_running && metrics.state == ServerState::Leader && is_answered,
+                leads: is_acting
+                    && metrics.state == ServerState::Leader
+                    && is_answered
+                    && has_majority,
             }
         })
-    }
-
-    /// On the leader: proves with a majority that it still leads, and returns what is committed.
-    pub async fn confirm_lead(&self) -> Option<u64> {
-        let (committed, _) = self.raft.get_read_log_id().await.ok()?;
-        Some(position_of(committed))
     }
 
     pub async fn wait_until_applied(&self, position: u64) {

@@ -25,11 +25,10 @@ pub(super) async fn find_cluster(node: &Node) {
     let mut warned = String::new();
     while node.cluster_incarnation().is_none() {
         let problem = match decide(node) {
-            Ok(identity) => identity
-                .save()
-                .map(|()| *node.identity.lock() = identity)
-                .err()
-                .map(|error| error.to_string()),
+            Ok((identity, is_upgraded)) => {
+                let adopted = adopt(node, identity, is_upgraded).await;
+                adopted.err().map(|error| error.to_string())
+            }
             Err(problem) => Some(problem),
         };
         node.problem.lock().clone_from(&problem);
@@ -44,7 +43,17 @@ pub(super) async fn find_cluster(node: &Node) {
     }
 }
 
-fn decide(node: &Node) -> Result<Identity, String> {
+async fn adopt(node: &Node, identity: Identity, is_upgraded: bool) -> io::Result<()> {
+    if is_upgraded {
+        node.record_upgrade().await?;
+    }
+    identity.save()?;
+    *node.identity.lock() = identity;
+    Ok(())
+}
+
+/// Also tells whether this node founds a cluster in which all speak protocol 2.
+fn decide(node: &Node) -> Result<(Identity, bool), String> {
     let mut identity = node.identity.lock().clone();
     let mut reports = node.peer_reports();
     if let Some(cluster_incarnation) = reports.iter().find_map(|report| report.cluster_incarnation)
@@ -53,7 +62,7 @@ fn decide(node: &Node) -> Result<Identity, String> {
             return Err("its directory holds data of its own, and the cluster exists already: join with an empty directory".into());
         }
         identity.cluster_incarnation = Some(cluster_incarnation);
-        return Ok(identity);
+        return Ok((identity, false));
     }
     reports.push(Arc::new(node.report()));
     let peers = &node.options.peers;
@@ -85,6 +94,13 @@ fn decide(node: &Node) -> Result<Identity, String> {
     if founder != node.id.node {
         return Err(format!("node {founder} is about to found it"));
     }
+    let older = reports.iter().find(|report| report.condition.is_none());
+    if let Some(older) = older.filter(|_| node.had_data) {
+        return Err(format!(
+            "node {} runs an older release, which could not read this node's data",
+            older.member.node
+        ));
+    }
     let voters: BTreeSet<_> = reports.iter().map(|report| report.member).collect();
     let listed = |(&id, address): (&u64, &String)| {
         let address = address.clone();
@@ -93,7 +109,7 @@ fn decide(node: &Node) -> Result<Identity, String> {
     };
     identity.founding = Some((voters, peers.iter().map(listed).collect()));
     identity.cluster_incarnation = Some(random());
-    Ok(identity)
+    Ok((identity, older.is_none()))
 }
 
 /// Starts every shard's group, which applies what its log is known to have committed.

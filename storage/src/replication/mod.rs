@@ -5,25 +5,33 @@
 //! | `replica` | the commit log and the view as openraft's storage |
 //! | `transport` | connections and messages between nodes |
 //! | `joining`, `identity` | founding a cluster or joining one |
-//! | `proposals`, `barrier` | writes and linearizable reads, on any node |
-//! | `supervisor`, `roster` | elections, balance, membership and purging |
+//! | `proposals`, `barrier`, `read_index` | writes and linearizable reads, on any node |
+//! | `supervisor`, `handover`, `roster` | elections, balance, membership and purging |
+//! | `fitness`, `readiness`, `symptom` | whether this node should lead, and whether it can answer |
+//! | `upgrade` | the step from one release's protocol and format to the next |
 //! | `cluster`, `status` | what the application sees |
 
 mod barrier;
 mod cluster;
+mod fitness;
 mod group;
+mod handover;
 mod identity;
 mod joining;
 mod node;
 mod options;
 mod proposals;
+mod read_index;
+mod readiness;
 mod replica;
 mod roster;
 mod status;
 mod supervisor;
+mod symptom;
 mod timeout;
 mod transport;
 mod types;
+mod upgrade;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -43,7 +51,10 @@ pub(crate) use replica::stored::version_of;
 pub(crate) use replica::{Replica, recover};
 pub use roster::NodeRole;
 pub use status::{ClusterStatus, NodeStatus, RaftRole, ShardStatus};
+pub use symptom::{Finding, Symptom};
+use upgrade::Upgrade;
 
+use crate::directory::Directory;
 use crate::write::{Proposal, RaftLink};
 use crate::{OpenError, ShardId, ShardOwner};
 
@@ -66,6 +77,7 @@ impl Replication {
     /// Returns once a member has applied what it knows to be committed; a new node, at once.
     pub fn start(
         options: &ClusterOptions,
+        directory: &Arc<Directory>,
         identity: Identity,
         replicas: Vec<Arc<Replica>>,
         owners: &mut [ShardOwner],
@@ -89,7 +101,8 @@ impl Replication {
                 group: OnceLock::new(),
             });
         }
-        let node = Arc::new(Node::new(options.clone(), identity, shards));
+        let upgrade = Upgrade::load(directory).map_err(OpenError::at(&dir))?;
+        let node = Arc::new(Node::new(options.clone(), identity, upgrade, shards));
 
         let (stop, stopped) = oneshot::channel();
         let (started, has_started) = crossbeam_channel::bounded(1);
@@ -176,12 +189,16 @@ async fn run(
         if let Err(error) = joining::start_groups(node).await {
             tracing::error!("replication cannot start: {error}");
             *node.problem.lock() = Some(error.to_string());
+            node.shards[0].replica.shard.note_needs_restart();
         }
     }
     for group in node.groups() {
         tokio::spawn(supervisor::run(node.clone(), group.clone()));
     }
-    std::future::pending().await
+    if let Some(first) = node.group(0) {
+        tokio::spawn(upgrade::run(node.clone(), first.clone()));
+    }
+    readiness::run(node.clone()).await
 }
 
 async fn shut_down(node: &Node) {

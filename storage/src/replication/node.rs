@@ -1,17 +1,20 @@
 //! This node: its shards' Raft groups and its peers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::barrier::Barriers;
+use super::fitness::Fitness;
 use super::group::Group;
 use super::identity::Identity;
 use super::replica::Replica;
 use super::transport::{CallError, Peer, Report, Request, Response, ShardReport, ShardRequest};
 use super::types::MemberId;
+use super::upgrade::Upgrade;
 use crate::write::RaftLink;
 use crate::{ClusterOptions, PeerTls, ShardId};
 
@@ -28,6 +31,8 @@ pub(super) struct Node {
     pub is_leaving: AtomicBool,
     /// Why the node has not joined a cluster yet.
     pub problem: Mutex<Option<String>>,
+    pub fitness: Mutex<Fitness>,
+    pub upgrade: Upgrade,
 }
 
 pub(super) struct NodeShard {
@@ -39,7 +44,12 @@ pub(super) struct NodeShard {
 }
 
 impl Node {
-    pub fn new(options: ClusterOptions, identity: Identity, shards: Vec<NodeShard>) -> Self {
+    pub fn new(
+        options: ClusterOptions,
+        identity: Identity,
+        upgrade: Upgrade,
+        shards: Vec<NodeShard>,
+    ) -> Self {
         Self {
             tls: options.tls.clone().map(Mutex::new),
             options,
@@ -52,6 +62,8 @@ impl Node {
             peers: Mutex::default(),
             is_leaving: AtomicBool::new(false),
             problem: Mutex::default(),
+            fitness: Mutex::default(),
+            upgrade,
         }
     }
 
@@ -117,6 +129,35 @@ impl Node {
             .collect()
     }
 
+    /// To each peer in reach.
+    pub fn round_trips(&self) -> BTreeMap<u64, Duration> {
+        let peers = self.peers.lock();
+        let measured = peers
+            .iter()
+            .map(|(&id, peer)| Some((id, peer.round_trip()?)));
+        measured.flatten().collect()
+    }
+
+    /// The latest term in which a peer says that it leads the shard.
+    pub fn reported_lead(&self, shard: ShardId) -> Option<u64> {
+        let reports = self.peer_reports().into_iter();
+        let shards = reports.filter_map(|report| report.shards.get(shard.index()).copied());
+        shards.filter(|own| own.leads).map(|own| own.term).max()
+    }
+
+    /// Those that any node names, so that all agree while the setting is being changed. An older
+    /// release would take its shard back, so there are none before the upgrade.
+    pub fn preferred_leaders(&self) -> BTreeSet<u64> {
+        if !self.is_upgraded() {
+            return BTreeSet::new();
+        }
+        let reports = self.peer_reports();
+        let conditions = reports.iter().flat_map(|report| &report.condition);
+        let named = conditions.flat_map(|condition| &condition.preferred_leaders);
+        let all = named.chain(&self.options.preferred_leaders);
+        all.copied().collect()
+    }
+
     /// The report of a node, this one included, that is in reach and runs its groups.
     pub fn report_of(&self, node: u64) -> Option<Arc<Report>> {
         let report = match node == self.id.node {
@@ -128,6 +169,9 @@ impl Node {
 
     /// How a member's shard is doing, if the member is in reach.
     pub fn shard_report_of(&self, member: MemberId, shard: ShardId) -> Option<ShardReport> {
+        if member == self.id {
+            return Some(self.group(shard.index())?.report());
+        }
         let report = self
             .report_of(member.node)
             .filter(|report| report.member == member)?;
@@ -144,16 +188,18 @@ impl Node {
             has_data: self.had_data,
             is_leaving: self.is_leaving(),
             shards: shards.unwrap_or_default(),
+            condition: Some(self.condition()),
         }
     }
 
-    /// Whether too few of the shard's voters are in reach for waiting to make sense.
+    /// Whether too few of the shard's voters are in reach for waiting to make sense. Unless this
+    /// node leads, they must also reach it.
     pub fn is_cut_off(&self, shard: ShardId) -> bool {
-        let is_there =
-            |node| node == self.id.node || self.peer(node).is_some_and(|peer| !peer.is_gone());
-        let known = self
-            .group(shard.index())
-            .and_then(|group| group.has_majority(|id| is_there(id.node)));
+        let group = self.group(shard.index());
+        let is_leading = group.is_some_and(|group| group.is_leading());
+        let is_of_use = |peer: Arc<Peer>| !peer.is_gone() && (is_leading || !peer.is_one_way());
+        let is_there = |node| node == self.id.node || self.peer(node).is_some_and(is_of_use);
+        let known = group.and_then(|group| group.has_majority(|id| is_there(id.node)));
         let configured = || {
             let peers = self.options.peers.keys();
             peers.clone().filter(|&&node| is_there(node)).count() * 2 > peers.len()
@@ -175,7 +221,7 @@ impl Node {
         };
         self.peer(to.node)
             .ok_or(CallError::NotSent)?
-            .call(&request)
+            .call(&request, self.is_upgraded())
             .await
     }
 }

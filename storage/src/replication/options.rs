@@ -1,6 +1,6 @@
 //! How a node is told about its cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -23,6 +23,8 @@ pub struct ClusterOptions {
     pub tls: Option<PeerTls>,
     /// How much log, over all shards, is kept for a node that is away. Past that it gets a snapshot.
     pub retained_log_bytes: u64,
+    /// The voters that lead while one of them is as fit as any other. All nodes' lists count.
+    pub preferred_leaders: BTreeSet<u64>,
 }
 
 /// Mutual TLS between nodes. A certificate must be valid for the host in its node's address.
@@ -42,6 +44,7 @@ impl ClusterOptions {
             cluster_id: "nudra".into(),
             tls: None,
             retained_log_bytes: 512 << 20,
+            preferred_leaders: BTreeSet::new(),
         }
     }
 

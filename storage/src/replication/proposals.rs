@@ -9,14 +9,18 @@ use tokio::time::sleep;
 
 use super::group::Group;
 use super::node::Node;
-use super::timeout::RETRY_PAUSE;
+use super::timeout::{CHECK_INTERVAL, RETRY_PAUSE};
 use super::transport::{CallError, Response, ShardRequest};
 use super::types::{Batch, Changes, MemberId};
 use crate::write::{Basis, Event, Forwarded, Precedence, Proposal, ProposalOutcome, ReadSet};
 use crate::{ShardId, WriteError};
 
-/// How long the leader holds back other jobs for a follower's second try.
+/// How long the leader holds keys for a follower's second try, besides the round trips in which
+/// that gets the entries, learns that they are committed, and sends its batch.
 const PRECEDENCE_TIME: Duration = Duration::from_millis(250);
+const PRECEDENCE_ROUND_TRIPS: u32 = 4;
+/// How long a leader that has been replaced may still take to answer a follower's batch.
+const LAST_ANSWER_TIME: Duration = Duration::from_millis(500);
 /// A follower further behind than this could not show its write soon, and is refused.
 const FOLLOWER_LAG_MAX: u64 = 512;
 
@@ -61,16 +65,32 @@ async fn commit(
     batch: Batch,
 ) -> Result<ProposalOutcome, WriteError> {
     let group = node.group(shard.index()).ok_or(WriteError::Unavailable)?;
-    let proposal_lock = node
-        .with_timeout(shard, since, group.proposal_lock.lock())
-        .await;
-    let _guard = proposal_lock.ok_or(WriteError::Unavailable)?;
+    let lock = async {
+        loop {
+            let guard = group.proposal_lock.lock().await;
+            if !group.is_leading() || !group.has_handed_over() {
+                return guard;
+            }
+            drop(guard);
+            sleep(RETRY_PAUSE).await;
+        }
+    };
+    let guard = node.with_timeout(shard, since, lock).await;
+    let guard = guard.ok_or(WriteError::Unavailable)?;
     if !group.is_leading() {
         return Ok(ProposalOutcome::Rerun);
     }
-    group.replica.reserve(batch.changes.0.len()).await?;
-    if node.is_cut_off(shard) {
-        return Err(WriteError::Unavailable);
+    let reserved = node.with_timeout(shard, since, group.replica.reserve(batch.changes.0.len()));
+    match reserved.await.ok_or(WriteError::Unavailable)? {
+        Ok(()) if node.is_cut_off(shard) => return Err(WriteError::Unavailable),
+        Err(error) if group.successor(node).is_none() => return Err(error),
+        Ok(()) if !group.has_handed_over() => {}
+        // The lead is about to pass to a node whose disk works.
+        _ => {
+            drop(guard);
+            sleep(CHECK_INTERVAL).await;
+            return Ok(ProposalOutcome::Rerun);
+        }
     }
     let appends = group.replica.appends.load(Relaxed);
     let written = node.with_timeout(shard, Instant::now(), group.raft.client_write(batch));
@@ -104,8 +124,9 @@ async fn forward(
         return Ok(ProposalOutcome::Rerun);
     }
     // With a failing disk the write could be committed, but never shown here.
-    if group.replica.shard.stats().writes_failing {
-        group.replica.reserve(changes.0.len()).await?;
+    if group.replica.shard.write_failure().is_some() {
+        let reserved = node.with_timeout(shard, since, group.replica.reserve(changes.0.len()));
+        reserved.await.ok_or(WriteError::Unavailable)??;
     }
     let request = ShardRequest::Forward {
         applied: *group.replica.applied.borrow(),
@@ -113,7 +134,19 @@ async fn forward(
         digest,
         changes,
     };
-    let answer = node.with_timeout(shard, Instant::now(), node.call(leader, shard, request));
+    let replaced = async {
+        while group.leader().is_none_or(|current| current == leader) {
+            sleep(CHECK_INTERVAL).await;
+        }
+        sleep(LAST_ANSWER_TIME).await;
+    };
+    let answer = node.with_timeout(shard, Instant::now(), async {
+        tokio::select! {
+            biased;
+            answer = node.call(leader, shard, request) => answer,
+            () = replaced => Err(CallError::Lost),
+        }
+    });
     match answer.await.ok_or(WriteError::OutcomeUnknown)? {
         Ok(Response::Position(position)) => {
             let shown =
@@ -159,6 +192,7 @@ impl Group {
     /// On the leader: has the owner check and commit a follower's batch.
     pub(super) async fn commit_forwarded(
         &self,
+        node: &Node,
         from: MemberId,
         their_position: u64,
         reads: (ReadSet, u128),
@@ -166,7 +200,8 @@ impl Group {
     ) -> Response {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let shard = self.replica.shard.clone();
-        if !self.is_leading() || their_position + FOLLOWER_LAG_MAX < shard.applied_index() {
+        let is_acting = self.is_leading() && self.is_running() && !self.has_handed_over();
+        if !is_acting || their_position + FOLLOWER_LAG_MAX < shard.applied_index() {
             return Response::Refused("this node does not lead, or is far ahead".into());
         }
         let precedence = Precedence {
@@ -182,8 +217,11 @@ impl Group {
             Ok(true) => Response::Position(shard.applied_index()),
             Ok(false) => {
                 let position = shard.applied_index();
+                let round_trip = node.peer(from.node).and_then(|peer| peer.round_trip());
+                let time =
+                    PRECEDENCE_TIME + round_trip.unwrap_or_default() * PRECEDENCE_ROUND_TRIPS;
                 tokio::spawn(async move {
-                    sleep(PRECEDENCE_TIME).await;
+                    sleep(time).await;
                     shard.inbox.post(Event::PrecedenceEnded(precedence));
                 });
                 Response::Conflict(position)

@@ -5,6 +5,7 @@ use openraft::ServerState;
 use super::group::Group;
 use super::node::{Node, NodeShard};
 use super::roster::{NodeRole, Roster, RosterEntry};
+use super::symptom::Finding;
 use crate::ShardId;
 
 #[derive(Clone, Debug)]
@@ -33,6 +34,10 @@ pub struct NodeStatus {
     pub is_reachable: bool,
     /// Why it is out of reach.
     pub problem: Option<String>,
+    /// Why it should not lead.
+    pub impairment: Option<Finding>,
+    /// Whether the operator has named it as a leader.
+    pub is_preferred: bool,
     /// Over all shards, how many entries it has yet to apply; `None` if it is out of reach.
     pub lag: Option<u64>,
 }
@@ -65,13 +70,6 @@ pub enum RaftRole {
 impl Node {
     pub(super) fn status(&self) -> ClusterStatus {
         let mut roster: Roster = self.groups().flat_map(|group| group.roster()).collect();
-        let id = self.id.node;
-        let unlisted = (!roster.contains_key(&id)).then(|| match roster.is_empty() {
-            true => {
-                format!("it waits for the cluster's data, which it gets once node {id} is added")
-            }
-            false => format!("node {id} is not on the cluster's list of nodes"),
-        });
         if roster.is_empty() {
             let listed = |address| RosterEntry {
                 address,
@@ -108,7 +106,7 @@ impl Node {
             .map(|(id, listed)| self.node_status(id, listed, &shards));
         ClusterStatus {
             node_id: self.id.node,
-            problem: self.problem.lock().clone().or(unlisted),
+            problem: self.joining_problem(),
             nodes: nodes.collect(),
             shards,
         }
@@ -148,6 +146,8 @@ impl Node {
                 .map_or(id == self.id.node, |peer| peer.report().is_some()),
             problem: peer.as_ref().and_then(|peer| peer.problem()),
             address: peer.map_or(listed.address, |peer| peer.address.clone()),
+            impairment: report.as_ref().and_then(|report| report.worst_finding()),
+            is_preferred: self.preferred_leaders().contains(&id),
             role: listed.role,
             lag,
         }

@@ -6,52 +6,75 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use super::group::{Group, LEASE};
+use super::group::Group;
 use super::node::Node;
-use super::roster::{CAUGHT_UP_ENTRIES, voting_nodes};
-use super::timeout::RETRY_PAUSE;
-use super::transport::{Response, ShardRequest};
-use super::types::{MemberId, position_of};
+use super::symptom::Symptom;
+use super::types::position_of;
 
 const INTERVAL: Duration = Duration::from_millis(50);
-/// The longest that a handover holds up writes.
-const HANDOVER_TIME: Duration = Duration::from_secs(1);
-/// A node that has handed over does not stand for this long. Its election timeout is drawn once, so
-/// if that is the shortest, it would otherwise win the shard back every time.
-const ELECTION_HOLD_OFF: Duration = Duration::from_millis(1500);
+/// For this long without a leader, a node leaves the election to fitter ones. After that it stands
+/// too, since it may be the only one whose log is long enough.
+const DEFERENCE_TIME: Duration = Duration::from_secs(2);
 /// The pause after a handover that was only for balance, so that failures cost little.
 const BALANCE_PAUSE: Duration = Duration::from_secs(2);
+/// The pause after finding that nothing is to be changed.
+const SETTLED_PAUSE: Duration = Duration::from_millis(150);
 /// A member that is in reach and catching up is worth this many times more log than an absent one.
 const CATCH_UP_FACTOR: u64 = 8;
 
+/// Work that may wait for a long time, and runs only once at a time.
+#[derive(Default)]
+struct Task(Option<JoinHandle<()>>);
+
+impl Task {
+    fn start_if_idle(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        if self.0.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.0 = Some(tokio::spawn(work));
+        }
+    }
+
+    fn abort(&mut self) {
+        self.0.take().inspect(JoinHandle::abort);
+    }
+}
+
 pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
-    // A change of members or of the lead, and a purge: each may wait for a long time.
-    let (mut adjusting, mut purging): (Option<JoinHandle<()>>, Option<JoinHandle<()>>) =
-        (None, None);
+    let [mut leaving, mut adjusting, mut purging]: [Task; 3] = Default::default();
+    let mut led_at = Instant::now();
     loop {
         if group.shard.0 == 0 {
             node.update_peers();
         }
-        group
-            .raft
-            .runtime_config()
-            .elect(may_start_election(&node, &group));
-        let leads_with_majority = group.is_leading() && !node.is_cut_off(group.shard);
+        let term = group.inspect(|metrics| metrics.current_term);
+        let has_leader = group.is_leading() || node.reported_lead(group.shard) >= Some(term);
+        if has_leader {
+            led_at = Instant::now();
+        }
+        let may_stand = !has_leader && may_start_election(&node, &group, led_at);
+        group.raft.runtime_config().elect(may_stand);
+        let leads_with_majority =
+            group.is_leading() && !node.is_cut_off(group.shard) && !group.is_superseded(&node);
         group
             .leads_with_majority
             .store(leads_with_majority, Relaxed);
         group.drop_stale_transfer();
+        let is_impaired = node.fitness.lock().has_finding() || !group.is_running();
         if !group.is_leading() {
-            adjusting.take().inspect(JoinHandle::abort);
-        } else if adjusting.as_ref().is_none_or(JoinHandle::is_finished) {
-            adjusting = Some(tokio::spawn(adjust_group(node.clone(), group.clone())));
+            leaving.abort();
+            adjusting.abort();
+        } else if is_impaired && let Some((successor, true)) = group.successor(&node) {
+            adjusting.abort();
+            let node = node.clone();
+            let group = group.clone();
+            leaving.start_if_idle(async move { group.hand_over(&node, successor, true).await });
+        } else {
+            adjusting.start_if_idle(adjust_group(node.clone(), group.clone()));
         }
-        let is_purge_due = group.replica.shard.checkpointed_index()
-            > group.inspect(|metrics| position_of(metrics.purged));
-        if is_purge_due && purging.as_ref().is_none_or(JoinHandle::is_finished) {
-            purging = Some(tokio::spawn(purge(node.clone(), group.clone())));
+        let purged = group.inspect(|metrics| position_of(metrics.purged));
+        if group.replica.shard.checkpointed_index() > purged {
+            purging.start_if_idle(purge(node.clone(), group.clone()));
         }
         sleep(INTERVAL).await;
     }
@@ -59,28 +82,24 @@ pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
 
 /// Stands in for a pre-vote, which openraft 0.9 lacks: a node that cannot win, or that knows of a
 /// working leader, must not raise the term and unseat it.
-fn may_start_election(node: &Node, group: &Group) -> bool {
-    let term = group.inspect(|metrics| metrics.current_term);
-    let has_leader = node.peer_reports().iter().any(|report| {
-        report
-            .shards
-            .get(group.shard.index())
-            .is_some_and(|shard| shard.leads && shard.term >= term)
-    });
+fn may_start_election(node: &Node, group: &Group, led_at: Instant) -> bool {
     let is_in_reach = |member| node.shard_report_of(member, group.shard).is_some();
-    let holds_off = group
-        .handed_over_at
-        .lock()
-        .is_some_and(|at| at.elapsed() < ELECTION_HOLD_OFF);
-    !node.is_leaving() && !holds_off && !has_leader && group.has_majority(is_in_reach) == Some(true)
+    let is_another_fitter = || {
+        let doubt = node.fitness.lock().doubts_links();
+        let own = node.report_of(node.id.node);
+        let own = own.and_then(|report| report.impairment(group.shard));
+        let own = own.max(doubt.then_some(Symptom::MissingLinks));
+        let mut rivals = group.eligible_voters(node).into_iter();
+        rivals.any(|rival| rival.member != node.id && rival.impairment(group.shard) < own)
+    };
+    !node.is_leaving()
+        && !group.has_handed_over()
+        && group.has_majority(is_in_reach) == Some(true)
+        && (led_at.elapsed() >= DEFERENCE_TIME || !is_another_fitter())
 }
 
 async fn adjust_group(node: Arc<Node>, group: Arc<Group>) {
-    let candidates = group.candidates(&node);
-    let is_misplaced = !candidates.contains(&group.me);
-    if is_misplaced && let Some(&successor) = candidates.first() {
-        group.hand_over(&node, successor).await;
-    } else if let Some(change) = group.next_change(&node) {
+    if let Some(change) = group.next_change(&node) {
         tracing::info!(
             "changing the members of shard {}: {change:?}",
             group.shard.0
@@ -88,9 +107,11 @@ async fn adjust_group(node: Arc<Node>, group: Arc<Group>) {
         if let Err(error) = group.raft.change_membership(change, true).await {
             tracing::debug!("the change must wait: {error}");
         }
-    } else if let Some(&preferred) = candidates.first().filter(|&&first| first != group.me) {
-        group.hand_over(&node, preferred).await;
+    } else if let Some((successor, is_urgent)) = group.successor(&node) {
+        group.hand_over(&node, successor, is_urgent).await;
         sleep(BALANCE_PAUSE).await;
+    } else {
+        sleep(SETTLED_PAUSE).await;
     }
 }
 
@@ -125,70 +146,4 @@ async fn purge(node: Arc<Node>, group: Arc<Group>) {
         let _ = group.raft.trigger().purge_log(position - 1).await;
     }
     sleep(10 * INTERVAL).await;
-}
-
-impl Group {
-    /// On the leader: the voters fit to lead, best first. The order differs by shard, which
-    /// spreads the leaders.
-    pub(super) fn candidates(&self, node: &Node) -> Vec<MemberId> {
-        let mut nodes = voting_nodes(&self.roster());
-        let voters = self.voters();
-        let first = self.shard.index() % nodes.len().max(1);
-        nodes.rotate_left(first);
-        let is_fit = |member: &MemberId| {
-            let is_caught_up = self
-                .lag_of(*member)
-                .is_some_and(|lag| lag <= CAUGHT_UP_ENTRIES);
-            voters.contains(member) && (*member == self.me || is_caught_up)
-        };
-        nodes
-            .into_iter()
-            .filter_map(|id| node.report_of(id))
-            .filter(|report| !report.is_leaving && report.shards[self.shard.index()].is_healthy)
-            .map(|report| report.member)
-            .filter(is_fit)
-            .collect()
-    }
-
-    /// Stands for election at the leader's request. Among three voters the leader's vote is enough.
-    /// Among more, the others refuse theirs until its lease has run out, so this node stands again
-    /// just then, before their own timeouts.
-    pub(super) async fn take_over(self: Arc<Self>) {
-        // An error means that the group has stopped, which is reported elsewhere.
-        let _ = self.raft.trigger().elect().await;
-        sleep(LEASE + INTERVAL).await;
-        if self.leader().is_none() {
-            let _ = self.raft.trigger().elect().await;
-        }
-    }
-
-    /// Holds back writes until `successor` has the whole log, and has it call an election.
-    pub(super) async fn hand_over(&self, node: &Node, successor: MemberId) {
-        // A new leader refuses its vote for as long as its own lease runs.
-        let since = self.leading_since.lock().unwrap_or_else(Instant::now);
-        sleep(LEASE.saturating_sub(since.elapsed())).await;
-        let handover = async {
-            let _guard = self.proposal_lock.lock().await;
-            while self.is_leading() && self.lag_of(successor) != Some(0) {
-                sleep(RETRY_PAUSE).await;
-            }
-            *self.handed_over_at.lock() = Some(Instant::now());
-            if self.is_leading()
-                && let Ok(Response::Accepted) = node
-                    .call(successor, self.shard, ShardRequest::TakeOver)
-                    .await
-            {
-                while self.is_leading() {
-                    sleep(RETRY_PAUSE).await;
-                }
-            }
-        };
-        if timeout(HANDOVER_TIME, handover).await.is_err() {
-            tracing::warn!(
-                "node {} did not take over shard {}",
-                successor.node,
-                self.shard.0
-            );
-        }
-    }
 }

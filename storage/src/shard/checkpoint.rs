@@ -22,8 +22,8 @@ use crate::table::TableWriter;
 const TICK: Duration = Duration::from_secs(1);
 /// A shard with no commit for this long is checkpointed: reads get faster, and the log smaller.
 const IDLE_TIME: Duration = Duration::from_secs(5);
-/// The room that a failing log must find before it is called healthy.
-const PROBE_BYTES: u64 = 4096;
+/// A failing log is called healthy once it has room for the write that failed, and at least this.
+const PROBE_BYTES_MIN: u64 = 4096;
 
 pub(crate) struct Checkpointer {
     shard: Arc<Shard>,
@@ -193,9 +193,11 @@ impl Checkpointer {
     pub fn tick(&mut self) {
         let shard = &self.shard;
         shard.inbox.post_tick();
-        if shard.stats.lock().writes_failing {
+        let failure = shard.state.lock().write_failure.clone();
+        if let Some((_, bytes)) = failure {
+            let bytes = bytes.min(shard.limits.segment_bytes as u64);
             // The outcome is noted in the figures.
-            let _ = shard.reserve(PROBE_BYTES);
+            let _ = shard.reserve(bytes.max(PROBE_BYTES_MIN));
         }
         let index = shard.current_view().position.index;
         if self.quiet_since.0 != index {

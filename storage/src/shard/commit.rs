@@ -87,7 +87,7 @@ impl Shard {
         let payload = self.proposal.lock().payload.take();
         if let Some(payload) = payload {
             let outcome = self.commit(&payload);
-            self.note_write(&outcome);
+            self.note_write(&outcome, payload.len() as u64);
             self.inbox.post(Event::Committed(outcome));
         }
     }
@@ -126,7 +126,7 @@ impl Shard {
         let reserved = self
             .check_room()
             .and_then(|()| self.with_log(|log| log.reserve(bytes)));
-        self.note_write(&reserved);
+        self.note_write(&reserved, bytes);
         reserved
     }
 
@@ -195,10 +195,10 @@ impl Shard {
     }
 
     /// Tells the operator when writes start and stop failing.
-    pub fn note_write(&self, outcome: &Result<(), WriteError>) {
-        let was_failing =
-            std::mem::replace(&mut self.stats.lock().writes_failing, outcome.is_err());
-        match (was_failing, outcome) {
+    pub fn note_write(&self, outcome: &Result<(), WriteError>, bytes: u64) {
+        let failure = outcome.clone().err().map(|error| (error, bytes));
+        let earlier = std::mem::replace(&mut self.state.lock().write_failure, failure);
+        match (earlier.is_some(), outcome) {
             (false, Err(error)) => {
                 tracing::error!(shard = self.id.0, "writes are failing: {error}")
             }

@@ -101,6 +101,10 @@ struct State {
     checkpoint_progress: f64,
     /// Why the last step of a checkpoint failed.
     checkpoint_failure: Option<WriteError>,
+    /// Why the log's last write failed, and the room that it needed.
+    write_failure: Option<(WriteError, u64)>,
+    /// What is wrong with the shard's data.
+    damage: Option<String>,
     /// The log's next file, which the checkpointer is to fill.
     segment_to_fill: Option<PreallocatedSegment>,
     stopping: bool,
@@ -151,8 +155,27 @@ impl Shard {
         self.stats.lock().needs_restart = true;
     }
 
+    /// In a cluster, a node with damage does not lead the shard while another can.
+    #[expect(dead_code, reason = "the scrub is its first caller")]
+    pub fn set_damage(&self, detail: Option<String>) {
+        self.state.lock().damage = detail;
+    }
+
+    pub fn damage(&self) -> Option<String> {
+        self.state.lock().damage.clone()
+    }
+
+    pub fn write_failure(&self) -> Option<WriteError> {
+        Some(self.state.lock().write_failure.clone()?.0)
+    }
+
+    pub fn checkpoint_failure(&self) -> Option<WriteError> {
+        self.state.lock().checkpoint_failure.clone()
+    }
+
     pub fn stats(&self) -> ShardStats {
         let mut stats = self.stats.lock().clone();
+        stats.writes_failing = self.write_failure().is_some();
         if let Some(view) = &*self.view.load() {
             stats.overlay_bytes = view.overlay_bytes() as u64;
             stats.disk_bytes = stats.log_bytes + view.table.file_bytes();

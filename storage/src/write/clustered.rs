@@ -15,7 +15,9 @@
 //!    acknowledges the jobs, so that a client can read its own write there.
 //! 5. If they are not, the follower waits until it has caught up, and runs the jobs again. Until
 //!    that second attempt arrives, or for a short time at most, the follower has [`Precedence`]:
-//!    the leader runs no other jobs. Otherwise a key that is written all the time would starve it.
+//!    the leader holds back the jobs that write what it read. Otherwise a key that is written all
+//!    the time would starve it. The second attempt ends the precedence whatever becomes of it, so
+//!    a follower that keeps failing holds up nobody for long.
 //!
 //! If the leader's answer is lost, a batch that wrote fails with [`WriteError::OutcomeUnknown`].
 //! Running its jobs again could apply them twice.
@@ -30,7 +32,8 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::job::{Job, new_job};
 use super::owner::{BATCH_BYTES_MAX, ShardOwner};
-use super::{Event, ReadSet, Transaction};
+use super::read_set::HeldKeys;
+use super::{Event, ReadSet, Transaction, WriteSet};
 use crate::read::View;
 use crate::{WriteError, changes, replication};
 
@@ -66,7 +69,7 @@ pub(crate) enum ProposalOutcome {
     Failed(WriteError),
 }
 
-/// A follower's right to write next, after its batch has met a conflict.
+/// A follower's right to be the next to write what it read, after its batch has met a conflict.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Precedence {
     pub node: u64,
@@ -78,10 +81,12 @@ pub(crate) struct Precedence {
 pub(crate) struct Forwarded {
     pub(super) job: Box<dyn Job>,
     precedence: Precedence,
+    reads: Arc<ReadSet>,
+    payload: Arc<[u8]>,
 }
 
 impl Forwarded {
-    /// `done` gets `Ok(false)` if the reads are stale. The follower then has `precedence`, which
+    /// `done` gets `Ok(false)` if the reads are stale. The follower may then have `precedence`, which
     /// the caller must end with [`Event::PrecedenceEnded`].
     pub fn new(
         precedence: Precedence,
@@ -89,6 +94,9 @@ impl Forwarded {
         payload: Arc<[u8]>,
         done: impl FnOnce(Result<bool, WriteError>) + Send + 'static,
     ) -> Self {
+        let reads = Arc::new(reads);
+        let read = reads.clone();
+        let written = payload.clone();
         let mut has_run = false;
         let job = move |transaction: &mut Transaction<'_>| {
             // A second run means that this node has lost the lead. The follower is refused, and
@@ -98,14 +106,19 @@ impl Forwarded {
                 return Err(());
             }
             let pending = [Some(&*transaction.writes), transaction.in_flight];
-            if reads.digest(pending, transaction.view) != Ok(digest) {
+            if read.digest(pending, transaction.view) != Ok(digest) {
                 return Err(());
             }
-            changes::iter(&payload).for_each(|(_, change)| transaction.writes.push(change));
+            changes::iter(&written).for_each(|(_, change)| transaction.writes.push(change));
             Ok(())
         };
         let job = new_job(job, |outcome| done(outcome.map(|ran| ran.is_ok())));
-        Self { job, precedence }
+        Self {
+            job,
+            precedence,
+            reads,
+            payload,
+        }
     }
 }
 
@@ -119,11 +132,13 @@ pub(super) struct Clustered {
     is_forwarding: bool,
     /// When these jobs were first proposed. Running them again does not restart their timeout.
     since: Option<Instant>,
-    /// Jobs of dropped batches, so two batches at most.
+    /// Jobs of dropped batches, and those that were held back then.
     rerun: VecDeque<Box<dyn Job>>,
     /// Each follower sends one batch at a time.
     forwarded: VecDeque<Forwarded>,
-    precedence: Option<Precedence>,
+    precedence: Option<(Precedence, HeldKeys)>,
+    /// Jobs that wait for the precedence to end. They still count as backlog.
+    pub held_back: VecDeque<Box<dyn Job>>,
 }
 
 impl Clustered {
@@ -137,17 +152,48 @@ impl Clustered {
             rerun: VecDeque::new(),
             forwarded: VecDeque::new(),
             precedence: None,
+            held_back: VecDeque::new(),
         }
     }
 
     pub fn end_precedence(&mut self, precedence: Precedence) {
-        self.precedence.take_if(|current| *current == precedence);
+        self.precedence
+            .take_if(|(current, _)| *current == precedence);
+    }
+
+    /// Whether the job that has just run must wait for the precedence to end. Later jobs on its
+    /// keys wait behind it, and so do those that wrote nothing, which may be for want of its writes.
+    pub fn holds_back(&mut self, writes: &WriteSet) -> bool {
+        let Some((_, held)) = &mut self.precedence else {
+            return false;
+        };
+        let must_wait = match writes.job_bytes() {
+            0 => !self.held_back.is_empty(),
+            _ => writes.job_keys().any(|key| held.contains(key)),
+        };
+        if must_wait {
+            writes.job_keys().for_each(|key| held.add(key));
+        }
+        must_wait
+    }
+
+    /// The first of the followers' batches that need not wait.
+    fn next_forwarded(&mut self) -> Option<Forwarded> {
+        let place = self.forwarded.iter().position(|batch| {
+            self.precedence.as_ref().is_none_or(|(holder, held)| {
+                let mut changes = changes::iter(&batch.payload);
+                batch.precedence.node != holder.node
+                    && !changes.any(|(_, change)| held.contains(change.key))
+            })
+        });
+        self.forwarded.remove(place?)
     }
 
     /// The jobs that are in no batch.
     pub fn drain(&mut self) -> impl Iterator<Item = Box<dyn Job>> {
         let forwarded = self.forwarded.drain(..).map(|forwarded| forwarded.job);
-        self.rerun.drain(..).chain(forwarded)
+        let local = self.rerun.drain(..).chain(self.held_back.drain(..));
+        local.chain(forwarded)
     }
 }
 
@@ -182,20 +228,24 @@ impl ShardOwner {
         // The follower with precedence goes first. Local jobs run before another follower can get
         // it, so that neither side starves the other.
         let state = self.clustered();
-        let holder = state.precedence.map(|precedence| precedence.node);
+        let holder = state.precedence.as_ref().map(|(holder, _)| holder.node);
         let place = state
             .forwarded
             .iter()
             .position(|batch| Some(batch.precedence.node) == holder);
         if let Some(forwarded) = place.and_then(|place| state.forwarded.remove(place)) {
-            self.run_forwarded(forwarded, view);
+            state.precedence = None;
+            self.run(forwarded.job, view);
         }
-        if self.clustered().precedence.is_none() {
-            self.run_queued(view);
-        }
-        while self.open.writes.bytes() < 2 * BATCH_BYTES_MAX
+        while self.has_room()
             && self.clustered().precedence.is_none()
-            && let Some(forwarded) = self.clustered().forwarded.pop_front()
+            && let Some(job) = self.clustered().held_back.pop_front()
+        {
+            self.run(job, view);
+        }
+        self.run_queued(view);
+        while self.open.writes.bytes() < 2 * BATCH_BYTES_MAX
+            && let Some(forwarded) = self.clustered().next_forwarded()
         {
             self.run_forwarded(forwarded, view);
         }
@@ -206,9 +256,11 @@ impl ShardOwner {
             let version = self.clustered().version;
             self.propose(Basis::Version(version));
         }
-        if self.clustered().precedence.is_none() {
-            self.wake_for_queued();
+        let state = self.clustered();
+        if state.precedence.is_none() && !state.held_back.is_empty() && self.has_room() {
+            self.shard.inbox.wake();
         }
+        self.wake_for_queued();
     }
 
     fn follow(&mut self, view: &View) {
@@ -225,8 +277,11 @@ impl ShardOwner {
         // Jobs that ran while this node led have noted no reads, so they must run again.
         self.requeue_batches();
         self.clustered().reads = Some(Mutex::default());
-        self.run_again(view);
-        self.run_queued(view);
+        // A second attempt takes no new jobs, whose keys the leader has not held for it.
+        match self.clustered().rerun.is_empty() {
+            true => self.run_queued(view),
+            false => self.run_again(view),
+        }
         let reads = self.clustered().reads.take().unwrap_or_default();
         let reads = reads.into_inner();
         match reads.digest([None; 2], view) {
@@ -244,9 +299,12 @@ impl ShardOwner {
         }
     }
 
-    fn run_forwarded(&mut self, Forwarded { job, precedence }: Forwarded, view: &View) {
-        let is_kept = self.run(job, view);
-        self.clustered().precedence = (!is_kept).then_some(precedence);
+    fn run_forwarded(&mut self, batch: Forwarded, view: &View) {
+        // Set aside, since this batch is known not to touch the held keys.
+        let current = self.clustered().precedence.take();
+        let is_stale = !self.run(batch.job, view);
+        let next = || is_stale.then(|| (batch.precedence, HeldKeys::new(&batch.reads)));
+        self.clustered().precedence = current.or_else(next);
     }
 
     fn propose(&mut self, basis: Basis) {
@@ -293,6 +351,7 @@ impl ShardOwner {
             batch.writes.clear();
             state.rerun.extend(batch.jobs.drain(..).map(|(job, _)| job));
         }
+        state.rerun.append(&mut state.held_back);
         state.precedence = None;
         self.is_committing = false;
         self.relay.forget_deletions();

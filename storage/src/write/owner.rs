@@ -161,7 +161,7 @@ impl ShardOwner {
         }
     }
 
-    fn has_room(&self) -> bool {
+    pub(super) fn has_room(&self) -> bool {
         self.open.writes.bytes() < BATCH_BYTES_MAX
     }
 
@@ -203,7 +203,16 @@ impl ShardOwner {
         let ran = catch_unwind(AssertUnwindSafe(|| job.run(&mut transaction)));
         let failure = transaction.failure;
         let awaited = transaction.awaited;
+        let writes = &self.open.writes;
+        let mut clustered = self.clustered.as_mut();
         match (ran, failure) {
+            (Ok(_), None)
+                if clustered
+                    .as_mut()
+                    .is_some_and(|state| state.holds_back(writes)) =>
+            {
+                clustered.expect("just asked").held_back.push_back(job);
+            }
             (Ok(true), None) => {
                 self.open.writes.keep_job();
                 self.open.jobs.push((job, awaited));

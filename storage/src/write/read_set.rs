@@ -1,5 +1,7 @@
 //! What a follower's jobs have read, so that the leader can tell whether it is still current.
 
+use std::collections::BTreeSet;
+
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
@@ -46,6 +48,30 @@ impl ReadSet {
             add(None);
         }
         Ok(hasher.digest128())
+    }
+}
+
+/// The keys and ranges that no job may write while a follower has precedence.
+pub(super) struct HeldKeys {
+    keys: BTreeSet<Vec<u8>>,
+    ranges: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+impl HeldKeys {
+    pub fn new(reads: &ReadSet) -> Self {
+        Self {
+            keys: reads.keys.iter().cloned().collect(),
+            ranges: reads.ranges.clone(),
+        }
+    }
+
+    pub fn add(&mut self, key: &[u8]) {
+        self.keys.insert(key.to_vec());
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        let mut ranges = self.ranges.iter();
+        self.keys.contains(key) || ranges.any(|(from, to)| **from <= *key && *key < **to)
     }
 }
 

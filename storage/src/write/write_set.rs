@@ -38,6 +38,12 @@ impl WriteSet {
             .map_or(0, |&(start, _)| self.buffer.len() - start as usize)
     }
 
+    /// The keys that the running job has written.
+    pub fn job_keys(&self) -> impl Iterator<Item = &[u8]> {
+        let offsets = self.undo.iter();
+        offsets.map(|&(offset, _)| Change::at(&self.buffer, offset).key)
+    }
+
     #[inline]
     pub fn has_space(&self, space: u8) -> bool {
         self.spaces[usize::from(space / 64)] & 1 << (space % 64) != 0

@@ -12,19 +12,7 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
         "/tests/reliability/shim/preload.rs"
     );
     let library = Path::new(env!("CARGO_TARGET_TMPDIR")).join("libpreload.so");
-    // Another run of the tests may have the old file loaded.
-    let fresh = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let built = fresh.path().join("libpreload.so");
-    run(&[
-        &"rustc",
-        &"--edition=2024",
-        &"--crate-type=cdylib",
-        &source,
-        &"-o",
-        &built,
-    ]);
-    fs::rename(built, &library).unwrap();
-    library
+    nudra_testkit::build_preload(source, &library)
 });
 
 /// Each order strikes once. `file` and `thread` are parts of a name.

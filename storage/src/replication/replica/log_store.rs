@@ -136,6 +136,11 @@ impl Replica {
         }
     }
 
+    /// The vote on disk. It is there before any node hears of it.
+    pub(in crate::replication) fn stored_vote(&self) -> Vote {
+        self.log.lock().file.vote().unwrap_or_default()
+    }
+
     /// Takes up the state that the founder has written straight to the shard.
     pub(super) fn reload_log(&self) -> io::Result<()> {
         *self.log.lock() = LogMemory::load(&self.shard, &*self.location.disk)?;
@@ -145,7 +150,8 @@ impl Replica {
     fn update_file(&self, update: impl FnOnce(&mut VoteFile)) -> Result<(), WriteError> {
         let mut file = self.log.lock().file;
         update(&mut file);
-        self.retry_write(|| Ok(file.write(&*self.location.disk)?))?;
+        let write = || Ok(file.write(&*self.location.disk)?);
+        self.retry_write(|| self.disk_watch.watch(0, write))?;
         self.log.lock().file = file;
         Ok(())
     }
@@ -182,9 +188,10 @@ impl Replica {
             self.retry_write(|| self.shard.with_log(|log| log.restart_at(first)))?;
         }
         self.shard.wait_for_room();
-        records
-            .chunks(GROUP_ENTRIES_MAX)
-            .try_for_each(|group| self.retry_write(|| self.shard.append(group)))
+        records.chunks(GROUP_ENTRIES_MAX).try_for_each(|group| {
+            let bytes = group.iter().map(|record| record.payload.len()).sum();
+            self.retry_write(|| self.disk_watch.time(bytes, || self.shard.append(group)))
+        })
     }
 
     fn truncate(&self, index: u64) -> Result<(), WriteError> {

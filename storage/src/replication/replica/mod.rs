@@ -1,5 +1,6 @@
 //! A shard as openraft's storage: its commit log is the Raft log, and its view the state machine.
 
+mod disk_watch;
 mod log_store;
 mod snapshot;
 mod state_machine;
@@ -15,6 +16,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+pub(super) use disk_watch::usual_sync_time;
+use disk_watch::{DiskWatch, HUNG_TIME};
 use log_store::LogMemory;
 pub(super) use log_store::LogStore;
 pub(super) use snapshot::{Incoming, SnapshotData, read_chunk};
@@ -39,6 +42,7 @@ pub(crate) struct Replica {
     /// Counts appends, which tells whether a refused proposal may have reached the log.
     pub(super) appends: AtomicU64,
     pub(super) is_stopping: AtomicBool,
+    pub(super) disk_watch: DiskWatch,
 }
 
 impl Replica {
@@ -53,6 +57,7 @@ impl Replica {
             applied: watch::Sender::new(shard.applied_index()),
             appends: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
+            disk_watch: DiskWatch::default(),
             shard,
             location,
             checkpointer,
@@ -80,7 +85,22 @@ impl Replica {
         if self.shard.has_reserved(bytes) {
             return Ok(());
         }
-        self.blocking(move |this| this.shard.reserve(bytes)).await
+        let reserve = move |this: &Self| {
+            let allocated = this.shard.limits.segment_bytes.max(bytes as usize);
+            this.disk_watch
+                .watch(allocated, || this.shard.reserve(bytes))
+        };
+        self.blocking(reserve).await
+    }
+
+    /// Why the log takes no entries.
+    pub(super) fn failure(&self) -> Option<String> {
+        if self.disk_watch.is_hung() {
+            return Some(format!("a write to its disk takes over {HUNG_TIME:?}"));
+        }
+        let stopped = || "replication has stopped until a restart".to_owned();
+        let failure = self.shard.write_failure().map(|error| error.to_string());
+        failure.or_else(|| self.shard.stats().needs_restart.then(stopped))
     }
 
     /// Repeats `write` until it works, since any error ends a Raft group for good. That is right
@@ -91,7 +111,7 @@ impl Replica {
     ) -> Result<(), WriteError> {
         loop {
             let outcome = write();
-            self.shard.note_write(&outcome);
+            self.shard.note_write(&outcome, 0);
             if outcome.is_ok() || self.is_stopping.load(Relaxed) {
                 return outcome;
             }

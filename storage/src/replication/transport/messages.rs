@@ -1,13 +1,22 @@
 //! What nodes say to each other.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest, VoteResponse};
 use serde::{Deserialize, Serialize};
 
+use crate::replication::symptom::Finding;
 use crate::replication::types::{Changes, MemberId, SnapshotMeta, Types, Vote};
 use crate::write::ReadSet;
 
 /// Changes with any change to these types, openraft's included.
-pub const PROTOCOL_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
+/// Spoken with an older release until the cluster is upgraded. It lacks the variants that are
+/// marked as new, and ignores what follows a request in its frame: whether the sender is upgraded.
+pub const OLD_PROTOCOL_VERSION: u32 = 1;
+/// How an older release refuses this one's version.
+pub const OLD_PROTOCOL_REFUSAL: &str = "it speaks only protocol version 1";
 
 /// Opens a connection, and is answered with `Result<(), String>`.
 #[derive(Serialize, Deserialize)]
@@ -55,6 +64,10 @@ pub enum ShardRequest {
     },
     /// The leader asks for an election, in which it will vote for the receiver.
     TakeOver,
+    /// New: [`ShardRequest::ReadPosition`], with the vote that the asker has stored.
+    ReadPositionWith(Vote),
+    /// New: the leader asks for the vote that the receiver has stored.
+    StoredVote,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +86,10 @@ pub enum Response {
     Refused(String),
     DiskFull,
     OutcomeUnknown,
+    /// New, instead of [`Response::Report`].
+    FullReport(Report, Condition),
+    /// New.
+    StoredVote(Vote),
 }
 
 /// How a node is doing. Every node asks every other several times a second.
@@ -86,6 +103,22 @@ pub struct Report {
     pub is_leaving: bool,
     /// Empty until its groups run.
     pub shards: Vec<ShardReport>,
+    /// `None` from a node that speaks only the old protocol.
+    #[serde(skip)]
+    pub condition: Option<Condition>,
+}
+
+/// What the nodes compare to find those that should lead.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Condition {
+    /// To each node that it is connected to.
+    pub round_trips: BTreeMap<u64, Duration>,
+    pub sync_time: Option<Duration>,
+    pub preferred_leaders: BTreeSet<u64>,
+    /// Why it should lead no shard.
+    pub finding: Option<Finding>,
+    /// What is wrong with its data, by shard.
+    pub damage: BTreeMap<u16, String>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

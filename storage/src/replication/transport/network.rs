@@ -1,6 +1,7 @@
 //! openraft's view of the transport.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use crate::ShardId;
 use crate::replication::identity::random;
 use crate::replication::node::Node;
 use crate::replication::replica::{SnapshotData, read_chunk};
-use crate::replication::types::{LogId, MemberId, Types, Vote};
+use crate::replication::types::{LogId, MemberId, Types, Vote, position_of};
 
 const BACKOFF: Duration = Duration::from_millis(100);
 
@@ -71,6 +72,14 @@ impl Route {
 
     async fn call(self, request: ShardRequest) -> io::Result<Response> {
         let node = self.node()?;
+        if let ShardRequest::Append(append) = &request {
+            let group = node.group(self.network.shard.index());
+            let group = group.filter(|group| !group.has_handed_over());
+            let group =
+                group.ok_or_else(|| io::Error::other("this node does not act as leader"))?;
+            let committed = position_of(append.leader_commit);
+            group.announced_position.fetch_max(committed, Relaxed);
+        }
         match node.call(self.target, self.network.shard, request).await {
             Ok(Response::Refused(cause)) => Err(io::Error::other(cause)),
             answer => answer.map_err(io::Error::other),

@@ -1,6 +1,6 @@
 //! This node's connections to another one, and what it last heard from it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,7 +13,10 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::messages::{Hello, PROTOCOL_VERSION, Report, Request, Response, ShardRequest};
+use super::messages::{
+    Hello, OLD_PROTOCOL_REFUSAL, OLD_PROTOCOL_VERSION, PROTOCOL_VERSION, Report, Request, Response,
+    ShardRequest,
+};
 use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
 use crate::replication::node::Node;
 use crate::replication::options::host_of;
@@ -27,6 +30,13 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The bulk connection is probed too, with time for the large messages ahead of the probe.
 const BULK_PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const BULK_SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The quickest of this many round trips counts: distance slows them all, and a busy machine some.
+const ROUND_TRIPS: usize = 7;
+/// Reads go at the pace of the nearest voters. A further one is left out of them while it has this
+/// many questions to answer.
+const UNANSWERED_READS_MAX: usize = 256;
+const OLD_RELEASE: &str = "it runs a release that speaks only protocol version 1, and this \
+    cluster has moved on to version 2: upgrade that node";
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum CallError {
@@ -45,9 +55,14 @@ pub struct Peer {
     /// Why there is no connection.
     problem: Mutex<Option<String>>,
     last_heard: Mutex<Instant>,
+    /// Those of this session, latest first.
+    round_trips: Mutex<VecDeque<Duration>>,
+    /// Since when its reports have said that it is not connected to this node.
+    one_way_since: Mutex<Option<Instant>>,
 }
 
 struct Connection {
+    protocol: u32,
     frames: mpsc::Sender<Vec<u8>>,
     next_id: AtomicU64,
     /// By request id; `None` once the connection is gone.
@@ -63,6 +78,8 @@ impl Peer {
             report: Mutex::default(),
             problem: Mutex::default(),
             last_heard: Mutex::new(Instant::now()),
+            round_trips: Mutex::default(),
+            one_way_since: Mutex::default(),
         }
     }
 
@@ -80,7 +97,18 @@ impl Peer {
         self.report.lock().is_none() && self.last_heard.lock().elapsed() > SILENCE_TIMEOUT
     }
 
-    pub async fn call(&self, request: &Request) -> Result<Response, CallError> {
+    /// Whether it has been unable to connect to this node for more than a moment.
+    pub fn is_one_way(&self) -> bool {
+        let since = *self.one_way_since.lock();
+        since.is_some_and(|since| since.elapsed() > SILENCE_TIMEOUT)
+    }
+
+    /// While it is connected.
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trips.lock().iter().min().copied()
+    }
+
+    pub async fn call(&self, request: &Request, is_upgraded: bool) -> Result<Response, CallError> {
         let is_bulk = matches!(request, Request::Shard { request, .. } if match &**request {
             ShardRequest::Append(append) => !append.entries.is_empty(),
             ShardRequest::Snapshot { .. } | ShardRequest::Forward { .. } => true,
@@ -91,7 +119,11 @@ impl Peer {
             .lock()
             .as_ref()
             .map(|pair| pair[usize::from(is_bulk)].clone());
-        connection.ok_or(CallError::NotSent)?.call(request).await
+        // An older release must get nothing that may be in a later format.
+        let connection =
+            connection.filter(|open| open.protocol == PROTOCOL_VERSION || !is_upgraded);
+        let connection = connection.ok_or(CallError::NotSent)?;
+        connection.call(request, is_upgraded).await
     }
 
     /// Stays connected and keeps the report fresh, until `self` is dropped from the node's peers.
@@ -102,6 +134,8 @@ impl Peer {
             for connection in self.connections.lock().take().into_iter().flatten() {
                 connection.waiting.lock().take();
             }
+            self.round_trips.lock().clear();
+            self.one_way_since.lock().take();
             let was_connected = self.report.lock().take().is_some();
             let problem = ended.err().map(|error| error.to_string());
             self.problem.lock().clone_from(&problem);
@@ -131,7 +165,11 @@ impl Peer {
         *self.connections.lock() = Some([control.clone(), bulk.clone()]);
         let keep_reporting = async {
             while node.is_peer(self) {
+                let asked_at = Instant::now();
                 let report = control.ask_report(SILENCE_TIMEOUT).await?;
+                if report.condition.is_none() && node.is_upgraded() {
+                    return Err(io::Error::other(OLD_RELEASE));
+                }
                 if report
                     .cluster_incarnation
                     .zip(node.cluster_incarnation())
@@ -141,7 +179,7 @@ impl Peer {
                         "it belongs to a cluster that was founded separately",
                     ));
                 }
-                *self.last_heard.lock() = Instant::now();
+                self.note_answer(asked_at, report.reaches(node.id.node));
                 if self.report.lock().replace(Arc::new(report)).is_none() {
                     self.problem.lock().take();
                     tracing::info!("node {} at {} is connected", self.node, self.address);
@@ -164,7 +202,28 @@ impl Peer {
         }
     }
 
-    async fn connect(&self, node: &Node) -> io::Result<Box<dyn Stream>> {
+    fn note_answer(&self, asked_at: Instant, reaches_this_node: bool) {
+        let now = Instant::now();
+        *self.last_heard.lock() = now;
+        let mut round_trips = self.round_trips.lock();
+        round_trips.truncate(ROUND_TRIPS - 1);
+        round_trips.push_front(now - asked_at);
+        let mut since = self.one_way_since.lock();
+        *since = (!reaches_this_node).then(|| since.unwrap_or(now));
+    }
+
+    /// Returns the stream and its protocol.
+    async fn connect(&self, node: &Node) -> io::Result<(Box<dyn Stream>, u32)> {
+        match self.greet(node, PROTOCOL_VERSION).await {
+            Err(error) if error.to_string() == OLD_PROTOCOL_REFUSAL => match node.is_upgraded() {
+                true => Err(io::Error::other(OLD_RELEASE)),
+                false => self.greet(node, OLD_PROTOCOL_VERSION).await,
+            },
+            greeted => greeted,
+        }
+    }
+
+    async fn greet(&self, node: &Node, protocol: u32) -> io::Result<(Box<dyn Stream>, u32)> {
         // An address in the cluster's own list was checked by a node that may use TLS.
         node.options
             .check_address(&self.address)
@@ -181,7 +240,7 @@ impl Peer {
             }
         };
         let hello = Hello {
-            protocol: PROTOCOL_VERSION,
+            protocol,
             cluster_id: node.options.cluster_id.clone(),
             shard_count: node.shards.len(),
             from: node.id,
@@ -190,15 +249,18 @@ impl Peer {
         wire::write_frame(&mut stream, &wire::frame(&hello)).await?;
         let answer = wire::read_frame(&mut stream, HELLO_BYTES_MAX).await?;
         wire::decode::<Result<(), String>>(&answer)?.map_err(io::Error::other)?;
-        Ok(stream)
+        Ok((stream, protocol))
     }
 }
 
 impl Connection {
     /// Returns the connection, and the future that moves its bytes.
-    fn new(stream: Box<dyn Stream>) -> (Arc<Self>, impl Future<Output = io::Result<()>>) {
+    fn new(
+        (stream, protocol): (Box<dyn Stream>, u32),
+    ) -> (Arc<Self>, impl Future<Output = io::Result<()>>) {
         let (frames, queued) = mpsc::channel(QUEUED_FRAMES_MAX);
         let connection = Arc::new(Self {
+            protocol,
             frames,
             next_id: AtomicU64::new(0),
             waiting: Mutex::new(Some(HashMap::new())),
@@ -229,17 +291,21 @@ impl Connection {
         (connection, drive)
     }
 
-    async fn call(&self, request: &Request) -> Result<Response, CallError> {
+    async fn call(&self, request: &Request, is_upgraded: bool) -> Result<Response, CallError> {
+        let calls_max = match request {
+            Request::Shard { request, .. } if matches!(**request, ShardRequest::StoredVote) => {
+                UNANSWERED_READS_MAX
+            }
+            _ => QUEUED_FRAMES_MAX,
+        };
         let id = self.next_id.fetch_add(1, Relaxed);
         let (answer, answered) = oneshot::channel();
         {
             let mut waiting = self.waiting.lock();
-            let waiting = waiting
-                .as_mut()
-                .filter(|calls| calls.len() < QUEUED_FRAMES_MAX);
+            let waiting = waiting.as_mut().filter(|calls| calls.len() < calls_max);
             let waiting = waiting.ok_or(CallError::NotSent)?;
             self.frames
-                .try_send(wire::frame(&(id, request)))
+                .try_send(wire::frame(&(id, request, is_upgraded)))
                 .map_err(|_| CallError::NotSent)?;
             waiting.insert(id, answer);
         }
@@ -247,8 +313,12 @@ impl Connection {
     }
 
     async fn ask_report(&self, limit: Duration) -> io::Result<Report> {
-        match timeout(limit, self.call(&Request::Report)).await {
+        match timeout(limit, self.call(&Request::Report, false)).await {
             Ok(Ok(Response::Report(report))) => Ok(report),
+            Ok(Ok(Response::FullReport(report, condition))) => Ok(Report {
+                condition: Some(condition),
+                ..report
+            }),
             _ => Err(io::Error::other("it does not answer")),
         }
     }

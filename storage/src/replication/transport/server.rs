@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rustls::client::verify_server_name;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::ParsedCertificate;
@@ -12,8 +13,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
-use super::messages::{Hello, PROTOCOL_VERSION, Request, Response, ShardRequest};
+use super::messages::{
+    Hello, OLD_PROTOCOL_VERSION, PROTOCOL_VERSION, Request, Response, ShardRequest,
+};
 use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
+use crate::ShardId;
 use crate::replication::node::Node;
 use crate::replication::options::host_of;
 use crate::replication::types::{MemberId, size_of_entry};
@@ -46,6 +50,7 @@ pub async fn serve(listener: TcpListener, node: Arc<Node>) {
 /// Who a connection says that it comes from.
 struct Caller {
     member: MemberId,
+    is_old_release: bool,
     /// `None` without TLS.
     certificate: Option<CertificateDer<'static>>,
 }
@@ -87,11 +92,19 @@ async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
         while let Ok(room) = frames.clone().reserve_owned().await {
             let frame =
                 timeout(IDLE_TIMEOUT, wire::read_frame(&mut input, FRAME_BYTES_MAX)).await??;
-            let (id, request): (u64, Request) = wire::decode(&frame)?;
+            let (id, request, is_upgraded): (u64, Request, bool) = match caller.is_old_release {
+                true if node.is_upgraded() => return Err(io::Error::other(version_refusal())),
+                true => wire::decode(&frame).map(|(id, request)| (id, request, false))?,
+                false => wire::decode(&frame)?,
+            };
             is_identified =
                 is_identified || caller.is_identified(&node).map_err(io::Error::other)?;
             // A node that waits to be added learns of the cluster from its reports.
-            if !is_identified && !matches!(request, Request::Report) {
+            if matches!(request, Request::Report) {
+                room.send(wire::frame(&(id, report(&node, caller.is_old_release))));
+                continue;
+            }
+            if !is_identified {
                 let reason = format!("node {} is not among the peers", from.node);
                 if !std::mem::replace(&mut has_warned, true) {
                     tracing::warn!("{reason}, so it is refused; if it is a member, add it to them");
@@ -100,12 +113,17 @@ async fn converse(socket: TcpStream, node: Arc<Node>) -> io::Result<()> {
                 continue;
             }
             let node = node.clone();
-            tokio::spawn(async move {
-                let response = answer(node, from, request)
-                    .await
-                    .unwrap_or_else(Response::Refused);
-                room.send(wire::frame(&(id, response)));
+            let mut answering = Box::pin(async move {
+                let response = answer(node, from, request, is_upgraded).await;
+                room.send(wire::frame(&(
+                    id,
+                    response.unwrap_or_else(Response::Refused),
+                )));
             });
+            // What serves a read is answered at once, and needs no task.
+            if (&mut answering).now_or_never().is_none() {
+                tokio::spawn(answering);
+            }
         }
         Ok(())
     };
@@ -132,9 +150,10 @@ async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, C
         }
     };
     let hello = wire::read_frame(&mut stream, HELLO_BYTES_MAX).await?;
-    let checked = check_hello(&hello, node).and_then(|member| {
+    let checked = check_hello(&hello, node).and_then(|hello| {
         let caller = Caller {
-            member,
+            member: hello.from,
+            is_old_release: hello.protocol == OLD_PROTOCOL_VERSION,
             certificate,
         };
         caller.is_identified(node).map(|_| caller)
@@ -143,12 +162,16 @@ async fn greet(socket: TcpStream, node: &Node) -> io::Result<(Box<dyn Stream>, C
     Ok((stream, checked.map_err(io::Error::other)?))
 }
 
+fn version_refusal() -> String {
+    format!("it speaks only protocol version {PROTOCOL_VERSION}: give this node the same release")
+}
+
 /// The errors are worded for the log of the node that called.
-fn check_hello(frame: &[u8], node: &Node) -> Result<MemberId, String> {
-    if wire::decode::<u32>(frame).ok() != Some(PROTOCOL_VERSION) {
-        return Err(format!(
-            "it speaks only protocol version {PROTOCOL_VERSION}"
-        ));
+fn check_hello(frame: &[u8], node: &Node) -> Result<Hello, String> {
+    match wire::decode(frame) {
+        Ok(PROTOCOL_VERSION) => {}
+        Ok(OLD_PROTOCOL_VERSION) if !node.is_upgraded() => {}
+        _ => return Err(version_refusal()),
     }
     let hello: Hello = wire::decode(frame).map_err(|error| error.to_string())?;
     if hello.cluster_id != node.options.cluster_id {
@@ -164,10 +187,27 @@ fn check_hello(frame: &[u8], node: &Node) -> Result<MemberId, String> {
             hello.shard_count
         ));
     }
-    Ok(hello.from)
+    Ok(hello)
 }
 
-async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Response, String> {
+fn report(node: &Node, is_for_old_release: bool) -> Response {
+    let mut report = node.report();
+    if !is_for_old_release && let Some(condition) = report.condition.take() {
+        return Response::FullReport(report, condition);
+    }
+    // That is all that keeps an older release from giving this node a shard for balance.
+    for shard in 0..report.shards.len() {
+        report.shards[shard].is_healthy = report.impairment(ShardId(shard as u16)).is_none();
+    }
+    Response::Report(report)
+}
+
+async fn answer(
+    node: Arc<Node>,
+    from: MemberId,
+    request: Request,
+    is_upgraded: bool,
+) -> Result<Response, String> {
     let Request::Shard {
         cluster_incarnation,
         to,
@@ -175,7 +215,7 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
         request,
     } = request
     else {
-        return Ok(Response::Report(node.report()));
+        return Err("it names no shard".into());
     };
     // A message for this node's lost data directory must not count as seen by the new one.
     if (Some(cluster_incarnation), to) != (node.cluster_incarnation(), node.id) {
@@ -183,8 +223,22 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
     }
     let group = node.group(shard.into()).ok_or("the node is starting")?;
     let failed = |error: &dyn std::error::Error| error.to_string();
+    if is_upgraded && !node.is_upgraded() {
+        let recorded = node.record_upgrade().await;
+        recorded.map_err(|error| failed(&error))?;
+    }
+    let read_position = async |vote: Option<_>| {
+        group.check_member(from)?;
+        let position = group.read_position(&node, vote.map(|vote| (from, vote)));
+        let position = position.await.ok_or("this node does not lead")?;
+        Ok::<_, String>(Response::Position(position))
+    };
     Ok(match *request {
         ShardRequest::Append(append) => {
+            // They would pile up in openraft's queue, which has no bound.
+            if group.replica.disk_watch.is_hung() {
+                return Err("its disk does not answer".into());
+            }
             if !append.entries.is_empty() {
                 let bytes = append.entries.iter().map(size_of_entry).sum();
                 group
@@ -219,15 +273,9 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
             let received = group.receive_snapshot((transfer, number), is_last, vote, meta, chunk);
             Response::Snapshot(received.await?)
         }
-        ShardRequest::ReadPosition => {
-            group.check_member(from)?;
-            Response::Position(
-                group
-                    .confirm_lead()
-                    .await
-                    .ok_or("this node does not lead")?,
-            )
-        }
+        ShardRequest::ReadPosition => read_position(None).await?,
+        ShardRequest::ReadPositionWith(vote) => read_position(Some(vote)).await?,
+        ShardRequest::StoredVote => Response::StoredVote(group.replica.stored_vote()),
         ShardRequest::Forward {
             applied,
             reads,
@@ -236,12 +284,15 @@ async fn answer(node: Arc<Node>, from: MemberId, request: Request) -> Result<Res
         } => {
             group.check_member(from)?;
             group
-                .commit_forwarded(from, applied, (reads, digest), changes)
+                .commit_forwarded(&node, from, applied, (reads, digest), changes)
                 .await
         }
         ShardRequest::TakeOver => {
             if node.is_leaving() {
                 return Err("this node is stopping".into());
+            }
+            if group.leader().is_some_and(|leader| leader != from) {
+                return Err("another node leads".into());
             }
             tokio::spawn(group.clone().take_over());
             Response::Accepted

@@ -142,6 +142,7 @@ fn nodes_restart_one_by_one_and_all_together() {
     drop(offline);
 
     nodes.start(2);
+    assert!(nodes[2].is_format_2_allowed());
     assert_eq!(nodes[2].all(FIRST).len(), count / 3);
     eventually("a refusal", || {
         matches!(increment(&nodes[2], FIRST), Err(WriteError::Unavailable))
