@@ -7,7 +7,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use nudra_load::{Keys, Limit, Plan, Target};
+use nudra_load::scenario::Scenario;
+use nudra_load::{Flow, Keys, Limit, Plan, Report, Target};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -24,6 +25,7 @@ use crate::servers::free_addresses;
 use crate::servers::nudra::{Nudra, Serve};
 
 const NODES: usize = 3;
+const SUBSCRIBERS_FILE: &str = "subscribers.jsonl";
 /// Enough subscribers to have one on every shard.
 const PROBED_KEYS: u64 = 100;
 const OUTAGE_MAX: Duration = Duration::from_secs(60);
@@ -33,7 +35,8 @@ struct Cluster {
     nodes: Vec<Nudra>,
     commands: Vec<Serve>,
     subscribers: u64,
-    _folder: TempDir,
+    /// Holds the nodes' directories and [`SUBSCRIBERS_FILE`].
+    folder: TempDir,
 }
 
 impl Cluster {
@@ -59,15 +62,13 @@ impl Cluster {
             .zip(processes)
             .map(|(serve, process)| serve.await_ready(process));
         let nodes = ready.collect::<Result<Vec<_>>>()?;
-        let file = folder.path().join("subscribers.jsonl");
-        rig.generate(subscribers, &file)?;
-        rig.command(&["import", text(&file)?, "--admin", &nodes[0].admin_url])?
-            .finish()?;
+        rig.generate(subscribers, &folder.path().join(SUBSCRIBERS_FILE))?;
+        import(rig, folder.path(), &nodes[0])?;
         let cluster = Self {
             nodes,
             commands,
             subscribers,
-            _folder: folder,
+            folder,
         };
         cluster.wait_until_idle()?;
         Ok(cluster)
@@ -79,15 +80,28 @@ impl Cluster {
             .try_for_each(|node| node.process.wait_until_idle())
     }
 
-    /// Patches over all nodes, as clients that do not know the leaders send them.
-    fn patches(&self, rig: &Rig) -> Plan {
+    /// The same load over all nodes, as clients that do not know the leaders send it.
+    fn spread(&self, plan: Plan) -> Plan {
         Plan {
             targets: self.nodes.iter().map(|node| node.target.clone()).collect(),
             keys: Keys::Uniform(1..=self.subscribers),
             connections: NODES,
             streams: 256 / NODES,
-            ..sqn_patches(rig, &self.nodes[0])
+            ..plan
         }
+    }
+
+    fn patches(&self, rig: &Rig) -> Plan {
+        self.spread(sqn_patches(rig, &self.nodes[0]))
+    }
+
+    /// A single node with as many subscribers.
+    fn start_single(&self, rig: &Rig) -> Result<Nudra> {
+        let single = Serve::new(rig, &rig.subscribers(self.subscribers)?.dir).on(&rig.all_cores);
+        // Its worker keeps off the client's core, as in the other rows.
+        single
+            .with(["--cores", &rig.server_core.to_string()])
+            .start()
     }
 
     /// The node that leads the most shards.
@@ -113,6 +127,12 @@ impl Cluster {
     }
 }
 
+fn import(rig: &Rig, folder: &Path, node: &Nudra) -> Result<()> {
+    let file = folder.join(SUBSCRIBERS_FILE);
+    let command = rig.command(&["import", text(&file)?, "--admin", &node.admin_url]);
+    command?.finish().map(drop)
+}
+
 /// Every `leader` in a status.
 fn leaders(status: &Value) -> Vec<u64> {
     match status {
@@ -128,11 +148,7 @@ fn leaders(status: &Value) -> Vec<u64> {
 
 pub fn write_rate(rig: &Rig) -> Lines {
     let cluster = rig.preparing(|| Cluster::start(rig))?;
-    let single = Serve::new(rig, &rig.subscribers(cluster.subscribers)?.dir).on(&rig.all_cores);
-    // Its worker keeps off the client's core, as in the other rows.
-    let single = single
-        .with(["--cores", &rig.server_core.to_string()])
-        .start()?;
+    let single = cluster.start_single(rig)?;
     let mut etcd = Etcd::start(rig)?;
     let put = etcd::put(
         &rig.population.supi(),
@@ -153,10 +169,7 @@ pub fn write_rate(rig: &Rig) -> Lines {
                 ..alone.clone()
             },
         };
-        let (rate, _) = measure::run(&Plan {
-            seed: Plan::new_seed(),
-            ..plan
-        })?;
+        let (rate, _) = run_afresh(plan)?;
         match side {
             0 => cluster.wait_until_idle()?,
             1 => single.process.wait_until_idle()?,
@@ -171,6 +184,90 @@ pub fn write_rate(rig: &Rig) -> Lines {
         Line::ratio(what, three.clone(), Series::new("one node", "/s", one)).must(AtLeast(0.2)),
         Line::ratio(what, three, Series::new("three of etcd", "/s", theirs)).must(AtLeast(2.0)),
     ])
+}
+
+fn run_afresh(plan: Plan) -> Result<(f64, Report)> {
+    measure::run(&Plan {
+        seed: Plan::new_seed(),
+        ..plan
+    })
+}
+
+/// Linearizable GETs. etcd's are so by default, and it holds the same documents.
+pub fn reads(rig: &Rig) -> Lines {
+    let cluster = rig.preparing(|| Cluster::start(rig))?;
+    let single = cluster.start_single(rig)?;
+    let population = &rig.population;
+    let mut etcd = Etcd::start(rig)?;
+    let leader = etcd.leader()?;
+    rig.preparing(|| {
+        let put = etcd::put(&population.supi(), single.fetch(&population.auth())?);
+        let count = cluster.subscribers;
+        let keys = Keys::Sequential(1..=count);
+        measure::run(&Plan::new(&leader, put, keys, Limit::Flows(count)))?;
+        etcd.wait_until_idle()
+    })?;
+    let time = rig.options.read_seconds;
+    let alone = single.reads(population.auth(), cluster.subscribers, time);
+    let ours = cluster.spread(alone.clone());
+    let theirs = Plan {
+        targets: etcd.targets()?,
+        flows: vec![etcd::range(&population.supi()).into()],
+        ..ours.clone()
+    };
+    let plans = [ours, alone, theirs];
+    for plan in &plans {
+        run_afresh(plan.clone())?;
+    }
+    let [three, one, theirs] = rig.alternate(|side| Ok(run_afresh(plans[side].clone())?.0))?;
+    // Of nudra's reads, a third are for the shard that the node leads. etcd's go to its leader.
+    let lone = |side: usize| Plan {
+        targets: vec![[&cluster.nodes[0].target, &single.target, &leader][side].clone()],
+        connections: 1,
+        streams: 1,
+        ..plans[side].clone()
+    };
+    let [lone_three, lone_one, lone_theirs] =
+        rig.alternate(|side| Ok(run_afresh(lone(side))?.1.flows.latency_us(0.5)))?;
+    single.stop()?;
+    let compare = |what, unit, three, one, theirs| {
+        let three = Series::new("three nodes", unit, three);
+        [
+            Line::ratio(what, three.clone(), Series::new("one node", unit, one)),
+            Line::ratio(what, three, Series::new("three of etcd", unit, theirs)),
+        ]
+    };
+    let [beside_one, beside_etcd] = compare("linearizable GETs", "/s", three, one, theirs);
+    let mut lines = vec![beside_one, beside_etcd.must(AtLeast(5.0))];
+    let what = "GET with one in flight, p50";
+    lines.extend(compare(what, "µs", lone_three, lone_one, lone_theirs));
+    Ok(lines)
+}
+
+/// Whole registrations, of 11 requests each.
+pub fn registrations(rig: &Rig) -> Lines {
+    let cluster = rig.preparing(|| Cluster::start(rig))?;
+    // Registrations leave documents behind, so this one does not use the prepared data.
+    let folder = rig.scratch()?;
+    let single = Serve::new(rig, folder.path())
+        .on(&rig.all_cores)
+        .with(["--cores", &rig.server_core.to_string()])
+        .start()?;
+    rig.preparing(|| import(rig, cluster.folder.path(), &single))?;
+    single.process.wait_until_idle()?;
+    let flow: Flow = rig.population.flows(Scenario::Registration).remove(0);
+    let alone = single.writes(flow, cluster.subscribers, rig.options.write_seconds);
+    let plans = [cluster.spread(alone.clone()), alone];
+    let [three, one] = rig.alternate(|side| {
+        let (_, report) = run_afresh(plans[side].clone())?;
+        cluster.wait_until_idle()?;
+        single.process.wait_until_idle()?;
+        Ok(report.flows.count() as f64 / report.elapsed.as_secs_f64())
+    })?;
+    single.stop()?;
+    let three = Series::new("three nodes", "/s", three);
+    let one = Series::new("one node", "/s", one);
+    Ok(vec![Line::ratio("registrations", three, one)])
 }
 
 /// From `kill -9` until a surviving node has acknowledged writes on every shard.

@@ -67,6 +67,8 @@ static ROWS: &[Row] = &[
     row("timers", udsf::timers, "how late timers are, and the heap at ten times the timers"),
     row("import", import::cards, "importing ten times the SIM cards"),
     row("cluster", cluster::write_rate, "durable writes of three nodes beside one, and beside etcd"),
+    row("cluster-get", cluster::reads, "linearizable GETs of three nodes beside one, and beside etcd"),
+    row("cluster-attach", cluster::registrations, "registrations on three nodes beside one"),
     row("failover", cluster::failover, "how soon writes resume after a leader's death"),
     row("baseline", cluster::baseline, "a single node beside the binary of --baseline (only with that flag)"),
 ];

@@ -63,6 +63,11 @@ impl Etcd {
         Target::new(&format!("http://{leader}"))
     }
 
+    pub fn targets(&self) -> Result<Vec<Target>> {
+        let target = |address| Target::new(&format!("http://{address}"));
+        self.client_addresses.iter().map(target).collect()
+    }
+
     pub fn wait_until_idle(&self) -> Result<()> {
         self.nodes.iter().try_for_each(Process::wait_until_idle)
     }
@@ -71,17 +76,27 @@ impl Etcd {
 /// `KV.Put` of `value` under a SUPI. A call that fails has no message in its answer, and a short
 /// message begins with four zeros.
 pub fn put(supi: &str, value: Vec<u8>) -> Step {
+    call("put", "Put", supi, bytes_field(2, &value)).answer_holds("\0\0\0\0")
+}
+
+/// `KV.Range` of one SUPI. The answer repeats the key only if it is there.
+pub fn range(supi: &str) -> Step {
+    call("range", "Range", supi, Vec::new()).answer_holds(Text::template(supi))
+}
+
+/// A call whose message is the key and then `fields`.
+fn call(name: &str, method: &str, supi: &str, fields: Vec<u8>) -> Step {
     let key = Text::template(supi);
     let body = Text::computed(move |draw, out| {
-        let message = [bytes_field(1, &key.render(draw)), bytes_field(2, &value)].concat();
+        let mut message = bytes_field(1, &key.render(draw));
+        message.extend_from_slice(&fields);
         out.push(0);
         out.extend_from_slice(&(message.len() as u32).to_be_bytes());
         out.extend_from_slice(&message);
     });
-    Step::new("put", "POST", "/etcdserverpb.KV/Put", &[200])
+    Step::new(name, "POST", &format!("/etcdserverpb.KV/{method}"), &[200])
         .header(Header::new("te", "trailers"))
         .body("application/grpc", body)
-        .answer_holds("\0\0\0\0")
 }
 
 /// A length-delimited field of Protocol Buffers.
