@@ -9,7 +9,7 @@ use super::node::Node;
 use super::replica::usual_sync_time;
 use super::roster::voting_nodes;
 use super::symptom::{Finding, Symptom};
-use super::transport::{Condition, Report};
+use super::transport::{Condition, Report, RoundTrips};
 use crate::ShardId;
 
 /// Nodes notice the death or the return of a third one at different moments. Links must look worse
@@ -17,7 +17,8 @@ use crate::ShardId;
 const LINK_PATIENCE: Duration = Duration::from_millis(500);
 /// A symptom must stay away for this long before the node is given a shard for balance.
 const RECOVERY_TIME: Duration = Duration::from_secs(10);
-/// A link is slow past this many times the cluster's fastest, and the margin.
+/// A link is slow if its quickest round trip takes this many times the slowest on the cluster's best
+/// link, and the margin. Distance slows every round trip, where busy machines slow some on all links.
 const SLOW_LINK_FACTOR: u32 = 2;
 const SLOW_LINK_MARGIN: Duration = Duration::from_millis(10);
 /// A disk is slow past this many times the fastest voter's, and the margin.
@@ -166,14 +167,18 @@ impl Survey {
         })
     }
 
-    /// The round trip from a node to each other voter; `None` unless both can connect.
-    fn links(&self, from: u64) -> impl Iterator<Item = (u64, Option<Duration>)> {
+    /// The round trips from a node to each other voter; `None` unless both can connect.
+    fn links(&self, from: u64) -> impl Iterator<Item = (u64, Option<RoundTrips>)> {
         let measured = move |to| {
             let out = self.condition_of(from)?.round_trips.get(&to)?;
-            match self.condition_of(to) {
-                Some(other) => Some(*other.round_trips.get(&from)?.min(out)),
-                None => Some(*out),
-            }
+            let back = match self.condition_of(to) {
+                Some(other) => other.round_trips.get(&from)?,
+                None => out,
+            };
+            Some(RoundTrips {
+                quickest: out.quickest.min(back.quickest),
+                slowest: out.slowest.max(back.slowest),
+            })
         };
         let others = self.voters.iter().filter(move |&&to| to != from);
         others.map(move |&to| (to, measured(to)))
@@ -183,10 +188,17 @@ impl Survey {
         self.condition_of(me)?;
         let nodes = || self.conditions().map(|(id, _)| id);
         let all_links = nodes().flat_map(|id| self.links(id));
-        let fastest = all_links.filter_map(|(_, time)| time).min()?;
-        let limit = Some(fastest * SLOW_LINK_FACTOR + SLOW_LINK_MARGIN);
+        let usual = all_links
+            .filter_map(|(_, times)| Some(times?.slowest))
+            .min()?;
+        let limit = usual * SLOW_LINK_FACTOR + SLOW_LINK_MARGIN;
         let missing = |id| self.links(id).filter(|(_, time)| time.is_none());
-        let slow = |id| self.links(id).filter(|(_, time)| *time > limit);
+        let slow = |id| {
+            let times = self
+                .links(id)
+                .filter_map(|(to, times)| Some((to, times?.quickest)));
+            times.filter(|(_, time)| *time > limit)
+        };
         let faults = |id| (missing(id).count(), slow(id).count());
         let own = faults(me);
         let best = nodes().map(faults).min().filter(|best| *best < own)?;
@@ -196,7 +208,7 @@ impl Survey {
             Symptom::MissingLinks.because(detail)
         } else {
             let (id, time) = slow(me).max_by_key(|(_, time)| *time)?;
-            let detail = format!("a round trip to node {id} takes {:.0?}", time?);
+            let detail = format!("a round trip to node {id} takes {time:.0?}");
             Symptom::SlowLinks.because(detail)
         })
     }

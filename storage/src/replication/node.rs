@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -12,7 +11,9 @@ use super::fitness::Fitness;
 use super::group::Group;
 use super::identity::Identity;
 use super::replica::Replica;
-use super::transport::{CallError, Peer, Report, Request, Response, ShardReport, ShardRequest};
+use super::transport::{
+    CallError, Peer, Report, Request, Response, RoundTrips, ShardReport, ShardRequest,
+};
 use super::types::MemberId;
 use super::upgrade::Upgrade;
 use crate::write::RaftLink;
@@ -130,11 +131,11 @@ impl Node {
     }
 
     /// To each peer in reach.
-    pub fn round_trips(&self) -> BTreeMap<u64, Duration> {
+    pub fn round_trips(&self) -> BTreeMap<u64, RoundTrips> {
         let peers = self.peers.lock();
         let measured = peers
             .iter()
-            .map(|(&id, peer)| Some((id, peer.round_trip()?)));
+            .map(|(&id, peer)| Some((id, peer.round_trips()?)));
         measured.flatten().collect()
     }
 

@@ -217,7 +217,8 @@ impl Group {
             Ok(true) => Response::Position(shard.applied_index()),
             Ok(false) => {
                 let position = shard.applied_index();
-                let round_trip = node.peer(from.node).and_then(|peer| peer.round_trip());
+                let round_trip = node.peer(from.node).and_then(|peer| peer.round_trips());
+                let round_trip = round_trip.map(|times| times.slowest);
                 let time =
                     PRECEDENCE_TIME + round_trip.unwrap_or_default() * PRECEDENCE_ROUND_TRIPS;
                 tokio::spawn(async move {

@@ -108,11 +108,18 @@ pub struct Report {
     pub condition: Option<Condition>,
 }
 
+/// The extremes of a connection's latest round trips.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct RoundTrips {
+    pub quickest: Duration,
+    pub slowest: Duration,
+}
+
 /// What the nodes compare to find those that should lead.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Condition {
     /// To each node that it is connected to.
-    pub round_trips: BTreeMap<u64, Duration>,
+    pub round_trips: BTreeMap<u64, RoundTrips>,
     pub sync_time: Option<Duration>,
     pub preferred_leaders: BTreeSet<u64>,
     /// Why it should lead no shard.

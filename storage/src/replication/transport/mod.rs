@@ -9,7 +9,9 @@ mod peer;
 mod server;
 mod wire;
 
-pub(super) use messages::{Condition, Report, Request, Response, ShardReport, ShardRequest};
+pub(super) use messages::{
+    Condition, Report, Request, Response, RoundTrips, ShardReport, ShardRequest,
+};
 pub(super) use network::Network;
 pub(super) use peer::{CallError, Peer, WARNING_INTERVAL};
 pub(super) use server::serve;

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::messages::{
     Hello, OLD_PROTOCOL_REFUSAL, OLD_PROTOCOL_VERSION, PROTOCOL_VERSION, Report, Request, Response,
-    ShardRequest,
+    RoundTrips, ShardRequest,
 };
 use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
 use crate::replication::node::Node;
@@ -30,7 +30,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The bulk connection is probed too, with time for the large messages ahead of the probe.
 const BULK_PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const BULK_SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The quickest of this many round trips counts: distance slows them all, and a busy machine some.
+/// This many round trips are remembered.
 const ROUND_TRIPS: usize = 7;
 /// Reads go at the pace of the nearest voters. A further one is left out of them while it has this
 /// many questions to answer.
@@ -103,9 +103,14 @@ impl Peer {
         since.is_some_and(|since| since.elapsed() > SILENCE_TIMEOUT)
     }
 
-    /// While it is connected.
-    pub fn round_trip(&self) -> Option<Duration> {
-        self.round_trips.lock().iter().min().copied()
+    /// While it is connected. Those that are yet to be measured count as quick.
+    pub fn round_trips(&self) -> Option<RoundTrips> {
+        let times = self.round_trips.lock();
+        let quickest = times.iter().min().filter(|_| times.len() == ROUND_TRIPS);
+        Some(RoundTrips {
+            quickest: quickest.copied().unwrap_or_default(),
+            slowest: *times.iter().max()?,
+        })
     }
 
     pub async fn call(&self, request: &Request, is_upgraded: bool) -> Result<Response, CallError> {
