@@ -397,3 +397,34 @@ fn subscriber_of_a_sealed_backup_needs_the_key() {
         K
     );
 }
+
+#[test]
+fn further_dnn_joins_its_slice_under_the_key_that_free5gc_gave_it() {
+    let server = with_gold(1);
+    set(&server, "--dnn lab,slice=2-0000a1");
+    let selection = provisioned(1, "00101", "smf-selection-subscription-data");
+    for (path, map) in [
+        (selection, "subscribedSnssaiInfos"),
+        (policy_path(), "smPolicySnssaiData"),
+    ] {
+        let rekey = json!([{"op": "move", "from": format!("/{map}/2-0000a1"), "path": format!("/{map}/020000a1")}]);
+        server.admin().patch(path, &rekey).expect(204);
+    }
+    let before = documents(live(&server, "export"));
+    set(&server, "--dnn ims,slice=2-0000a1");
+    let infos = &served(&server, "smf-selection-subscription-data")["subscribedSnssaiInfos"];
+    assert_eq!(infos["020000a1"]["dnnInfos"][1]["dnn"], "ims");
+    set(&server, "--remove-dnn ims");
+    assert_eq!(documents(live(&server, "export")), before);
+}
+
+#[test]
+fn card_whose_columns_say_what_the_built_in_profile_does_has_that_profile() {
+    let site = Site::new();
+    let table = format!("imsi,ki,opc,sst,dnn\n{},{K},{OPC},1,internet\n", imsi(1));
+    site.import("", table).expect_success();
+    assert_eq!(
+        printed(site.offline("subscriber list"))[0]["profile"],
+        "default"
+    );
+}

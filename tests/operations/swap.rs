@@ -141,3 +141,11 @@ fn number_has_one_holder_at_most_wherever_a_kill_falls() {
         old = new;
     }
 }
+
+#[test]
+fn card_without_a_number_leaves_the_new_one_its_own() {
+    let server = with_gold(2);
+    run(&server, &format!("subscriber set {} --msisdn=", imsi(2)));
+    swap(&server, 2, 1).expect_success();
+    assert_eq!(subscriber(&server, 1)["msisdns"], json!([NUMBER]));
+}

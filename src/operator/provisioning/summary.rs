@@ -102,10 +102,17 @@ pub fn get(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<Summary>,
     }))
 }
 
-/// The built-in profile is not recorded. A subscriber has it if that is what its own settings cover.
+/// The built-in profile is not recorded. A subscriber has it if that is what its own settings cover,
+/// or what they come to, as a table's columns may.
 fn is_built_in(mut own: Own, mut documents: Documents) -> Result<bool, DataError> {
+    let served = own.shows_in_documents().then(|| documents.clone());
     own.lift(&mut documents);
-    documents.are_those_of(&BUILT_IN.service)
+    for documents in [Some(documents), served].into_iter().flatten() {
+        if documents.are_those_of(&BUILT_IN.service)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 pub fn has_profile(

@@ -71,11 +71,15 @@ pub fn swap(node: &'static Node, old: &str, new: &str, notes: &mut Notes) -> Res
             None => kept.push(gpsi),
         }
     }
+    // A card that brings no number leaves the new one its own.
+    let earlier = Documents::read(&node.data, node.data.reader().shard(to)?, new)?.gpsis();
+    if kept.is_empty() {
+        kept.clone_from(&earlier);
+    }
     subscription.documents.set_gpsis(&kept, |_| false);
 
     let step = swap.clone();
-    let earlier = node
-        .data
+    node.data
         .write(to, move |commit| step.take_over(commit, &subscription))?;
     for gpsi in earlier.iter().filter(|gpsi| !kept.contains(gpsi)) {
         notes.add("the new card no longer has the number that it had", gpsi);
@@ -165,18 +169,16 @@ impl Swap {
         Ok((subscription, gpsis))
     }
 
-    /// Returns the GPSIs that the new card had.
     fn take_over(
         &self,
         commit: &mut Commit<'_, '_>,
         subscription: &Subscription,
-    ) -> Result<Vec<String>, Problem> {
+    ) -> Result<(), Problem> {
         let Self { node, new, .. } = self;
         let data = commit.data;
         user_exists(commit.read(), new)?
             .then_some(())
             .ok_or_else(|| not_found(new))?;
-        let earlier = Documents::read(data, commit.read(), new)?.gpsis();
         let Subscription {
             documents,
             others,
@@ -203,8 +205,7 @@ impl Swap {
         let mut own = own.clone();
         own.iccid = Own::load(data, commit.read(), new)?.iccid;
         own.store(commit, new)?;
-        suspension::set(node, commit, new, false)?;
-        Ok(earlier)
+        suspension::set(node, commit, new, false)
     }
 
     fn finish(&self, commit: &mut Commit<'_, '_>) -> Result<(), Problem> {

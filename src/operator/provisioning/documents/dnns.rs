@@ -40,7 +40,7 @@ impl Documents {
     pub fn default_dnn(&self) -> Option<String> {
         let slice = self.default_slice();
         let infos = members(&self.get(Kind::SmfSelectionData)[SLICE_INFOS])
-            .filter(|(key, _)| key.parse().as_ref() == Ok(&slice))
+            .filter(|(key, info)| slice_of(key, info).as_ref() == Some(&slice))
             .flat_map(|(_, info)| items(&info[DNN_INFOS]));
         let mut marked = infos.filter(|info| info[IS_DEFAULT_DNN] == true);
         let marked = marked.find_map(|info| info["dnn"].as_str());
@@ -170,7 +170,7 @@ impl Documents {
             (Kind::SmPolicyData, SLICE_POLICIES),
         ] {
             for body in self.each(kind) {
-                object(&mut body[map]).retain(|key, _| stays(key.parse().ok()));
+                object(&mut body[map]).retain(|key, entry| stays(slice_of(key, entry)));
                 drop_if_empty(body, map);
             }
         }
@@ -244,9 +244,22 @@ pub(super) fn carry_policies(old: &Value, new: &mut Value) {
     }
 }
 
-/// A slice's entry in a map whose keys may spell it in either case. It is made if it is missing.
+/// The slice that an entry of a map by slices is for. An import keeps free5GC's keys, which have
+/// the SST as two hex digits and then the SD.
+fn slice_of(key: &str, entry: &Value) -> Option<Snssai> {
+    let of_free5gc = || {
+        let (sst, sd) = key.split_at_checked(2)?;
+        let sst = u8::from_str_radix(sst, 16).ok()?;
+        Snssai::of(&json!({"sst": sst, "sd": (!sd.is_empty()).then_some(sd)}))
+    };
+    Snssai::of(&entry["snssai"])
+        .or_else(|| key.parse().ok())
+        .or_else(of_free5gc)
+}
+
+/// A slice's entry in a map by slices. It is made if it is missing.
 fn by_slice<'v>(map: &'v mut Value, slice: &Snssai) -> &'v mut Value {
-    let known = members(map).find(|(key, _)| key.parse().as_ref() == Ok(slice));
+    let known = members(map).find(|(key, entry)| slice_of(key, entry).as_ref() == Some(slice));
     let key = known.map_or_else(|| slice.to_string(), |(key, _)| key.clone());
     &mut map[key]
 }
@@ -258,7 +271,8 @@ fn retain_in_slice(
     slice: &Snssai,
     change: impl Fn(&mut Value) -> bool,
 ) {
-    object(&mut body[map]).retain(|key, entry| key.parse().as_ref() != Ok(slice) || change(entry));
+    object(&mut body[map])
+        .retain(|key, entry| slice_of(key, entry).as_ref() != Some(slice) || change(entry));
     drop_if_empty(body, map);
 }
 
