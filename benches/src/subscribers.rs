@@ -19,8 +19,8 @@ use crate::servers::nudra::Serve;
 const PLANS: u64 = 4;
 /// A prime above any count of subscribers, so that multiplying by it shuffles their numbers.
 const STRIDE: u128 = 2_654_435_761;
-/// Makes the preparation quicker, and is not used in any measurement.
-const PREPARING_OVERLAY: [&str; 2] = ["--overlay-bytes", "1073741824"];
+/// Makes the sets beyond `--size` sooner. Their pages may come out fuller, so `disk` uses none.
+const LARGE_OVERLAY: [&str; 2] = ["--overlay-bytes", "1073741824"];
 
 impl Rig {
     /// SIM cards on several plans, all registered. Rows change their SQNs and registrations.
@@ -120,9 +120,10 @@ impl Rig {
             steps: steps.map(|step| step.with_keys_mapped(shuffled)).collect(),
             weight: 1,
         };
+        let overlay = LARGE_OVERLAY.iter().filter(|_| count > self.options.size);
         let nudra = Serve::new(self, dir)
             .on(&self.all_cores)
-            .with(PREPARING_OVERLAY)
+            .with(overlay)
             .start()?;
         nudra.fill(flow, count)?;
         nudra.stop()?;
