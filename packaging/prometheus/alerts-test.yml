@@ -15,6 +15,8 @@ tests:
       - {series: 'nudra_memory_bytes{job="nudra", instance="good", kind="heap"}', values: 500000000x30}
       - {series: 'nudra_writes_failing{job="nudra", instance="bad", shard="0"}', values: 1x30}
       - {series: 'nudra_writes_failing{job="nudra", instance="good", shard="0"}', values: 0x30}
+      - {series: 'nudra_damaged{job="nudra", instance="bad", shard="0"}', values: 1x30}
+      - {series: 'nudra_damaged{job="nudra", instance="good", shard="0"}', values: 0x30}
       - {series: 'nudra_refusals_total{job="nudra", instance="bad", cause="TOKEN_INVALID"}', values: 0+1x30}
       - {series: 'nudra_refusals_total{job="nudra", instance="good", cause="TOKEN_INVALID"}', values: 7x30}
       - {series: 'nudra_tls_handshake_failures_total{job="nudra", instance="bad", listener="sbi"}', values: 0+1x30}
@@ -44,6 +46,7 @@ tests:
           - {labels: '{alertname="NudraRestarting", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraHeapLarge", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraWritesFailing", instance="bad"}', value: 1}
+          - {labels: '{alertname="NudraDataDamaged", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraAccessRefused", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraHandshakesFailing", instance="bad"}', value: 1}
           - {labels: '{alertname="NudraCertificateExpiring", instance="bad"}', value: 1}

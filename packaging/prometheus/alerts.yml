@@ -50,6 +50,14 @@ groups:
           summary: The disk refuses writes, so authentications fail.
           description: Free space on it. If /healthz answers 503, check the disk and restart nudra.
 
+      - alert: NudraDataDamaged
+        expr: max without (shard) (nudra_damaged) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A data file is damaged, so some requests fail.
+          description: A node of a cluster repairs itself. Back up a single node with --skip-errors, and restore that. Check the disk and the memory.
+
       - alert: NudraServerErrors
         expr: >
           sum without (operation, status) (rate(nudra_requests_total{status=~"500|503|504"}[5m]))

@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use crate::bytes::{decode_checksummed, encode_checksummed, u64_at};
 use crate::disk::{self, Disk, RealDisk};
 use crate::error::damage;
-use crate::shard::Location;
+use crate::replication::Identity;
+use crate::shard::{Limits, Location, Role, Shard};
 use crate::{OpenError, Options, ShardId};
 
 /// The largest shard count.
@@ -84,6 +85,14 @@ impl Directory {
         }
     }
 
+    pub fn open_existing(path: &Path) -> Result<Self, OpenError> {
+        let options = Options {
+            create: false,
+            ..Options::default()
+        };
+        Self::open(path, &options)
+    }
+
     pub fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {
         (0..self.shard_count as u16).map(ShardId)
     }
@@ -101,6 +110,18 @@ impl Directory {
             log_seed: self.id ^ (u64::from(id.0) << 48),
             is_format_2: self.is_format_2(),
         })
+    }
+
+    /// See [`Location::open_read_only`].
+    pub fn open_read_only(&self, id: ShardId, salvages: bool) -> io::Result<Arc<Shard>> {
+        let limits = Limits::new(&Options::default(), self.shard_count);
+        let role = match Identity::has_joined(&self.path) {
+            Ok(false) => Role::OfflineSingle,
+            Err(error) if !salvages => return Err(error),
+            // Only a member has the file that cannot be read.
+            Ok(true) | Err(_) => Role::OfflineMember,
+        };
+        self.locate(id)?.open_read_only(limits, role, salvages)
     }
 
     pub fn is_format_2(&self) -> bool {

@@ -10,6 +10,10 @@ pub(crate) trait Disk: Send + Sync {
     fn list(&self) -> io::Result<Vec<String>>;
     /// Opens a file for reading and writing; with `create`, as a new and empty one.
     fn open(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>>;
+    /// Opens a file that will only be read, which a read-only file system allows too.
+    fn open_to_read(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.open(name, false)
+    }
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
@@ -28,7 +32,7 @@ pub(crate) trait DiskFile: Send {
 }
 
 pub(crate) fn read_file(disk: &dyn Disk, name: &str) -> io::Result<Vec<u8>> {
-    let file = disk.open(name, false)?;
+    let file = disk.open_to_read(name)?;
     let mut bytes = vec![0; file.size()? as usize];
     file.read(&mut bytes, 0)?;
     Ok(bytes)
@@ -75,6 +79,10 @@ impl Disk for RealDisk {
             .mode(0o600)
             .open(self.path.join(name))?;
         Ok(Box::new(file))
+    }
+
+    fn open_to_read(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        Ok(Box::new(File::open(self.path.join(name))?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

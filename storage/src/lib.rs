@@ -38,13 +38,14 @@ pub use compact::compact;
 pub use directory::SHARDS_MAX;
 pub use error::{OpenError, ReadError, WriteError};
 pub use key::KEY_BYTES_MAX;
-pub use read::{Intent, Read, Scan, Snapshot};
+pub use read::{Audit, Intent, Read, Scan, Snapshot};
 pub use replication::{
     Cluster, ClusterOptions, ClusterStatus, Finding, MembershipError, NodeRole, NodeStatus,
     PeerTls, RaftRole, ShardStatus, Symptom,
 };
 pub use stats::{Histogram, ShardStats};
 pub use store::{Options, ShardId, Store};
+pub use table::{Defect, Lost, Met};
 pub use verify::{ShardReport, verify};
 pub use write::{JOB_BYTES_MAX, OwnerThread, ShardOwner, Transaction};
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::directory::Directory;
 use crate::replication::{Identity, Replica, Replication};
 use crate::shard::{Checkpointer, Limits, Location, Role, Shard};
-use crate::{Cluster, OpenError, Options, ShardOwner, WriteError};
+use crate::{Cluster, OpenError, Options, ShardOwner, WriteError, write};
 
 /// Stacks count against a cap on heap, and a shard's threads recurse little.
 const SHARD_STACK_BYTES: usize = 512 << 10;
@@ -18,7 +18,6 @@ const SHARD_STACK_BYTES: usize = 512 << 10;
 /// Dropping this stops it.
 pub(crate) struct Running {
     pub shards: Vec<Arc<Shard>>,
-    role: Role,
     commit_threads: Vec<JoinHandle<()>>,
     checkpoint_threads: Vec<JoinHandle<()>>,
     replication: Option<Replication>,
@@ -46,7 +45,7 @@ impl Running {
                     Self::start_single(directory, options)
                 }
                 (true, false) => {
-                    let (running, _) = Self::start_shards(directory, options, Role::OfflineMember)?;
+                    let running = Self::read_only(directory, false)?;
                     let owners = ShardOwner::for_shards(&running.shards);
                     Ok((running, owners))
                 }
@@ -83,6 +82,27 @@ impl Running {
             &mut owners,
         )?);
         Ok((running, owners))
+    }
+
+    /// Starts no thread, and writes nothing.
+    pub fn read_only(directory: Arc<Directory>, salvages: bool) -> Result<Self, OpenError> {
+        let open = |id| directory.open_read_only(id, salvages);
+        let shards: Vec<_> = directory
+            .shards()
+            .map(|id| open(id).map_err(OpenError::at(&directory.shard_path(id))))
+            .collect::<Result<_, _>>()?;
+        write::show_unapplied(&shards);
+        Ok(Self::of(shards, directory))
+    }
+
+    fn of(shards: Vec<Arc<Shard>>, directory: Arc<Directory>) -> Self {
+        Self {
+            shards,
+            commit_threads: Vec::new(),
+            checkpoint_threads: Vec::new(),
+            replication: None,
+            directory,
+        }
     }
 
     fn start_single(
@@ -127,24 +147,15 @@ impl Running {
             .map(|id| open(id).map_err(OpenError::at(&directory.shard_path(id))))
             .collect::<Result<_, _>>()?;
 
-        let mut running = Self {
-            shards: Vec::new(),
-            role,
-            commit_threads: Vec::new(),
-            checkpoint_threads: Vec::new(),
-            replication: None,
-            directory,
-        };
+        let mut running = Self::of(Vec::new(), directory);
         let mut parts = Vec::new();
         for (location, shard, checkpointer) in opened {
             let weak = Arc::downgrade(&checkpointer);
-            if role != Role::OfflineMember {
-                let name = format!("checkpoint-{}", shard.id.0);
-                let run = move || Checkpointer::run(&checkpointer);
-                let thread = spawn(name, SHARD_STACK_BYTES, run);
-                let thread = thread.map_err(OpenError::at(&location.path))?;
-                running.checkpoint_threads.push(thread);
-            }
+            let name = format!("checkpoint-{}", shard.id.0);
+            let run = move || Checkpointer::run(&checkpointer);
+            let thread = spawn(name, SHARD_STACK_BYTES, run);
+            let thread = thread.map_err(OpenError::at(&location.path))?;
+            running.checkpoint_threads.push(thread);
             running.shards.push(shard);
             parts.push((location, weak));
         }
@@ -160,7 +171,7 @@ impl Running {
     }
 
     pub fn checkpoint(&self) -> Result<(), WriteError> {
-        if self.role == Role::OfflineMember {
+        if self.checkpoint_threads.is_empty() {
             return Ok(());
         }
         for shard in &self.shards {

@@ -21,6 +21,10 @@ pub struct ShardStats {
     pub writes_failing: bool,
     /// Writes can work again only after a restart, as after a failed sync. A full disk is not that.
     pub needs_restart: bool,
+    /// Whether a read, a checkpoint or the scrub has found damage in the shard's table.
+    pub is_damaged: bool,
+    /// How many passes over the table the scrub has completed since the start.
+    pub scrubs: u64,
 }
 
 /// Durations, counted in buckets.

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use crate::directory::Directory;
 use crate::running::Running;
 use crate::shard::Shard;
 use crate::write::new_job;
 use crate::{
-    Cluster, ClusterOptions, OpenError, ReadError, ShardOwner, ShardStats, Snapshot, Transaction,
-    WriteError, replication,
+    Audit, Cluster, ClusterOptions, OpenError, ReadError, ShardOwner, ShardStats, Snapshot,
+    Transaction, WriteError, replication,
 };
 
 #[derive(Clone, Debug)]
@@ -78,15 +79,29 @@ impl Store {
     /// Opens or makes a data directory and recovers it. Writes work while the owners are driven.
     pub fn open(dir: &Path, options: Options) -> Result<(Store, Vec<ShardOwner>), OpenError> {
         let (running, owners) = Running::start(dir, &options)?;
+        Ok((Self::of(dir, running, options.queue_depth), owners))
+    }
+
+    /// Opens a data directory without writing to it, so also on a full or read-only disk. Every
+    /// write fails as [`WriteError::Closed`].
+    ///
+    /// With `salvages` it opens a directory whose log is damaged too. An [`Audit`] reports that.
+    pub fn open_read_only(dir: &Path, salvages: bool) -> Result<Store, OpenError> {
+        let running = Running::read_only(Arc::new(Directory::open_existing(dir)?), salvages)?;
+        running.shards.iter().for_each(|shard| shard.inbox.close());
+        Ok(Self::of(dir, running, 0))
+    }
+
+    fn of(dir: &Path, running: Running, queue_depth: usize) -> Self {
         let inner = Arc::new(Inner {
             path: dir.to_owned(),
             shards: running.shards.clone(),
-            queue_depth: options.queue_depth,
+            queue_depth,
             cluster: running.cluster(),
             is_format_2: running.is_format_2(),
             running: RwLock::new(Some(running)),
         });
-        Ok((Self { inner }, owners))
+        Self { inner }
     }
 
     pub fn dir(&self) -> &Path {
@@ -114,6 +129,13 @@ impl Store {
     #[inline]
     pub fn snapshot(&self, shard: ShardId) -> Result<Snapshot<'_>, ReadError> {
         Snapshot::new(self.shard(shard).view.load())
+    }
+
+    /// Begins a checked pass over everything that the shard has acknowledged. While that lasts,
+    /// the data file reuses no pages.
+    pub fn audit(&self, shard: ShardId) -> Result<Audit, ReadError> {
+        let view = self.shard(shard).view.load_full();
+        view.map(Audit::new).ok_or(ReadError::Closed)
     }
 
     /// Queues `job` for the shard's owner. It sees the writes of all earlier jobs; if it returns

@@ -2,13 +2,9 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 
 use crate::directory::Directory;
-use crate::replication::Identity;
-use crate::shard::{Limits, Role};
-use crate::table::Table;
-use crate::{OpenError, Options, ShardId};
+use crate::{Audit, OpenError, ShardId};
 
 /// What [`verify`] found in one shard.
 #[derive(Clone, Debug)]
@@ -25,16 +21,7 @@ pub struct ShardReport {
 
 /// Checks every page and checksum of a data directory, and changes nothing.
 pub fn verify(dir: &Path) -> Result<Vec<ShardReport>, OpenError> {
-    let options = Options {
-        create: false,
-        ..Options::default()
-    };
-    let directory = Directory::open(dir, &options)?;
-    let limits = Limits::new(&options, directory.shard_count);
-    let role = match Identity::has_joined(dir).map_err(OpenError::at(dir))? {
-        true => Role::OfflineMember,
-        false => Role::Single,
-    };
+    let directory = Directory::open_existing(dir)?;
     let verify_shard = |id| {
         let path = directory.shard_path(id);
         let mut report = ShardReport {
@@ -44,14 +31,12 @@ pub fn verify(dir: &Path) -> Result<Vec<ShardReport>, OpenError> {
             damage: Vec::new(),
         };
         let mut check = || {
-            let table = Arc::new(Table::open_unpinned(&path)?);
-            match table.audit() {
-                Ok(entries) => report.entries = entries,
-                Err(error) => report.damage.push(error.to_string()),
-            }
-            let checkpointed = table.state.complete.index;
-            let (_, log) = directory.locate(id)?.recover(table, limits, role)?;
-            report.log_entries = log.next_index().saturating_sub(checkpointed + 1);
+            let view = directory.open_read_only(id, true)?.current_view();
+            report.entries = view.table.state.entries;
+            report.log_entries = view.position.index - view.table.state.complete.index;
+            let defects = Audit::new(view).finish().into_iter();
+            report.damage = defects.map(|defect| defect.cause).collect();
+            report.damage.dedup();
             io::Result::Ok(())
         };
         match check() {

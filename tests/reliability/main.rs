@@ -4,7 +4,9 @@
 #[path = "../../fuzz/src/checks/mod.rs"]
 mod checks;
 mod concurrency;
+mod damage;
 mod disk;
+mod flips;
 mod floods;
 mod format;
 mod kills;

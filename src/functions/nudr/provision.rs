@@ -1,4 +1,4 @@
-//! The UDR as the operator's tools use it: documents by path, whole subscribers, and everything.
+//! The UDR as the operator's tools use it: documents by path, and whole subscribers.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ use super::routes::{check_variables, kind_of, resolve_owner};
 use super::views::groups;
 use super::{nf_groups, subscriptions};
 use crate::base::contract::{Cause, contract};
-use crate::base::data::{Key, Reader, Space};
+use crate::base::data::Reader;
 use crate::base::json::Json;
 use crate::base::message::{Answer, Origin, Problem, uri};
 use crate::base::node::{Node, Write};
@@ -60,24 +60,6 @@ pub fn draft_checked(
     }
     respell(reader, &mut address)?;
     Draft::new(&Author::operator(node), reader, address, text, "")
-}
-
-/// Shows every document to `visit`, from one snapshot of each shard. A UE's documents come
-/// before the subscriptions, which may name it by a GPSI.
-pub fn for_each_document<E: From<Problem>>(
-    reader: &Reader<'_>,
-    mut visit: impl FnMut(StoredDocument<'_>) -> Result<(), E>,
-) -> Result<(), E> {
-    for space in Space::AUTHENTICATION.0..=Space::SUBSCRIPTION.0 {
-        for shard in reader.data.store.shards() {
-            let shard = reader.shard(shard).map_err(Problem::from)?;
-            for entry in shard.prefix(&Key::new(Space(space))) {
-                let (key, stored) = entry.map_err(Problem::from)?;
-                visit(StoredDocument::decode(reader.data, key, stored).map_err(Problem::from)?)?;
-            }
-        }
-    }
-    Ok(())
 }
 
 /// Removes a subscriber with its policy and exposure data and its subscriptions, and takes it

@@ -26,7 +26,7 @@ pub use index::place;
 pub use layout::{is_derived, is_transient};
 pub use prefetch::likely_key;
 pub use search::{Counts, Filter, FilterError, FilterLimits};
-pub use transfer::{Import, export, import};
+pub use transfer::{Import, export, exported_spaces, import};
 
 use self::layout::{Entry, Kind};
 use self::request::Request;

@@ -3,19 +3,17 @@
 //! A record is `{"meta": …, "blocks": [{"Content-Id", "Content-Type", "content"}]}` with base64
 //! content, as in the examples of the OpenAPI file. The other kinds are their own JSON.
 
-use std::io;
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use super::layout::{Address, Entry, Kind, Storage, scan_prefix};
+use super::layout::{Address, Entry, Kind, Storage};
 use super::multipart::decode_base64;
 use super::record::{self, Block, Record};
 use super::request::Terms;
 use super::write::{self, Decision};
 use super::{document, schema, subscription, timer};
 use crate::base::contract::Cause;
-use crate::base::data::{Data, DataError, Key};
+use crate::base::data::{Data, DataError, Space};
 use crate::base::json::{self, Array, Json, Object};
 use crate::base::message::uri::decode_segment;
 use crate::base::message::{Answer, Problem};
@@ -27,25 +25,15 @@ const NOTIFIED: &str = "nudraNotified";
 /// Enough to share syncs, and far below what a shard's queue holds.
 const WRITES_IN_FLIGHT_MAX: usize = 256;
 
-/// Hands `emit` the path and the body of everything stored, in the order that [`import`] needs.
-pub fn export(
-    data: &'static Data,
-    emit: &mut dyn FnMut(&str, &str) -> io::Result<()>,
-) -> anyhow::Result<()> {
-    // All snapshots are taken first, so that records and their schemas are of the same moment.
-    let reader = data.reader();
-    let shards = data.store.shards().map(|shard| reader.shard(shard));
-    let shards = shards.collect::<Result<Vec<_>, _>>()?;
-    for kind in Kind::ALL {
-        for shard in &shards {
-            scan_prefix::<anyhow::Error>(*shard, &Key::new(kind.space()), |key, stored| {
-                let (address, entry) = Entry::decode_addressed(data, key, stored)?;
-                emit(&address.uri(""), &exported(kind, &entry)?)?;
-                Ok(true)
-            })?;
-        }
-    }
-    Ok(())
+/// The spaces of everything that is exported, in the order that [`import`] needs.
+pub fn exported_spaces() -> impl Iterator<Item = Space> {
+    Kind::ALL.into_iter().map(Kind::space)
+}
+
+/// The path and the body of one stored entry.
+pub fn export(data: &Data, key: &[u8], stored: &[u8]) -> Result<(String, String), DataError> {
+    let (address, entry) = Entry::decode_addressed(data, key, stored)?;
+    Ok((address.uri(""), exported(address.kind, &entry)?))
 }
 
 fn exported(kind: Kind, entry: &Entry) -> Result<String, DataError> {

@@ -271,7 +271,7 @@ fn latencies(text: &mut String, threads: &[&ThreadCounters]) {
 
 fn shards(text: &mut String, node: &Node) {
     type Gauge = (&'static str, &'static str, fn(&ShardStats) -> u64);
-    const GAUGES: [Gauge; 4] = [
+    const GAUGES: [Gauge; 5] = [
         (
             "overlay_bytes",
             "Heap held by changes that wait for a checkpoint.",
@@ -288,6 +288,11 @@ fn shards(text: &mut String, node: &Node) {
             "1 while the disk refuses writes.",
             |stats| stats.writes_failing.into(),
         ),
+        (
+            "damaged",
+            "1 once damage has been found in the shard's data file.",
+            |stats| stats.is_damaged.into(),
+        ),
     ];
     let store = &node.data.store;
     let label = |shard: nudra_storage::ShardId| format!(r#"shard="{}""#, shard.index());
@@ -300,6 +305,11 @@ fn shards(text: &mut String, node: &Node) {
         shards
             .iter()
             .for_each(|(labels, stats)| family.sample(labels, value(stats)));
+    }
+    let help = "Complete passes of the scrub over the shard's data file.";
+    let mut family = Family::new(text, "scrubs_total", "counter", help);
+    for (labels, stats) in &shards {
+        family.sample(labels, stats.scrubs);
     }
     let mut family = Family::new(
         text,

@@ -105,8 +105,12 @@ impl Routes {
         }
         let answer = match path {
             "/openapi.json" => only("GET").map(|()| Answer::json(200, OPENAPI))?,
-            "/export" => return only("GET").and_then(|()| self.download(Download::Export)),
-            "/backup" => return only("GET").and_then(|()| self.download(Download::Backup)),
+            "/export" => {
+                return only("GET").and_then(|()| self.download(Download::Export, request));
+            }
+            "/backup" => {
+                return only("GET").and_then(|()| self.download(Download::Backup, request));
+            }
             "/import" => {
                 only("POST")?;
                 self.import(request.clone(), body).await?
@@ -170,13 +174,14 @@ impl Routes {
         .await
     }
 
-    fn download(&self, download: Download) -> Result<Response<Body>, Problem> {
+    fn download(&self, download: Download, request: &Parts) -> Result<Response<Body>, Problem> {
+        let on_damage = transfer::on_damage(request)?;
         let node = self.probes.node()?;
         let permit = self.transfer_permit()?;
         let (writer, body) = stream::channel(Handle::current());
         spawn_blocking(move || {
             let _permit = permit;
-            download.send(node, writer);
+            download.send(node, on_damage, writer);
         });
         streamed(download.content_type(), body)
     }

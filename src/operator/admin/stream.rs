@@ -25,7 +25,10 @@ pub fn channel(runtime: Handle) -> (BodyWriter, StreamedBody) {
             sender,
             chunk: Vec::new(),
         },
-        StreamedBody { chunks },
+        StreamedBody {
+            chunks,
+            is_broken: false,
+        },
     )
 }
 
@@ -83,6 +86,7 @@ impl Write for BodyWriter {
 
 pub struct StreamedBody {
     chunks: mpsc::Receiver<Option<Bytes>>,
+    is_broken: bool,
 }
 
 impl Body for StreamedBody {
@@ -95,6 +99,11 @@ impl Body for StreamedBody {
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         Poll::Ready(match ready!(self.chunks.poll_recv(context)) {
             Some(chunk) => chunk.map(|chunk| Ok(Frame::data(chunk))),
+            // This gives hyper a turn to send what it holds, which may include the status.
+            None if !std::mem::replace(&mut self.is_broken, true) => {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             None => Some(Err(io::Error::other("the transfer was broken off"))),
         })
     }

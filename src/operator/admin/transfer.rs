@@ -1,6 +1,6 @@
 //! `/import`, `/export` and `/backup`, whose bodies are streamed and may have any size.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 
 use clap::ValueEnum;
 use http::request::Parts;
@@ -13,7 +13,9 @@ use crate::base::contract::Cause;
 use crate::base::message::{Answer, Problem};
 use crate::base::node::Node;
 use crate::operator::backup;
-use crate::operator::import::{self, Cipher, Error, Import, Options, ProfileSource, Transport};
+use crate::operator::import::{
+    self, Cipher, Error, Import, OnDamage, Options, ProfileSource, Transport,
+};
 use crate::operator::provisioning::profile::Profile;
 
 /// Carries the operator's OP, which must stay out of URIs and so of proxies' logs.
@@ -142,17 +144,25 @@ impl Download {
     }
 
     /// The status is sent by now, so an error can only break the transfer off.
-    pub fn send(self, node: &'static Node, mut out: BodyWriter) {
+    pub fn send(self, node: &'static Node, on_damage: OnDamage, mut out: BodyWriter) {
+        let mut is_complete = true;
         let written = match self {
-            Self::Export => import::export(&node.data, &mut out),
-            Self::Backup => backup::write(&node.data, &mut out),
+            Self::Export => import::export(&node.data, &mut out, on_damage, |out, what| {
+                writeln!(out, "{}", json!({"lost": what}))
+            }),
+            Self::Backup => backup::write(&node.data, &mut out, on_damage, |_| is_complete = false),
         };
         match (written.and_then(|()| Ok(out.finish()?)), self) {
             (Err(error), _) => tracing::warn!(%error, "an export or a backup was broken off"),
-            (Ok(()), Self::Backup) => backup::record_time(node.data.store.dir()),
-            (Ok(()), Self::Export) => {}
+            (Ok(()), Self::Backup) if is_complete => backup::record_time(node.data.store.dir()),
+            (Ok(()), _) => {}
         }
     }
+}
+
+pub fn on_damage(request: &Parts) -> Result<OnDamage, Problem> {
+    let query = Query::parse(request.uri.query().unwrap_or_default(), &["skip-errors"])?;
+    Ok(OnDamage::skip_if(query.flag("skip-errors")?))
 }
 
 impl From<Error> for Problem {

@@ -13,6 +13,7 @@ mod sealing;
 mod staging;
 mod verify;
 
+use std::borrow::Cow;
 use std::fs;
 use std::io::Write;
 use std::path::Path;
@@ -27,38 +28,57 @@ pub use file::write_atomically;
 pub use restore::restore;
 pub use sealing::{Purpose, open};
 pub use staging::MANIFEST;
-pub use verify::verify;
+pub use verify::{verify, verify_file};
 
-use crate::base::data::{Data, DataError, IndexEntry, Space, Value, outbox};
+use crate::base::data::{Data, DataError, IndexEntry, Key, Space, Value, outbox};
 use crate::functions::{nudr, nudsf};
-use crate::operator::import::Error;
+use crate::operator::import::{Error, OnDamage, Seen, is_value, survey};
 use crate::operator::provisioning::profiles::{self, ProfileEntry};
 
-/// An empty file in the data directory, written when a backup is complete.
+/// An empty file in the data directory, written when the server has sent a complete backup.
 const LAST_BACKUP_FILE: &str = "last-backup";
 
 /// Writes a backup that holds every write acknowledged before the call. Writes go on meanwhile.
-pub fn write(data: &'static Data, out: impl Write) -> Result<(), Error> {
-    let reader = data.reader();
-    let shards: Vec<_> = data
-        .store
-        .shards()
-        .map(|shard| reader.shard(shard))
-        .collect::<Result<_, _>>()?;
+///
+/// `lost` is told what is skipped, and the backup keeps a note of it too.
+pub fn write(
+    data: &'static Data,
+    out: impl Write,
+    on_damage: OnDamage,
+    mut lost: impl FnMut(&str),
+) -> Result<(), Error> {
     let mut backup = Writer::new(out)?;
     if let Some(proof) = sealing::read_proof(data.store.dir())? {
         backup.entry(&sealing::proof_key(), &proof)?;
     }
-    for shard in shards {
-        for entry in shard.prefix(&[]) {
-            let (key, stored) = entry.map_err(DataError::from)?;
-            if !is_derived(key) && !nudsf::is_transient(key) && !is_shape(key) {
-                backup.entry(key, &Value::detach(data, key, stored)?)?;
+    let spaces = (0..=u8::MAX)
+        .map(Space)
+        .filter(|space| is_value(&[space.0]));
+    survey(data, spaces, on_damage, |seen| match seen {
+        Seen::Entry { key, stored, .. } => {
+            if on_damage == OnDamage::Skip {
+                // A single value that a restore cannot place would make it refuse them all.
+                place(data, key, stored)?;
             }
+            Ok(backup.entry(key, &Value::detach(data, key, stored)?)?)
         }
-    }
+        Seen::Damage(what) => {
+            lost(&what);
+            Ok(backup.entry(&loss_key(), what.as_bytes())?)
+        }
+    })?;
     backup.finish()?;
     Ok(())
+}
+
+fn loss_key() -> Key {
+    Key::new(Space::DATA_SET).text("lost")
+}
+
+/// What was lost, if this entry of a backup is the note of a loss.
+pub fn loss_in<'a>(key: &[u8], stored: &'a [u8]) -> Option<Cow<'a, str>> {
+    (Space::of(key) == Space::DATA_SET && *key == *loss_key())
+        .then(|| String::from_utf8_lossy(stored))
 }
 
 /// A failure is only logged, since a full disk is a reason to take a backup.
@@ -73,15 +93,6 @@ pub fn last_time(dir: &Path) -> Option<SystemTime> {
         .ok()?
         .modified()
         .ok()
-}
-
-/// A copy of the data holds each value with its shape, and shares the shapes anew.
-fn is_shape(key: &[u8]) -> bool {
-    Space::SHAPES.contains(&Space::of(key))
-}
-
-fn is_derived(key: &[u8]) -> bool {
-    Space::of(key).is_index() || nudsf::is_derived(key)
 }
 
 /// The shard on which a value belongs, and the index entries that follow from it.

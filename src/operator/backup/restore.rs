@@ -16,6 +16,8 @@ use crate::base::data::{Keyring, Space};
 pub struct Restored {
     pub subscribers: u64,
     pub is_sealed: bool,
+    /// How many losses the backup has a note of.
+    pub losses: u64,
 }
 
 /// `dir` must be empty or absent, and stays so unless the whole backup is sound.
@@ -55,6 +57,7 @@ fn stage(
     }
     let staging = Staging::create(dir, shards, keyring)?;
     let mut subscribers = 0;
+    let mut losses = 0;
     let mut proof = sealing::make_proof(staging.data);
     let proof_key = proof_key();
     staging.fill(|bulk| {
@@ -62,6 +65,10 @@ fn stage(
             if *key == *proof_key {
                 sealing::check_proof(staging.data, stored)?;
                 proof = Some(stored.to_vec());
+                continue;
+            }
+            if super::loss_in(key, stored).is_some() {
+                losses += 1;
                 continue;
             }
             let (shard, index_entries) = super::place(staging.data, key, stored)?;
@@ -79,5 +86,6 @@ fn stage(
     Ok(Restored {
         subscribers,
         is_sealed: proof.is_some(),
+        losses,
     })
 }

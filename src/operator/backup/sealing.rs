@@ -22,10 +22,13 @@ pub const MEMBER_FILE: &str = "member";
 pub enum Purpose {
     /// To read and write permanent keys. With a key that is new, the directory is sealed anew.
     Write,
-    /// To read them.
-    Read,
-    /// To copy or check values as they are stored, for which no key is needed.
-    Copy,
+    /// To read, without writing anything to the directory.
+    Read {
+        /// Values are copied or checked as they are stored without one.
+        needs_key: bool,
+        /// Whether to open the directory even if some of its log is lost.
+        salvages: bool,
+    },
 }
 
 /// The proof's key in a backup, to which its sealed value is also bound.
@@ -68,10 +71,19 @@ pub fn open(
         dir.display()
     );
 
-    let (store, owners) = Store::open(dir, options.clone())?;
+    let (store, owners) = match purpose {
+        Purpose::Write => Store::open(dir, options.clone())?,
+        Purpose::Read { salvages, .. } => (Store::open_read_only(dir, salvages)?, Vec::new()),
+    };
     let data = Data::new(store, keyring);
     if data.keyring.is_none()
-        && purpose != Purpose::Copy
+        && !matches!(
+            purpose,
+            Purpose::Read {
+                needs_key: false,
+                ..
+            }
+        )
         && (proof.is_some() || holds_sealed_keys(&data)?)
     {
         bail!(
@@ -128,11 +140,8 @@ pub fn is_secret(key: &[u8]) -> bool {
 fn holds_sealed_keys(data: &Data) -> Result<bool, DataError> {
     for shard in data.store.shards() {
         let snapshot = data.store.snapshot(shard)?;
-        let first = snapshot
-            .prefix(&Key::new(Space::AUTHENTICATION))
-            .next()
-            .transpose()?;
-        if first.is_some_and(|(_, stored)| Value::is_sealed(stored)) {
+        let first = snapshot.prefix(&Key::new(Space::AUTHENTICATION)).next();
+        if matches!(first, Some(Ok((_, stored))) if Value::is_sealed(stored)) {
             return Ok(true);
         }
     }

@@ -9,10 +9,11 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use nudra_storage::{OpenError, Options, OwnerThread, Read, ShardId, ShardOwner, Store};
+use nudra_storage::{OpenError, Options, OwnerThread, ShardId, ShardOwner, Store};
 
-use crate::base::data::{Commit, Data, IndexEntry, Keyring, Value};
+use crate::base::data::{Commit, Data, IndexEntry, Keyring, Space, Value};
 use crate::base::message::Problem;
+use crate::operator::import::{OnDamage, Seen, is_shape, survey};
 use crate::operator::provisioning::bulk::{self, Bulk};
 
 pub const INCOMPLETE: &str = "incomplete";
@@ -55,15 +56,18 @@ impl Staging {
     pub fn copy_of(dir: &Path, data: &Data) -> Result<Self> {
         let staging = Self::create(dir, data.store.shard_count(), data.keyring.clone())?;
         staging.fill(|bulk| {
-            for shard in data.store.shards() {
-                for entry in data.store.snapshot(shard)?.prefix(&[]) {
-                    let (key, stored) = entry?;
-                    if !super::is_shape(key) {
-                        push(bulk, shard, key, Value::detach(data, key, stored)?.into())?;
-                    }
+            let spaces = (0..=u8::MAX)
+                .map(Space)
+                .filter(|space| !is_shape(&[space.0]));
+            Ok(survey(data, spaces, OnDamage::Stop, |seen| {
+                if let Seen::Entry { shard, key, stored } = seen {
+                    let value = Value::detach(data, key, stored)?.into();
+                    // A write that fails is no damage of the entry.
+                    push(bulk, shard, key, value)
+                        .map_err(|error| io::Error::other(error.to_string()))?;
                 }
-            }
-            Ok(())
+                Ok(())
+            })?)
         })?;
         Ok(staging)
     }

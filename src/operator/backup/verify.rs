@@ -1,18 +1,20 @@
-//! Checks a data directory: its checksums, then each value, and that the indexes are exactly
-//! what the values give.
+//! Checks a data directory: its checksums, each value, and that the indexes are exactly what the
+//! values give. Checks a backup too.
 
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::Result;
-use nudra_storage::{Options, ShardId};
+use nudra_storage::{Options, ShardId, Store, backup};
 
 use super::sealing::{self, Purpose};
-use super::{is_derived, is_shape, place, staging};
-use crate::base::data::{Data, DataError, Keyring, Reader, Value};
-use crate::functions::{nudr, nudsf};
+use super::{loss_in, place};
+use crate::base::data::{Data, DataError, IndexEntry, Keyring, Reader, Space, Value};
+use crate::functions::nudr;
+use crate::operator::import::{OnDamage, Seen, is_derived, is_value, survey};
 
-/// How many faults are spelt out. The rest are counted.
-const FAULTS_MAX: usize = 100;
+/// How many disagreements of values and indexes are spelt out. The rest are counted.
+const MISMATCHES_MAX: usize = 100;
 
 #[derive(Default)]
 pub struct Findings {
@@ -22,107 +24,153 @@ pub struct Findings {
     /// Values whose seal was not checked, for want of the key.
     pub unopened: u64,
     pub fault_count: u64,
-    pub faults: Vec<String>,
 }
 
-impl Findings {
-    fn fault(&mut self, fault: String) {
-        self.fault_count += 1;
-        if self.faults.len() < FAULTS_MAX {
-            self.faults.push(fault);
+/// The checks of the indexes, whose results count only if all entries could be read.
+#[derive(Default)]
+struct IndexCheck {
+    /// The index entries that follow from the values so far, and exist.
+    accounted_for: u64,
+    mismatch_count: u64,
+    mismatches: Vec<String>,
+}
+
+impl IndexCheck {
+    fn mismatch(&mut self, mismatch: String) {
+        self.mismatch_count += 1;
+        if self.mismatches.len() < MISMATCHES_MAX {
+            self.mismatches.push(mismatch);
+        }
+    }
+
+    fn check(
+        &mut self,
+        reader: &Reader<'_>,
+        shard: ShardId,
+        key: &[u8],
+        (home, mut entries): (ShardId, Vec<IndexEntry>),
+    ) {
+        let value = || format!("shard {}, key {}", shard.0, hex::encode(key));
+        if home != shard {
+            return self.mismatch(format!(
+                "{}: the value belongs on shard {}",
+                value(),
+                home.0
+            ));
+        }
+        entries.sort_unstable();
+        entries.dedup();
+        let mut wrong = 0;
+        for entry in entries {
+            let index = reader.shard(entry.shard(shard)).ok();
+            let found = index.and_then(|index| index.get(&entry.key).ok()?);
+            self.accounted_for += u64::from(found.is_some());
+            wrong += u64::from(found != Some(&entry.value));
+        }
+        if wrong > 0 {
+            self.mismatch(format!(
+                "{}: index entries that are missing or wrong: {wrong}",
+                value()
+            ));
         }
     }
 }
 
-pub fn verify(dir: &Path, keyring: Option<Keyring>) -> Result<Findings> {
-    staging::finish(dir)?;
-    let shards = nudra_storage::verify(dir)?;
+/// Tells `show` of each fault. It writes nothing.
+pub fn verify(
+    dir: &Path,
+    keyring: Option<Keyring>,
+    mut show: impl FnMut(&str),
+) -> Result<Findings> {
+    let purpose = Purpose::Read {
+        needs_key: false,
+        salvages: true,
+    };
+    let (data, _) = sealing::open(dir, Options::default(), keyring, purpose)?;
+    let data: &Data = Box::leak(Box::new(data));
+    let reader = data.reader();
     let mut findings = Findings {
-        shards: shards.len(),
+        shards: data.store.shard_count(),
         ..Findings::default()
     };
-    for report in shards {
-        for damage in report.damage {
-            findings.fault(format!("shard {}: {damage}", report.shard.0));
+    let mut indexes = IndexCheck::default();
+    survey(data, (0..=u8::MAX).map(Space), OnDamage::Show, |seen| {
+        match seen {
+            Seen::Damage(what) => {
+                findings.fault_count += 1;
+                show(&what);
+            }
+            Seen::Entry { key, .. } if is_derived(key) => {
+                findings.index_entries += u64::from(!nudr::is_follow_up(key));
+            }
+            Seen::Entry { shard, key, stored } if is_value(key) => {
+                findings.values += 1;
+                findings.unopened += u64::from(!open_secret(data, key, stored)?);
+                indexes.check(&reader, shard, key, place(data, key, stored)?);
+            }
+            Seen::Entry { .. } => {}
         }
-    }
-    // Opening replays the log, which must not write over damaged pages.
+        Ok(())
+    })?;
     if findings.fault_count == 0 {
-        let options = Options {
-            create: false,
-            ..Options::default()
-        };
-        let (data, owners) = sealing::open(dir, options, keyring, Purpose::Copy)?;
-        let data = Box::leak(Box::new(data));
-        check_values(data, &mut findings)?;
-        drop(owners);
-        data.store.close()?;
+        // No two values give the same entry, so counting finds those that follow from none.
+        if let extra @ 1.. = findings.index_entries.saturating_sub(indexes.accounted_for) {
+            indexes.mismatch(format!("index entries that follow from no value: {extra}"));
+        }
+        findings.fault_count = indexes.mismatch_count;
+        indexes
+            .mismatches
+            .iter()
+            .for_each(|mismatch| show(mismatch));
     }
     Ok(findings)
 }
 
-fn check_values(data: &'static Data, findings: &mut Findings) -> Result<(), DataError> {
-    let reader = data.reader();
-    let mut accounted_for = 0;
-    for shard in data.store.shards() {
-        for entry in reader.shard(shard)?.prefix(&[]) {
-            let (key, stored) = entry?;
-            if is_derived(key) {
-                findings.index_entries += u64::from(!nudr::is_follow_up(key));
-            } else if !nudsf::is_transient(key) && !is_shape(key) {
-                findings.values += 1;
-                let checked =
-                    check_value(&reader, shard, key, stored, &mut accounted_for, findings);
-                if let Err(fault) = checked {
-                    findings.fault(format!(
-                        "shard {}, key {}: {fault}",
-                        shard.0,
-                        hex::encode(key)
-                    ));
-                }
+/// Fails if a backup is damaged. Its faults are the losses that it has a note of.
+pub fn verify_file(
+    file: impl Read,
+    keyring: Option<Keyring>,
+    mut show: impl FnMut(&str),
+) -> Result<Findings> {
+    // Values are opened through a store, so a key needs an empty one.
+    let scratch = keyring.is_some().then(tempfile::tempdir).transpose()?;
+    let store = scratch
+        .as_ref()
+        .map(|dir| Store::open(dir.path(), Options::default()));
+    let data = store
+        .transpose()?
+        .map(|(store, _)| Data::new(store, keyring));
+    let mut backup = backup::Reader::new(file)?;
+    let mut findings = Findings::default();
+    let proof_key = sealing::proof_key();
+    while let Some((key, stored)) = backup.next_entry()? {
+        if let Some(what) = loss_in(key, stored) {
+            findings.fault_count += 1;
+            show(&what);
+            continue;
+        }
+        let is_proof = *key == *proof_key;
+        findings.values += u64::from(!is_proof);
+        match &data {
+            Some(data) if is_proof => sealing::check_proof(data, stored)?,
+            Some(data) => drop(open_secret(data, key, stored)?),
+            None => {
+                findings.unopened += u64::from(sealing::is_secret(key) && Value::is_sealed(stored))
             }
         }
     }
-    // No two values give the same entry, so counting finds those that follow from none.
-    if findings.index_entries > accounted_for {
-        findings.fault(format!(
-            "index entries that follow from no value: {}",
-            findings.index_entries - accounted_for
-        ));
-    }
-    Ok(())
+    Ok(findings)
 }
 
-fn check_value(
-    reader: &Reader<'_>,
-    shard: ShardId,
-    key: &[u8],
-    stored: &[u8],
-    accounted_for: &mut u64,
-    findings: &mut Findings,
-) -> Result<()> {
-    let data = reader.data;
-    if sealing::is_secret(key) {
-        let is_closed = Value::is_sealed(stored) && data.keyring.is_none();
-        findings.unopened += u64::from(is_closed);
-        match is_closed {
-            true => drop(Value::detach(data, key, stored)?),
-            false => drop(Value::decode(data, key, stored)?),
-        }
+/// Checks a value that may hold permanent keys. False if it is sealed and there is no key.
+fn open_secret(data: &Data, key: &[u8], stored: &[u8]) -> Result<bool, DataError> {
+    if !sealing::is_secret(key) {
+        return Ok(true);
     }
-    let (home, mut entries) = place(data, key, stored)?;
-    anyhow::ensure!(home == shard, "the value belongs on shard {}", home.0);
-    entries.sort_unstable();
-    entries.dedup();
-    let mut wrong = 0;
-    for entry in entries {
-        let found = reader.shard(entry.shard(shard))?.get(&entry.key)?;
-        *accounted_for += u64::from(found.is_some());
-        wrong += u64::from(found != Some(&entry.value));
+    let is_closed = Value::is_sealed(stored) && data.keyring.is_none();
+    match is_closed {
+        true => drop(Value::detach(data, key, stored)?),
+        false => drop(Value::decode(data, key, stored)?),
     }
-    anyhow::ensure!(
-        wrong == 0,
-        "index entries that are missing or wrong: {wrong}"
-    );
-    Ok(())
+    Ok(!is_closed)
 }

@@ -3,13 +3,13 @@
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use nudra_storage::Options;
-use nudra_storage::backup::Reader;
 
+use super::salvage::{Incomplete, Salvage};
 use super::table::counted;
-use super::target::{self, Access, Target, TargetArgs};
+use super::target::{self, Target, TargetArgs};
 use super::terminal;
 use crate::base::data::Keyring;
 use crate::operator::backup::{self, Purpose, write_atomically};
@@ -22,17 +22,20 @@ pub struct BackupArgs {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
+    salvage: Salvage,
+    #[command(flatten)]
     target: TargetArgs,
 }
 
 impl BackupArgs {
-    pub fn run(self) -> Result<()> {
+    pub fn run(mut self) -> Result<()> {
         if self.file == Path::new("-") {
             ensure!(
                 !io::stdout().is_terminal(),
                 "a backup is not for a terminal: name a file, or pipe it"
             );
-            return self.write(&mut io::stdout().lock());
+            write(&self.target, &mut self.salvage, &mut io::stdout().lock())?;
+            return self.salvage.finish("backup");
         }
         let name = self.file.display();
         ensure!(
@@ -40,34 +43,40 @@ impl BackupArgs {
             "{name} exists; --force replaces it"
         );
         let bytes = write_atomically(&self.file, self.force, |file| {
-            self.write(file)?;
+            write(&self.target, &mut self.salvage, file)?;
             Ok(file.metadata()?.len())
         })?;
-        Ok(writeln!(
+        writeln!(
             io::stdout(),
             "wrote {name}, {}",
             indicatif::HumanBytes(bytes)
-        )?)
+        )?;
+        self.salvage.finish("backup")
     }
+}
 
-    fn write(&self, out: &mut impl Write) -> Result<()> {
-        self.target.with(Access::Copy, |target| match target {
-            Target::Offline(node) => {
-                backup::write(&node.data, out)?;
-                backup::record_time(node.data.store.dir());
-                Ok(())
-            }
-            Target::Live(client) => {
-                // Checked as it arrives, so that what is called a backup can be restored.
-                let mut backup = Reader::new(Copying {
-                    from: client.download("/backup")?,
-                    to: &mut *out,
-                })?;
-                while backup.next_entry()?.is_some() {}
-                Ok(out.flush()?)
-            }
-        })
-    }
+fn write(target: &TargetArgs, salvage: &mut Salvage, out: &mut impl Write) -> Result<()> {
+    target.with(salvage.access(false), |target| match target {
+        Target::Offline(node) => Ok(backup::write(
+            &node.data,
+            out,
+            salvage.on_damage(),
+            |what| {
+                salvage.note_loss(what);
+            },
+        )?),
+        Target::Live(client) => {
+            let from = client.download(&salvage.target("/backup"))?;
+            // Checked as it arrives, so that what is called a backup can be restored.
+            let copying = Copying {
+                from,
+                to: &mut *out,
+            };
+            let checked = backup::verify_file(copying, None, |what| salvage.note_loss(what));
+            checked.map_err(|error| salvage.explain(error))?;
+            Ok(out.flush()?)
+        }
+    })
 }
 
 /// Writes down all that is read through it.
@@ -119,6 +128,13 @@ impl RestoreArgs {
                 "the keys are sealed, so serve with the --key-file of the backup's server",
             );
         }
+        if restored.losses > 0 {
+            terminal::note(format_args!(
+                "the backup was made of data that was damaged in {}; `nudra verify {}` names what it lacks",
+                counted(restored.losses, "place"),
+                self.file.display()
+            ));
+        }
         let subscribers = counted(restored.subscribers, "subscriber");
         Ok(writeln!(
             io::stdout(),
@@ -130,9 +146,12 @@ impl RestoreArgs {
 
 #[derive(Args)]
 pub struct VerifyArgs {
+    /// A backup to check instead of a data directory, or - for standard input
+    #[arg(conflicts_with = "data")]
+    file: Option<PathBuf>,
     /// A data directory that no server has open
     #[arg(long, value_name = "DIR")]
-    data: PathBuf,
+    data: Option<PathBuf>,
     /// Also open every sealed value with this key
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -140,29 +159,56 @@ pub struct VerifyArgs {
 
 impl VerifyArgs {
     pub fn run(self) -> Result<()> {
-        target::check_owner(&self.data)?;
-        let found = backup::verify(&self.data, target::keyring(self.key_file.as_deref())?)?;
-        found.faults.iter().for_each(terminal::remark);
-        let dir = self.data.display();
-        ensure!(
-            found.fault_count == 0,
-            "{dir} is damaged: {}",
-            counted(found.fault_count, "fault")
-        );
-        if found.unopened > 0 {
+        let keyring = target::keyring(self.key_file.as_deref())?;
+        let (verdict, unopened) = match (&self.file, &self.data) {
+            (Some(file), _) => verify_file(file, keyring)?,
+            (None, Some(dir)) => verify_directory(dir, keyring)?,
+            (None, None) => bail!("name a backup, or a data directory with --data"),
+        };
+        if unopened > 0 {
             terminal::note(format_args!(
                 "without --key-file, the seals of {} are not checked",
-                counted(found.unopened, "value")
+                counted(unopened, "value")
             ));
         }
-        let shards = counted(found.shards as u64, "shard");
-        let values = counted(found.values, "value");
-        Ok(writeln!(
-            io::stdout(),
-            "{dir} is sound: {shards}, {values}, index entries: {}",
-            found.index_entries
-        )?)
+        Ok(writeln!(io::stdout(), "{verdict}")?)
     }
+}
+
+/// Gives the verdict, and the number of values that stayed sealed.
+fn verify_directory(dir: &Path, keyring: Option<Keyring>) -> Result<(String, u64)> {
+    let found = backup::verify(dir, keyring, |fault| terminal::remark(fault))?;
+    let dir = dir.display();
+    let faults = counted(found.fault_count, "fault");
+    ensure!(found.fault_count == 0, "{dir} is damaged: {faults}");
+    let shards = counted(found.shards as u64, "shard");
+    let values = counted(found.values, "value");
+    let index_entries = found.index_entries;
+    let verdict = format!("{dir} is sound: {shards}, {values}, index entries: {index_entries}");
+    Ok((verdict, found.unopened))
+}
+
+fn verify_file(file: &Path, keyring: Option<Keyring>) -> Result<(String, u64)> {
+    let name = file.display();
+    ensure!(
+        !file.is_dir(),
+        "{name} is a directory: check it with --data"
+    );
+    let verify = || {
+        let input = io::BufReader::new(super::open_input(file)?);
+        backup::verify_file(input, keyring, |what| {
+            terminal::remark(format_args!("lost: {what}"))
+        })
+    };
+    let found = verify().with_context(|| name.to_string())?;
+    if found.fault_count > 0 {
+        let places = counted(found.fault_count, "place");
+        bail!(Incomplete(format!(
+            "{name} can be restored, but was made of data that was damaged in {places}"
+        )));
+    }
+    let values = counted(found.values, "value");
+    Ok((format!("{name} is sound: {values}"), found.unopened))
 }
 
 #[derive(Subcommand)]

@@ -1,11 +1,13 @@
 //! `nudra export` and `nudra generate`, which print JSON Lines.
 
-use std::io::{self, BufReader, BufWriter, StdoutLock, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, StdoutLock, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
+use serde_json::Value;
 
+use super::salvage::Salvage;
 use super::target::{self, Access, Target, TargetArgs};
 use crate::base::message::uri::encode_segment;
 use crate::operator::import::{self, Error, write_line};
@@ -15,17 +17,19 @@ use crate::operator::{admin, backup};
 #[derive(Args)]
 pub struct ExportArgs {
     /// Only this subscriber: a SUPI, msisdn-DIGITS or iccid-DIGITS
-    #[arg(value_name = "SUPI")]
+    #[arg(value_name = "SUPI", conflicts_with = "skip_errors")]
     subscriber: Option<String>,
     /// Take the subscriber, by its SUPI, from this backup; a sealed one needs --key-file
     #[arg(long, value_name = "FILE", requires = "subscriber")]
     from_backup: Option<PathBuf>,
     #[command(flatten)]
+    salvage: Salvage,
+    #[command(flatten)]
     target: TargetArgs,
 }
 
 impl ExportArgs {
-    pub fn run(self) -> Result<()> {
+    pub fn run(mut self) -> Result<()> {
         let mut out = output();
         match (&self.subscriber, &self.from_backup) {
             (Some(supi), Some(file)) => self
@@ -42,9 +46,10 @@ impl ExportArgs {
                     }
                 })?;
             }
-            (None, _) => export(&self.target, &mut out)?,
+            (None, _) => export(&self.target, &mut self.salvage, &mut out)?,
         }
-        Ok(out.flush()?)
+        out.flush()?;
+        self.salvage.finish("export")
     }
 
     fn extract(&self, supi: &str, file: &Path, out: &mut impl Write) -> Result<()> {
@@ -59,14 +64,43 @@ impl ExportArgs {
     }
 }
 
-fn export(target: &TargetArgs, out: &mut impl Write) -> Result<()> {
-    target.with(Access::Read, |target| match target {
-        Target::Offline(node) => import::export(&node.data, out).map_err(|error| match error {
-            Error::Io(error) => error.into(),
-            other => other.into(),
-        }),
-        Target::Live(client) => Ok(io::copy(&mut client.download("/export")?, out).map(drop)?),
+fn export(target: &TargetArgs, salvage: &mut Salvage, out: &mut impl Write) -> Result<()> {
+    target.with(salvage.access(true), |target| match target {
+        Target::Offline(node) => {
+            let exported = import::export(&node.data, out, salvage.on_damage(), |_, what| {
+                salvage.note_loss(what);
+                Ok(())
+            });
+            exported.map_err(|error| match error {
+                Error::Io(error) => error.into(),
+                other => other.into(),
+            })
+        }
+        Target::Live(client) => {
+            let download = client.download(&salvage.target("/export"))?;
+            copy_lines(BufReader::new(download), out, salvage)
+                .map_err(|error| salvage.explain(error))
+        }
     })
+}
+
+/// A server names each loss in a line among the others.
+fn copy_lines(
+    mut from: impl BufRead,
+    to: &mut impl Write,
+    salvage: &mut Salvage,
+) -> io::Result<()> {
+    let mut line = Vec::new();
+    while from.read_until(b'\n', &mut line)? > 0 {
+        if line.starts_with(br#"{"lost":"#) {
+            let note: Value = serde_json::from_slice(&line)?;
+            salvage.note_loss(note["lost"].as_str().unwrap_or_default());
+        } else {
+            to.write_all(&line)?;
+        }
+        line.clear();
+    }
+    Ok(())
 }
 
 pub fn generate(count: u64) -> Result<()> {

@@ -11,6 +11,7 @@ mod export;
 mod import;
 mod known_certificate;
 mod profile;
+mod salvage;
 mod serve;
 mod subscriber;
 mod table;
@@ -26,6 +27,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, value_parser};
 
+use self::salvage::Incomplete;
 use crate::operator::provisioning::generated;
 
 /// The data layer of a 5G core: UDR and UDSF
@@ -53,7 +55,7 @@ enum Command {
     Backup(backup::BackupArgs),
     /// Make a data directory from a backup
     Restore(backup::RestoreArgs),
-    /// Check a data directory's checksums and indexes
+    /// Check a data directory or a backup
     Verify(backup::VerifyArgs),
     /// Convert a data directory to the present format, and shrink it
     Compact(compact::CompactArgs),
@@ -99,7 +101,10 @@ pub fn run() -> ExitCode {
         format!("error: {error:#}")
             .lines()
             .for_each(terminal::remark);
-        ExitCode::FAILURE
+        match error.is::<Incomplete>() {
+            true => ExitCode::from(Incomplete::EXIT_STATUS),
+            false => ExitCode::FAILURE,
+        }
     })
 }
 

@@ -109,8 +109,8 @@ pub enum Access {
     Create,
     Change,
     Read,
-    /// Read it without its key.
-    Copy,
+    /// Read it for an export or a backup.
+    Inspect(Purpose),
 }
 
 pub enum Target {
@@ -155,7 +155,17 @@ impl TargetArgs {
             let client = Client::new(self.admin(), &self.client)?;
             return work(&Target::Live(Box::new(client)));
         };
-        check_owner(dir)?;
+        let purpose = match access {
+            Access::Create | Access::Change => Purpose::Write,
+            Access::Read => Purpose::Read {
+                needs_key: true,
+                salvages: false,
+            },
+            Access::Inspect(purpose) => purpose,
+        };
+        if purpose == Purpose::Write {
+            check_owner(dir)?;
+        }
         let server: NextServer = config::of_server()?;
         let is_implied = self.sources.data != Some(ValueSource::CommandLine);
         if access == Access::Create && is_implied && dir.is_relative() && !is_store(dir) {
@@ -171,11 +181,6 @@ impl TargetArgs {
             create: access == Access::Create,
             overlay_bytes: OFFLINE_OVERLAY_BYTES,
             ..Options::default()
-        };
-        let purpose = match access {
-            Access::Create | Access::Change => Purpose::Write,
-            Access::Read => Purpose::Read,
-            Access::Copy => Purpose::Copy,
         };
         let opened = backup::open(dir, options, keyring(self.key_file.as_deref())?, purpose);
         let (data, owners) = opened.map_err(|error| match error.downcast_ref() {
@@ -227,7 +232,7 @@ fn is_taken(dir: &Path) -> bool {
     }
 }
 
-/// Opening a directory writes files, and its owner's server could not read those of root.
+/// Changing a directory writes files, and its owner's server could not read those of root.
 pub fn check_owner(dir: &Path) -> Result<()> {
     if !rustix::process::geteuid().is_root() {
         return Ok(());

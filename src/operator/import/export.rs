@@ -3,36 +3,42 @@
 use std::io::{self, Write};
 
 use super::Error;
-use crate::base::data::{Data, DataError, Key};
+use super::survey::{OnDamage, Seen, survey};
+use crate::base::data::{Data, DataError, Space};
 use crate::base::json::quote;
 use crate::functions::nudr::model::{StoredDocument, subscriber_entries};
-use crate::functions::nudr::provision;
 use crate::functions::nudsf;
 use crate::operator::provisioning::profiles::{ProfileEntry, SPACES};
 use crate::operator::provisioning::subscribers::not_found;
 
-/// Reads one snapshot of each shard, so writes go on meanwhile.
-pub fn export(data: &'static Data, out: &mut impl Write) -> Result<(), Error> {
-    let reader = data.reader();
-    provision::for_each_document(&reader, |stored| {
-        write_line(out, &stored.address.path(), stored.document.text.as_bytes())
-            .map_err(Error::from)
-    })?;
-    for (space, shard) in SPACES
-        .into_iter()
-        .flat_map(|space| data.store.shards().map(move |shard| (space, shard)))
-    {
-        for found in reader.shard(shard)?.prefix(&Key::new(space)) {
-            let (key, stored) = found.map_err(DataError::from)?;
-            let (entry, value) = ProfileEntry::decode(data, key, stored)?;
-            write_line(out, &entry.path(), &value.body)?;
-        }
-    }
-    drop(reader);
-    let exported = nudsf::export(data, &mut |path, body| {
-        write_line(out, path, body.as_bytes())
-    });
-    Ok(exported.map_err(|error| error.downcast().unwrap_or_else(io::Error::other))?)
+/// Reads one moment of each shard, so writes go on meanwhile. `lost` is told what is skipped.
+pub fn export<W: Write>(
+    data: &'static Data,
+    out: &mut W,
+    on_damage: OnDamage,
+    mut lost: impl FnMut(&mut W, &str) -> io::Result<()>,
+) -> Result<(), Error> {
+    let documents = (Space::AUTHENTICATION.0..=Space::SUBSCRIPTION.0).map(Space);
+    let spaces = documents.chain(SPACES).chain(nudsf::exported_spaces());
+    survey(data, spaces, on_damage, |seen| {
+        let written = match seen {
+            Seen::Damage(what) => lost(out, &what),
+            Seen::Entry { key, stored, .. } if Space::of(key).is_nudr_document() => {
+                let StoredDocument { address, document } =
+                    StoredDocument::decode(data, key, stored)?;
+                write_line(out, &address.path(), document.text.as_bytes())
+            }
+            Seen::Entry { key, stored, .. } if Space::of(key).is_udsf() => {
+                let (path, body) = nudsf::export(data, key, stored)?;
+                write_line(out, &path, body.as_bytes())
+            }
+            Seen::Entry { key, stored, .. } => {
+                let (entry, value) = ProfileEntry::decode(data, key, stored)?;
+                write_line(out, &entry.path(), &value.body)
+            }
+        };
+        Ok(written?)
+    })
 }
 
 /// One subscriber's documents, profile name, own settings and suspension.

@@ -19,6 +19,7 @@ mod prune;
 mod report;
 mod review;
 mod spool;
+mod survey;
 mod text;
 mod transport;
 
@@ -27,6 +28,7 @@ use std::io::{self, Read};
 pub use export::{export, export_subscriber, write_line};
 pub use formats::is_collection;
 pub use report::Report;
+pub use survey::{OnDamage, Seen, is_derived, is_shape, is_value, survey};
 pub use text::Text;
 pub use transport::{Cipher, Transport};
 

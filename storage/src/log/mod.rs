@@ -3,6 +3,7 @@
 mod preallocate;
 pub(crate) mod record;
 mod recovery;
+mod salvage;
 mod segment;
 
 use std::io;
@@ -54,12 +55,7 @@ pub(crate) struct Log {
 impl Log {
     /// Makes the empty log of a new shard.
     pub fn create(disk: &dyn Disk, seed: u64) -> io::Result<()> {
-        let segment = Segment {
-            number: 0,
-            first_index: 1,
-            file_bytes: 0,
-            ends: Vec::new(),
-        };
+        let segment = Segment::empty(0, 1);
         crate::disk::replace_file(disk, &Segment::name(0), &segment.encode_header(seed))
     }
 

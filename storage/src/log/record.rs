@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use crate::bytes::{u16_at, u32_at, u64_at};
 
 const HEADER_BYTES: usize = 40;
-const ALIGNMENT: usize = 8;
+pub(super) const ALIGNMENT: usize = 8;
 
 /// The kind of an entry whose payload is plain changes. Replication defines the others.
 pub(crate) const KIND_CHANGES: u16 = 0;

@@ -21,23 +21,8 @@ impl Log {
         floor: u64,
         mut visit: impl FnMut(LogEntry<'_>) -> io::Result<()>,
     ) -> io::Result<Self> {
-        let mut log = Self {
-            settings,
-            segments: Vec::new(),
-            appendable: None,
-            spares: Vec::new(),
-            preallocation_requested_in: None,
-            is_preallocating: false,
-            stopped: None,
-            buffer: Vec::new(),
-        };
-        let names = log.settings.disk.list()?;
-        let mut numbers: Vec<u64> = names
-            .iter()
-            .filter_map(|name| Segment::number_in(name))
-            .collect();
-        numbers.sort_unstable();
-        for number in numbers {
+        let mut log = Self::unread(settings);
+        for number in log.segment_numbers()? {
             let segment = log.read_header(number)?;
             log.push_segment(segment);
         }
@@ -87,9 +72,32 @@ impl Log {
         disk.sync()
     }
 
-    fn read_header(&self, number: u64) -> io::Result<Segment> {
+    pub(super) fn unread(settings: LogSettings) -> Self {
+        Self {
+            settings,
+            segments: Vec::new(),
+            appendable: None,
+            spares: Vec::new(),
+            preallocation_requested_in: None,
+            is_preallocating: false,
+            stopped: None,
+            buffer: Vec::new(),
+        }
+    }
+
+    pub(super) fn segment_numbers(&self) -> io::Result<Vec<u64>> {
+        let names = self.settings.disk.list()?;
+        let mut numbers: Vec<u64> = names
+            .iter()
+            .filter_map(|name| Segment::number_in(name))
+            .collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    pub(super) fn read_header(&self, number: u64) -> io::Result<Segment> {
         let name = Segment::name(number);
-        let file = self.settings.disk.open(&name, false)?;
+        let file = self.settings.disk.open_to_read(&name)?;
         let file_bytes = file.size()?;
         let mut header = vec![0; segment::HEADER_BYTES.min(file_bytes as usize)];
         file.read(&mut header, 0)?;

@@ -18,6 +18,15 @@ pub(super) struct Segment {
 }
 
 impl Segment {
+    pub fn empty(number: u64, first_index: u64) -> Self {
+        Self {
+            number,
+            first_index,
+            file_bytes: 0,
+            ends: Vec::new(),
+        }
+    }
+
     pub fn name(number: u64) -> String {
         format!("{LIVE_PREFIX}{number:016x}")
     }

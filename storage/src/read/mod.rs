@@ -1,5 +1,7 @@
 //! Reading: snapshots, and what they share with transactions.
 
+mod audit;
+mod damage;
 mod scan;
 mod view;
 
@@ -8,6 +10,7 @@ use std::sync::Arc;
 
 use arc_swap::Guard;
 
+pub use audit::Audit;
 pub use scan::Scan;
 pub(crate) use view::{Frozen, View};
 

@@ -27,6 +27,7 @@ pub struct Scan<'a> {
     /// The layers of the open space that have keys left, newest first, each with its next change.
     heads: SmallVec<[(Change<'a>, Source<'a>); 4]>,
     table: Option<Cursor<'a>>,
+    reads_table: bool,
     skipped_deletes: u64,
     recorder: Option<RangeRecorder<'a>>,
 }
@@ -59,6 +60,7 @@ impl<'a> Scan<'a> {
             spaces,
             heads: SmallVec::new(),
             table: None,
+            reads_table: true,
             skipped_deletes: 0,
             recorder: None,
         }
@@ -67,6 +69,14 @@ impl<'a> Scan<'a> {
     /// Every entry of `view`, the reserved ones too.
     pub(crate) fn everything(view: &'a View, from: &[u8]) -> Self {
         Self::new([None; 2], view, from, &[u8::MAX; KEY_BYTES_MAX + 1])
+    }
+
+    /// The public entries of one space that wait for a checkpoint. It cannot fail.
+    pub(super) fn of_overlays(view: &'a View, space: u8) -> Self {
+        Self {
+            reads_table: false,
+            ..Self::new([None; 2], view, &[space], &[space.saturating_add(1)])
+        }
     }
 
     pub(crate) fn record_with(&mut self, recorder: RangeRecorder<'a>) {
@@ -90,7 +100,8 @@ impl<'a> Scan<'a> {
                 }
             }
         }
-        if view.table.has_space(space) {
+        if self.reads_table && view.table.has_space(space) {
+            view.damage.check(&self.from, Ok(None))?;
             self.table = Some(view.table.cursor(&self.from)?);
             self.add_source(Source::Table)?;
         }
@@ -140,7 +151,12 @@ impl<'a> Scan<'a> {
                 Some(Change {
                     key,
                     value: Some(value),
-                }) => return Ok(Some((key, value))),
+                }) => {
+                    if self.reads_table {
+                        self.view.damage.check(key, Ok(Some(value)))?;
+                    }
+                    return Ok(Some((key, value)));
+                }
                 Some(_) => self.skipped_deletes += 1,
                 None => match self.spaces.next() {
                     Some(space) => self.open_space(space as u8)?,
@@ -179,7 +195,8 @@ impl<'a> Iterator for Scan<'a> {
         if let (Some(recorder), Ok(entry)) = (&self.recorder, entry) {
             recorder.extend(entry.map(|(key, _)| key), &self.to);
         }
-        if entry.is_err() {
+        if let Err(error) = &entry {
+            self.view.damage.note(error);
             self.heads.clear();
             self.spaces = 0..0;
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use super::damage::Damage;
 use crate::overlay::Overlay;
 use crate::table::{GROUP_KEYS, Position, Table};
 use crate::{ReadError, key};
@@ -15,6 +16,7 @@ pub(crate) struct View {
     /// Is being checkpointed. The table may hold any part of it already.
     pub frozen: Option<Arc<Frozen>>,
     pub table: Arc<Table>,
+    pub damage: Arc<Damage>,
     pub position: Position,
     /// How many deleted keys scans have stepped over since the last checkpoint began.
     pub skipped_deletes: Arc<AtomicU64>,
@@ -32,6 +34,7 @@ impl View {
             frozen: None,
             position: table.state.complete,
             table,
+            damage: Arc::default(),
             skipped_deletes: Arc::default(),
         }
     }
@@ -59,7 +62,7 @@ impl View {
             .and_then(|frozen| frozen.overlay.get(key))
         {
             Some(change) => Ok(change.value),
-            None => self.table.get(key),
+            None => self.damage.check(key, self.table.get(key)),
         }
     }
 
@@ -85,7 +88,10 @@ impl View {
                     continue;
                 }
                 let change = self.overlays().find_map(|overlay| overlay.get(key));
-                found(change.map_or(in_table, |change| Ok(change.value)));
+                found(match change {
+                    Some(change) => Ok(change.value),
+                    None => self.damage.check(key, in_table),
+                });
             }
         }
     }

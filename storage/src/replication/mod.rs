@@ -48,7 +48,7 @@ pub(crate) use identity::Identity;
 use node::{Node, NodeShard};
 pub use options::{ClusterOptions, PeerTls};
 pub(crate) use replica::stored::version_of;
-pub(crate) use replica::{Replica, recover};
+pub(crate) use replica::{Replica, recover, replay};
 pub use roster::NodeRole;
 pub use status::{ClusterStatus, NodeStatus, RaftRole, ShardStatus};
 pub use symptom::{Finding, Symptom};

@@ -4,11 +4,13 @@
 //! commit reuse the pages that an earlier one freed. Only the last records the log position. A
 //! crash in between does no harm: entries hold results, so replaying them twice changes nothing.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::scrub::Scrub;
 use super::sweep::Sweep;
 use super::{Role, Shard};
 use crate::WriteError;
@@ -16,7 +18,7 @@ use crate::disk::Disk;
 use crate::log::Log;
 use crate::pause::Pause;
 use crate::read::{Frozen, View};
-use crate::table::TableWriter;
+use crate::table::{self, TableWriter};
 
 /// The pace of retries and of housekeeping.
 const TICK: Duration = Duration::from_secs(1);
@@ -27,7 +29,12 @@ const PROBE_BYTES_MIN: u64 = 4096;
 
 pub(crate) struct Checkpointer {
     shard: Arc<Shard>,
-    writer: TableWriter,
+    /// `None` if the table is so damaged that LMDB must not write to it.
+    writer: Option<TableWriter>,
+    /// No checkpoint runs while a copy from another node is on its way.
+    pub is_suspended: bool,
+    scrub: Scrub,
+    has_logged_damage: bool,
     disk: Arc<dyn Disk>,
     running: Option<Checkpoint>,
     /// The last index seen by a tick, and since when.
@@ -43,10 +50,13 @@ struct Checkpoint {
 }
 
 impl Checkpointer {
-    pub(super) fn new(shard: Arc<Shard>, writer: TableWriter, disk: Arc<dyn Disk>) -> Self {
+    pub(super) fn new(shard: Arc<Shard>, writer: Option<TableWriter>, disk: Arc<dyn Disk>) -> Self {
         Self {
             shard,
             writer,
+            is_suspended: false,
+            scrub: Scrub::default(),
+            has_logged_damage: false,
             disk,
             running: None,
             quiet_since: (0, Instant::now()),
@@ -56,6 +66,7 @@ impl Checkpointer {
     /// The checkpointer's thread.
     pub fn run(this: &Mutex<Self>) {
         let shard = this.lock().shard.clone();
+        this.lock().scrub();
         let mut next_tick = Instant::now() + TICK;
         loop {
             let advanced = this.lock().step();
@@ -87,7 +98,14 @@ impl Checkpointer {
         let Some(mut running) = self.running.take().or_else(|| self.start()) else {
             return false;
         };
-        let outcome = self.advance(&mut running);
+        let outcome = self.advance(&mut running).map_err(|error| {
+            if table::needs_restart(&error) {
+                self.shard.note_needs_restart();
+            } else if error.kind() == io::ErrorKind::InvalidData {
+                self.shard.current_view().damage.note(&error);
+            }
+            WriteError::from(error)
+        });
         let shard = &self.shard;
         let mut state = shard.state.lock();
         match &outcome {
@@ -127,8 +145,10 @@ impl Checkpointer {
     }
 
     /// Writes one chunk and publishes the new table. Returns whether the checkpoint is complete.
-    fn advance(&mut self, running: &mut Checkpoint) -> Result<bool, WriteError> {
+    fn advance(&mut self, running: &mut Checkpoint) -> io::Result<bool> {
         let shard = &self.shard;
+        let writer = self.writer.as_mut().filter(|_| !self.is_suspended);
+        let writer = writer.ok_or_else(|| io::Error::other("the shard's table is damaged"))?;
         let position = running.frozen.position;
         debug_assert!(
             position.index > shard.checkpointed_index(),
@@ -144,11 +164,10 @@ impl Checkpointer {
             false => shard.limits.chunk_bytes / 2,
         };
         let pause = shard.pause();
-        self.writer
-            .write_chunk(&mut changes, position, chunk_bytes, &*self.disk, &pause)?;
+        writer.write_chunk(&mut changes, position, chunk_bytes, &*self.disk, &pause)?;
         let peeked = usize::from(changes.peek().is_some());
         drop(changes);
-        let table = self.writer.current()?;
+        let table = writer.current()?;
         running.written = total - left - peeked;
 
         let is_complete = table.state.complete == position;
@@ -171,26 +190,44 @@ impl Checkpointer {
         Ok(is_complete)
     }
 
-    /// Replaces all the shard's data with another table, whose file `put_in_place` moves here.
+    /// Replaces all the shard's data with `view`, whose table's file `put_in_place` moves here.
     pub fn install(
         &mut self,
-        mut writer: TableWriter,
-        put_in_place: impl FnOnce() -> std::io::Result<()>,
-    ) -> std::io::Result<()> {
-        let view = View::of_table(writer.current()?, self.shard.limits.overlay_bytes);
+        writer: TableWriter,
+        view: View,
+        put_in_place: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
         put_in_place()?;
         self.disk.sync()?;
-        self.writer = writer;
+        self.writer = Some(writer);
+        self.has_logged_damage = false;
         self.running = None;
         let mut state = self.shard.state.lock();
-        state.checkpointed_index = view.position.index;
+        state.checkpointed_index = view.table.state.complete.index;
         state.checkpoint_failure = None;
         self.shard.view.store(Some(Arc::new(view)));
         self.shard.checkpoint_advanced.notify_all();
         Ok(())
     }
 
+    fn scrub(&mut self) {
+        let shard = &self.shard;
+        if let Some(writer) = &mut self.writer
+            && let Ok(table) = writer.current()
+            && self.scrub.step(shard, &table, &mut writer.scrub).is_err()
+        {
+            self.writer = None;
+        }
+        if !self.has_logged_damage
+            && let Some(cause) = shard.damage()
+        {
+            self.has_logged_damage = true;
+            tracing::error!(shard = shard.id.0, "the shard is damaged: {cause}");
+        }
+    }
+
     pub fn tick(&mut self) {
+        self.scrub();
         let shard = &self.shard;
         shard.inbox.post_tick();
         let failure = shard.state.lock().write_failure.clone();

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::pace::Pacer;
-use super::{Role, Shard, State};
+use super::{Shard, State};
 use crate::WriteError;
 use crate::log::{KIND_CHANGES, LogEntry};
 use crate::read::View;
@@ -36,7 +36,7 @@ impl ProposalSlot {
 impl Shard {
     /// Hands a batch to the log's thread, which answers with [`Event::Committed`].
     pub fn propose(&self, payload: Arc<[u8]>) {
-        if self.role == Role::OfflineMember {
+        if self.role.is_read_only() {
             let cause = "the data directory belongs to a cluster: write through a running node";
             let error = std::io::Error::new(std::io::ErrorKind::PermissionDenied, cause);
             return self.inbox.post(Event::Committed(Err(error.into())));

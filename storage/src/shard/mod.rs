@@ -8,6 +8,7 @@ mod commit;
 mod journal;
 mod open;
 mod pace;
+mod scrub;
 mod sweep;
 
 use std::sync::Arc;
@@ -41,6 +42,8 @@ pub(crate) struct Limits {
     /// The most pages that one LMDB commit touches.
     pub chunk_bytes: usize,
     pub segment_bytes: usize,
+    /// What one step of the scrub reads.
+    pub scrub_bytes: usize,
 }
 
 impl Limits {
@@ -53,6 +56,7 @@ impl Limits {
             headroom_bytes,
             chunk_bytes: (DIRTY_BYTES / shard_count).min(CHUNK_BYTES_MAX),
             segment_bytes: (overlay_bytes / 8).clamp(4 << 10, SEGMENT_BYTES_MAX),
+            scrub_bytes: scrub::SCRUB_BYTES / shard_count,
         }
     }
 }
@@ -64,6 +68,14 @@ pub(crate) enum Role {
     Member,
     /// A member's files, opened without the cluster: read-only.
     OfflineMember,
+    /// A single node's files, opened read-only.
+    OfflineSingle,
+}
+
+impl Role {
+    pub fn is_read_only(self) -> bool {
+        matches!(self, Self::OfflineMember | Self::OfflineSingle)
+    }
 }
 
 pub(crate) struct Shard {
@@ -103,10 +115,10 @@ struct State {
     checkpoint_failure: Option<WriteError>,
     /// Why the log's last write failed, and the room that it needed.
     write_failure: Option<(WriteError, u64)>,
-    /// What is wrong with the shard's data.
-    damage: Option<String>,
     /// The log's next file, which the checkpointer is to fill.
     segment_to_fill: Option<PreallocatedSegment>,
+    /// The scrub is to hurry.
+    is_damage_suspected: bool,
     stopping: bool,
 }
 
@@ -155,16 +167,6 @@ impl Shard {
         self.stats.lock().needs_restart = true;
     }
 
-    /// In a cluster, a node with damage does not lead the shard while another can.
-    #[expect(dead_code, reason = "the scrub is its first caller")]
-    pub fn set_damage(&self, detail: Option<String>) {
-        self.state.lock().damage = detail;
-    }
-
-    pub fn damage(&self) -> Option<String> {
-        self.state.lock().damage.clone()
-    }
-
     pub fn write_failure(&self) -> Option<WriteError> {
         Some(self.state.lock().write_failure.clone()?.0)
     }
@@ -178,6 +180,7 @@ impl Shard {
         stats.writes_failing = self.write_failure().is_some();
         if let Some(view) = &*self.view.load() {
             stats.overlay_bytes = view.overlay_bytes() as u64;
+            stats.is_damaged = view.damage.cause().is_some();
             stats.disk_bytes = stats.log_bytes + view.table.file_bytes();
         }
         stats

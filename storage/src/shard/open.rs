@@ -11,8 +11,8 @@ use super::{Checkpointer, Limits, Role, Shard, State};
 use crate::disk::Disk;
 use crate::error::damage;
 use crate::log::{KIND_CHANGES, Log, LogEntry, LogSettings};
-use crate::read::View;
-use crate::table::{Position, Table, TableWriter};
+use crate::read::{Audit, View};
+use crate::table::{Position, QUICK_LEAVES_MAX, Table, TableWriter};
 use crate::{ShardId, ShardStats, changes, replication};
 
 /// Where a shard lies.
@@ -34,24 +34,16 @@ impl Location {
     }
 
     /// Replays the log over `table`. Nothing is written.
-    pub fn recover(
-        &self,
-        table: Arc<Table>,
-        limits: Limits,
-        role: Role,
-    ) -> io::Result<(View, Log)> {
+    fn recover(&self, table: Arc<Table>, limits: Limits, role: Role) -> io::Result<(View, Log)> {
         let state = table.state;
         let mut view = View::of_table(table, limits.overlay_bytes);
-        let settings = LogSettings {
-            disk: self.disk.clone(),
-            seed: self.log_seed,
-            segment_bytes: limits.segment_bytes as u64,
-            spares_max: limits.overlay_bytes / limits.segment_bytes + 1,
-        };
+        let settings = self.log_settings(limits);
         let log = match role {
-            Role::Single => Log::recover(settings, state.complete.index, |entry| {
-                replay(&mut view, entry)
-            }),
+            Role::Single | Role::OfflineSingle => {
+                Log::recover(settings, state.complete.index, |entry| {
+                    replay(&mut view, entry)
+                })
+            }
             Role::Member | Role::OfflineMember => replication::recover(&mut view, settings, role),
         }?;
         if state.partial_index > state.complete.index && state.partial_index >= log.next_index() {
@@ -63,14 +55,87 @@ impl Location {
         Ok((view, log))
     }
 
+    fn log_settings(&self, limits: Limits) -> LogSettings {
+        LogSettings {
+            disk: self.disk.clone(),
+            seed: self.log_seed,
+            segment_bytes: limits.segment_bytes as u64,
+            spares_max: limits.overlay_bytes / limits.segment_bytes + 1,
+        }
+    }
+
+    /// Recovers without LMDB: from its last commit, or from the one before if the log reaches
+    /// back to that.
+    fn recover_unpinned(&self, limits: Limits, role: Role) -> io::Result<(View, Log)> {
+        let recover = |table| self.recover(Arc::new(table), limits, role);
+        Table::open_unpinned(&self.path)
+            .and_then(recover)
+            .or_else(|error| match error.kind() {
+                io::ErrorKind::InvalidData => Table::open_previous(&self.path)
+                    .and_then(recover)
+                    .map_err(|_| error),
+                _ => Err(error),
+            })
+    }
+
+    /// Recovers what is left where some of the log is missing or unreadable.
+    fn salvage(&self, limits: Limits, role: Role, cause: &io::Error) -> io::Result<(View, Log)> {
+        let table = Table::open_unpinned(&self.path)
+            .or_else(|error| Table::open_previous(&self.path).map_err(|_| error))?;
+        let mut view = View::of_table(Arc::new(table), limits.overlay_bytes);
+        let log = Log::salvage(self.log_settings(limits), view.position.index, |entry| {
+            // What cannot be replayed is among the lost writes.
+            let _ = match role {
+                Role::OfflineMember => replication::replay(&mut view, entry),
+                _ => replay(&mut view, entry),
+            };
+        })?;
+        view.damage.lost_writes.get_or_init(|| cause.to_string());
+        Ok((view, log))
+    }
+
+    /// Writes nothing. With `salvages`, it also opens a shard that has lost acknowledged writes.
+    pub fn open_read_only(
+        &self,
+        limits: Limits,
+        role: Role,
+        salvages: bool,
+    ) -> io::Result<Arc<Shard>> {
+        let (view, log) = match self.recover_unpinned(limits, role) {
+            Err(cause) if salvages && cause.kind() == io::ErrorKind::InvalidData => {
+                self.salvage(limits, role, &cause)
+            }
+            recovered => recovered,
+        }?;
+        Ok(self.shard(view, log, limits, role))
+    }
+
     pub fn open(&self, limits: Limits, role: Role) -> io::Result<(Arc<Shard>, Checkpointer)> {
         // LMDB trusts its file, and would make a missing one anew.
-        Table::open_unpinned(&self.path)?;
-        let mut writer = TableWriter::open(&self.path)?;
-        let (view, mut log) = self.recover(writer.current()?, limits, role)?;
+        let (mut view, mut log) = self.recover_unpinned(limits, role)?;
+        let mut writer = None;
+        if view.table.check_structure(QUICK_LEAVES_MAX, &|| {}).is_ok() {
+            let writer = writer.insert(TableWriter::open(&self.path)?);
+            view.table = writer.current()?;
+            writer.sync_recovered()?;
+        } else {
+            // Reads can go on once it is known which of them the damage affects.
+            Audit::new(Arc::new(view.clone())).finish();
+        }
         log.sync_recovered()?;
-        writer.sync_recovered()?;
-        let shard = Arc::new(Shard {
+        if role == Role::Single && log.next_index() <= view.position.index {
+            // The log's last entry is unreadable, but the table holds what it did.
+            log.restart_at(view.position.index + 1)
+                .map_err(io::Error::other)?;
+        }
+        let shard = self.shard(view, log, limits, role);
+        shard.stats.lock().scrubs = writer.is_none().into();
+        let checkpointer = Checkpointer::new(shard.clone(), writer, self.disk.clone());
+        Ok((shard, checkpointer))
+    }
+
+    fn shard(&self, view: View, log: Log, limits: Limits, role: Role) -> Arc<Shard> {
+        Arc::new(Shard {
             id: self.id,
             inbox: Arc::default(),
             limits,
@@ -91,9 +156,7 @@ impl Location {
             view: ArcSwapOption::from_pointee(view),
             checkpoint_due: Condvar::new(),
             checkpoint_advanced: Condvar::new(),
-        });
-        let checkpointer = Checkpointer::new(shard.clone(), writer, self.disk.clone());
-        Ok((shard, checkpointer))
+        })
     }
 }
 

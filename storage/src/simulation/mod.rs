@@ -23,6 +23,7 @@ const LIMITS: Limits = Limits {
     headroom_bytes: 6 << 10,
     chunk_bytes: 8 << 10,
     segment_bytes: 4 << 10,
+    scrub_bytes: 4 << 10,
 };
 
 /// What outlives a crash.
@@ -123,7 +124,10 @@ impl World {
                 let seen = model::head(&Snapshot::new(shard.view.load()).unwrap());
                 self.model.lock().note_seen(seen);
             }
-            960..970 => process.checkpointers[place].tick(),
+            960..970 => {
+                process.checkpointers[place].tick();
+                assert_eq!(process.shards[place].damage(), None, "the scrub has erred");
+            }
             970..980 => shard.want_checkpoint(shard.applied_index()),
             980..985 => drop(shard.with_log(|log| log.roll())),
             985..988 => self.machine.lock().is_full = true,

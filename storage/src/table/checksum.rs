@@ -17,6 +17,13 @@ pub(super) fn checksum(key: &[u8], value: &[u8]) -> [u8; CHECKSUM_BYTES] {
 /// The value without its checksum, if that holds.
 #[inline]
 pub(super) fn check<'v>(key: &[u8], raw_value: &'v [u8]) -> Option<&'v [u8]> {
+    split(key, raw_value).map(|(value, _)| value)
+}
+
+/// Like [`check`], with the value's [`entry_hash`].
+#[inline]
+pub(super) fn split<'v>(key: &[u8], raw_value: &'v [u8]) -> Option<(&'v [u8], u64)> {
     let (value, stored) = raw_value.split_last_chunk()?;
-    (checksum(key, value) == *stored).then_some(value)
+    let hash = entry_hash(key, value);
+    (hash as u32 == u32::from_le_bytes(*stored)).then_some((value, hash))
 }

@@ -4,6 +4,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::ptr;
 use std::sync::Arc;
 
@@ -16,12 +17,22 @@ const MAP_BYTES_MIN: usize = 64 << 20;
 struct Mapping {
     start: *mut u8,
     len: usize,
+    file: File,
 }
 
 // SAFETY: the mapping is read-only and belongs to no thread.
 unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    /// Only for advice that leaves the contents as they are.
+    fn advise(&self, offset: usize, len: usize, advice: Advice) -> rustix::io::Result<()> {
+        assert!(offset + len <= self.len);
+        // SAFETY: the range is ours, and the mapping is of a file and read-only.
+        unsafe { mm::madvise(self.start.add(offset).cast(), len, advice) }
+    }
+}
 
 impl Drop for Mapping {
     fn drop(&mut self) {
@@ -45,15 +56,20 @@ impl FileMap {
             Some(earlier) => earlier.mapping.clone(),
             None => {
                 let len = (file_bytes * 2).next_power_of_two().max(MAP_BYTES_MIN);
+                let own_file = file.try_clone()?;
                 let protection = ProtFlags::READ;
                 let sharing = MapFlags::SHARED;
                 // SAFETY: the kernel picks a free address, so no memory in use is replaced.
                 let start =
                     unsafe { mm::mmap(ptr::null_mut(), len, protection, sharing, file, 0) }?;
-                Arc::new(Mapping {
+                let mapping = Mapping {
                     start: start.cast(),
                     len,
-                })
+                    file: own_file,
+                };
+                // A look-up needs one page. Reading ahead would push others out of memory.
+                let _ = mapping.advise(0, len, Advice::Random);
+                Arc::new(mapping)
             }
         };
         Ok(Self {
@@ -76,14 +92,28 @@ impl FileMap {
         })
     }
 
+    /// A copy of part of the file. `None` also if the disk cannot read it.
+    pub(super) fn read(&self, offset: usize, len: usize) -> Option<Vec<u8>> {
+        let is_within = offset.checked_add(len)? <= self.file_bytes;
+        let mut bytes = is_within.then(|| vec![0; len])?;
+        let read = self.mapping.file.read_exact_at(&mut bytes, offset as u64);
+        read.ok().map(|()| bytes)
+    }
+
+    /// Starts reading part of the file from the disk.
+    pub(super) fn read_ahead(&self, offset: usize, len: usize) {
+        if offset.saturating_add(len) <= self.file_bytes {
+            let _ = self.mapping.advise(offset, len, Advice::WillNeed);
+        }
+    }
+
     /// Reads the file into memory and fills the page tables.
     pub fn warm(&self) -> io::Result<()> {
-        let advise = |advice| {
-            // SAFETY: the range is ours, and neither advice changes its contents.
-            unsafe { mm::madvise(self.mapping.start.cast(), self.file_bytes, advice) }
-        };
+        let advise = |advice| self.mapping.advise(0, self.file_bytes, advice);
+        advise(Advice::Normal)?;
         // Linux before 5.14 can only start the reads.
-        Ok(advise(Advice::LinuxPopulateRead).or_else(|_| advise(Advice::WillNeed))?)
+        advise(Advice::LinuxPopulateRead).or_else(|_| advise(Advice::WillNeed))?;
+        Ok(advise(Advice::Random)?)
     }
 }
 

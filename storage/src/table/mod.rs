@@ -4,14 +4,16 @@
 //! threads share one read transaction, overlap the cache misses of a batch, and report a damaged
 //! page instead of crashing on it.
 
-mod audit;
 mod checksum;
+mod defect;
 mod lockstep;
 mod map;
 mod page;
+mod structure;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod walk;
 mod writer;
 
 use std::fs::File;
@@ -21,13 +23,18 @@ use std::path::Path;
 use heed::{RoTxn, WithoutTls};
 
 use checksum::entry_hash;
+pub(crate) use defect::Unreliable;
+pub use defect::{Defect, Lost};
 pub(crate) use lockstep::GROUP_KEYS;
 use map::FileMap;
 pub(crate) use map::{CACHE_LINE_BYTES, prefetch};
-use page::{Meta, NO_PAGE, TreeSize};
+use page::{Description, Meta, NO_PAGE};
+pub(crate) use structure::QUICK_LEAVES_MAX;
 use tree::Pages;
 pub(crate) use tree::{Cursor, KeyValue};
-pub(crate) use writer::{CHANGES_PER_PAUSE, TableWriter};
+pub use walk::Met;
+pub(crate) use walk::Progress;
+pub(crate) use writer::{CHANGES_PER_PAUSE, TableWriter, needs_restart};
 
 use crate::ReadError;
 use crate::bytes::{decode_checksummed, encode_checksummed};
@@ -109,22 +116,30 @@ pub(crate) struct Table {
 impl Table {
     /// Opens the table in `directory` without LMDB. Nothing may write to it meanwhile.
     pub fn open_unpinned(directory: &Path) -> io::Result<Self> {
+        Self::open_commit(directory, 0)
+    }
+
+    /// The same for the commit before the last, which LMDB keeps whole. Damage to the header may
+    /// also make the last look like this one.
+    pub fn open_previous(directory: &Path) -> io::Result<Self> {
+        Self::open_commit(directory, 1)
+    }
+
+    fn open_commit(directory: &Path, age: usize) -> io::Result<Self> {
         let file = File::open(directory.join(DATA_FILE)).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => damage(format!("{DATA_FILE} is missing")),
             _ => error,
         })?;
-        Self::load(FileMap::new(&file, None)?, None)
+        Self::load(FileMap::new(&file, None)?, age, None)
     }
 
-    fn load(map: FileMap, pin: Option<RoTxn<'static, WithoutTls>>) -> io::Result<Self> {
+    fn load(map: FileMap, age: usize, pin: Option<RoTxn<'static, WithoutTls>>) -> io::Result<Self> {
         let unreadable = |part| damage(format!("the {part} of {DATA_FILE} is unreadable"));
-        let meta_at = |offset| {
-            let meta = map.bytes(offset, Meta::BYTES).and_then(Meta::decode);
-            meta.ok_or_else(|| unreadable("header"))
-        };
-        let first = meta_at(0)?;
-        let second = meta_at(first.page_bytes)?;
-        let meta = std::cmp::max_by_key(second, first, |meta| meta.transaction);
+        let metas = Meta::both(|offset| map.bytes(offset, Meta::BYTES));
+        let meta = metas
+            .into_iter()
+            .nth(age)
+            .ok_or_else(|| unreadable("header"))?;
         let mut pages = Pages {
             map,
             page_bytes: meta.page_bytes,
@@ -133,7 +148,7 @@ impl Table {
 
         let mut roots = [NO_PAGE; 256];
         let mut state = None;
-        let mut main = Cursor::new(&pages, meta.main_root, &[])?;
+        let mut main = Cursor::new(&pages, meta.main.root, &[])?;
         while let Some((name, value)) = main.next_entry()? {
             if name == STATE_KEY {
                 state = TableState::decode(value);
@@ -142,10 +157,10 @@ impl Table {
             let space = str::from_utf8(name)
                 .ok()
                 .and_then(|name| u8::from_str_radix(name.strip_prefix("space-")?, 16).ok());
-            let (space, root) = space
-                .zip(page::root_in(value))
+            let (space, description) = space
+                .zip(Description::decode(value))
                 .ok_or_else(|| unreadable("list of spaces"))?;
-            roots[usize::from(space)] = root;
+            roots[usize::from(space)] = description.root;
         }
         let state = state.ok_or_else(|| unreadable("checkpoint record"))?;
         pages.has_checksums = state.has_checksums;
@@ -184,13 +199,13 @@ impl Table {
         Ok((spot.leaf.number, spot.next_leaf))
     }
 
-    pub fn tree_size(&self, space: u8) -> Option<TreeSize> {
+    pub fn tree_size(&self, space: u8) -> Option<Description> {
         let name = database_name(space);
         let spot = self
             .pages
-            .seek::<false>(self.meta.main_root, name.as_bytes());
+            .seek::<false>(self.meta.main.root, name.as_bytes());
         let spot = spot.ok().filter(|spot| spot.found)?;
-        TreeSize::decode(self.pages.raw_value(&spot.leaf, spot.place).ok()?)
+        Description::decode(self.pages.raw_value(&spot.leaf, spot.place).ok()?)
     }
 
     pub fn page_bytes(&self) -> usize {

@@ -1,5 +1,6 @@
 //! LMDB's pages (data version 1), read with every bound checked.
 
+use super::defect::KeyRange;
 use crate::bytes::{array_at, u16_at, u32_at, u64_at};
 use crate::key::HEAD_MASKS;
 
@@ -7,7 +8,12 @@ pub(super) const HEADER_BYTES: usize = 16;
 const NODE_HEADER_BYTES: usize = 8;
 const BRANCH_PAGE: u16 = 1;
 const LEAF_PAGE: u16 = 2;
+const OVERFLOW_PAGE: u16 = 4;
+const META_PAGE: u16 = 8;
 const OVERFLOW_NODE: u16 = 1;
+const TREE_NODE: u16 = 2;
+/// The flag of the tree of free pages, whose keys are numbers.
+const INTEGER_KEYS: u16 = 8;
 const MAGIC: u32 = 0xBEEF_C0DE;
 const DATA_VERSION: u32 = 1;
 
@@ -17,49 +23,88 @@ pub(super) const NO_PAGE: u64 = u64::MAX;
 /// One of the two pages at the start of the file; the newer describes the last commit.
 pub(super) struct Meta {
     pub page_bytes: usize,
-    pub free_root: u64,
-    pub main_root: u64,
+    pub free: Description,
+    pub main: Description,
     pub last_page: u64,
     pub transaction: u64,
+    /// Whether LMDB, which reads both pages, would start from this one and with the right flags.
+    pub is_sound: bool,
 }
 
 impl Meta {
     pub const BYTES: usize = HEADER_BYTES + 136;
 
-    pub fn decode(page: &[u8]) -> Option<Self> {
+    /// Those of the two that can be read, the newer first. `read` gives the bytes at an offset.
+    pub fn both<'a>(read: impl Fn(usize) -> Option<&'a [u8]>) -> Vec<Self> {
+        let first = read(0).and_then(Self::decode);
+        let second = (9..16).find_map(|exponent| {
+            let meta = read(1 << exponent).and_then(Self::decode);
+            meta.filter(|meta| meta.page_bytes == 1 << exponent)
+        });
+        let sizes = [&first, &second].map(|meta| meta.as_ref().map(|meta| meta.page_bytes));
+        let mut metas = Vec::new();
+        for (place, mut meta) in (0..)
+            .zip([first, second])
+            .filter_map(|(place, meta)| Some((place, meta?)))
+        {
+            meta.is_sound &= sizes[0] == sizes[1] && meta.transaction % 2 == place;
+            metas.push(meta);
+        }
+        metas.sort_by_key(|meta| std::cmp::Reverse(meta.transaction));
+        if let Some(older) = metas.get_mut(1) {
+            older.is_sound = false;
+        }
+        metas
+    }
+
+    fn decode(page: &[u8]) -> Option<Self> {
         let meta = page.get(HEADER_BYTES..Self::BYTES)?;
         let page_bytes = u32_at(meta, 24)? as usize;
         let is_valid = (u32_at(meta, 0)?, u32_at(meta, 4)?) == (MAGIC, DATA_VERSION)
+            && u16_at(page, 10)? & META_PAGE != 0
             && page_bytes.is_power_of_two()
             && (512..=1 << 15).contains(&page_bytes);
+        let free = Description::decode(&meta[24..])?;
+        let main = Description::decode(&meta[72..])?;
         is_valid.then_some(Self {
             page_bytes,
-            free_root: root_in(&meta[24..])?,
-            main_root: root_in(&meta[72..])?,
+            free,
+            main,
             last_page: u64_at(meta, 120)?,
             transaction: u64_at(meta, 128)?,
+            is_sound: free.flags == INTEGER_KEYS && main.flags == 0,
         })
     }
 }
 
-/// The root page in the description of a tree (`MDB_db`).
-pub(super) fn root_in(description: &[u8]) -> Option<u64> {
-    u64_at(description, 40)
-}
-
-/// The page counts in the description of a tree.
-pub(crate) struct TreeSize {
+/// The description of a tree (`MDB_db`).
+#[derive(Clone, Copy)]
+pub(crate) struct Description {
+    pub(super) flags: u16,
+    pub(super) depth: usize,
     pub branches: u64,
     pub leaves: u64,
+    pub(super) overflow_pages: u64,
+    pub(super) root: u64,
 }
 
-impl TreeSize {
-    pub(super) fn decode(description: &[u8]) -> Option<Self> {
+impl Description {
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         Some(Self {
-            branches: u64_at(description, 8)?,
-            leaves: u64_at(description, 16)?,
+            flags: u16_at(bytes, 4)?,
+            depth: u16_at(bytes, 6)?.into(),
+            branches: u64_at(bytes, 8)?,
+            leaves: u64_at(bytes, 16)?,
+            overflow_pages: u64_at(bytes, 24)?,
+            root: u64_at(bytes, 40)?,
         })
     }
+}
+
+/// How many pages a large value takes, from the header of its first.
+pub(super) fn overflow_pages(header: &[u8], number: u64) -> Option<usize> {
+    let is_valid = u64_at(header, 0)? == number && u16_at(header, 10)? == OVERFLOW_PAGE;
+    is_valid.then_some(u32_at(header, 12)? as usize)
 }
 
 /// A branch or leaf page: a header, the offsets of its nodes in key order, and the nodes.
@@ -147,5 +192,50 @@ impl<'a> Page<'a> {
         }
         let first_page = u64_at(self.bytes, start)?;
         Some(Value::Overflow { first_page, len })
+    }
+
+    pub fn node_flags(&self, place: usize) -> Option<u16> {
+        u16_at(self.bytes, self.node_offset(place)? + 4)
+    }
+
+    /// Whether the value of a leaf's node is the description of a tree.
+    pub fn holds_tree(&self, place: usize) -> bool {
+        self.node_flags(place) == Some(TREE_NODE)
+    }
+
+    /// Of a branch that `keys` lead to: those that it leads on to the child at `place`.
+    pub fn keys_of_child(&self, place: usize, keys: &KeyRange) -> KeyRange {
+        let key = |place| (1..self.len).contains(&place).then(|| self.key(place))?;
+        keys.narrowed(key(place), key(place + 1))
+    }
+
+    /// Whether the nodes fill the end of the page, with no gap or overlap. LMDB relies on that
+    /// when it moves them.
+    pub fn is_well_formed(&self) -> bool {
+        let check = || {
+            let start = usize::from(u16_at(self.bytes, 14)?);
+            // Each node ends where another starts, so these cancel out.
+            let mut edges = start ^ self.bytes.len();
+            let mut total = start;
+            for place in 0..self.len {
+                let node = self.node_offset(place)?;
+                let header: [u8; NODE_HEADER_BYTES] = array_at(self.bytes, node)?;
+                let value_bytes = match u16_at(&header, 4)? {
+                    _ if !self.is_leaf => 0,
+                    0 => u32_at(&header, 0)? as usize,
+                    OVERFLOW_NODE => size_of::<u64>(),
+                    TREE_NODE if self.key(place)?.starts_with(b"space-") => {
+                        u32_at(&header, 0)? as usize
+                    }
+                    _ => return None,
+                };
+                let key_bytes = usize::from(u16_at(&header, 6)?);
+                let bytes = (NODE_HEADER_BYTES + key_bytes + value_bytes).next_multiple_of(2);
+                edges ^= node ^ (node + bytes);
+                total += bytes;
+            }
+            Some(edges == 0 && total == self.bytes.len() && start >= HEADER_BYTES + 2 * self.len)
+        };
+        check() == Some(true)
     }
 }

@@ -14,6 +14,22 @@ use crate::disk::RealDisk;
 /// are compared as a number, around their end, and so far beyond that the tree grows deep.
 const SPACES: [(u8, usize); 3] = [(0, 0), (1, 12), (0xFE, 400)];
 
+impl Table {
+    /// The number of entries, or the first thing that is wrong.
+    pub fn audit(&self) -> Result<u64, String> {
+        let mut progress = Progress::default();
+        self.walk_on(&mut progress, usize::MAX, &mut |met| match met {
+            Met::Entry { .. } => Ok(()),
+            Met::Damage(defect) => Err(defect.cause),
+        })?;
+        let flaw = self.check_structure(u64::MAX, &|| {}).err();
+        let defect = flaw
+            .map(|flaw| flaw.into_defect(true))
+            .or(self.compare_tally(&progress));
+        defect.map_or(Ok(self.state.entries), |defect| Err(defect.cause))
+    }
+}
+
 /// Few different bytes, so that keys repeat, are prefixes of each other, and end in zeros.
 fn random_key(rng: &mut Rng, (space, shared_bytes): (u8, usize)) -> Vec<u8> {
     let mut key = vec![space];
@@ -113,6 +129,7 @@ fn pages_read_directly_give_what_lmdb_gives() {
         writer
             .write_chunk(&mut changes.peekable(), position, usize::MAX, &disk, &|| {})
             .unwrap();
+        writer.current().unwrap().audit().unwrap();
         trees.extend(SPACES.map(|space| compare(&mut writer, &mut rng, space)));
     }
     assert!(trees.iter().any(|tree| tree.entries == 0));

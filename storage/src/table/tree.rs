@@ -203,6 +203,31 @@ impl<'a> Cursor<'a> {
     }
 }
 
+impl Pages {
+    /// Fails if LMDB could crash on changing the entry at `spot`. After a deletion it may also move
+    /// entries from the leaves on either side.
+    pub fn check_leaf(&self, spot: &Spot<'_>, with_neighbours: bool) -> Result<(), ReadError> {
+        let check = |page| match self.page(page).is_some_and(|leaf| leaf.is_well_formed()) {
+            true => Ok(()),
+            false => Err(ReadError::Damaged { page }),
+        };
+        let number = spot.leaf.number;
+        let parent = self.page(spot.parent).filter(|parent| !parent.is_leaf);
+        let Some(parent) = parent.filter(|_| with_neighbours) else {
+            return if spot.leaf.len == 0 {
+                Ok(())
+            } else {
+                check(number)
+            };
+        };
+        let place = (0..parent.len).position(|place| parent.child(place) == Some(number));
+        let place = place.unwrap_or(0);
+        (place.saturating_sub(1)..parent.len.min(place + 2))
+            .filter_map(|place| parent.child(place))
+            .try_for_each(check)
+    }
+}
+
 impl Spot<'_> {
     /// For a spot sought as a cursor: whether the key follows every key of the tree.
     pub fn is_past_end(&self) -> bool {

@@ -3,10 +3,10 @@
 #![allow(unsafe_code)]
 
 use std::collections::HashSet;
-use std::fs::File;
+use std::fs::{File, OpenOptions};
 use std::io;
 use std::iter::Peekable;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -16,7 +16,8 @@ use heed::{CommitOrAbort, Env, EnvOpenOptions, MdbError, PutFlags, RwTxn, Withou
 use super::checksum::checksum;
 use super::map::FileMap;
 use super::tree::Spot;
-use super::{Position, STATE_KEY, Table, TableState, database_name};
+use super::{Position, Progress, STATE_KEY, Table, TableState, database_name};
+use crate::ReadError;
 use crate::changes::Change;
 use crate::disk::Disk;
 use crate::error::is_disk_full;
@@ -24,6 +25,8 @@ use crate::error::is_disk_full;
 const MAP_BYTES_MIN: usize = 64 << 20;
 /// One reader slot pins one version of the table, however many threads read it.
 const PINNED_VERSIONS_MAX: u32 = 1024;
+/// Room for that many slots of 64 bytes, and for LMDB's header.
+const LOCK_FILE_BYTES: usize = PINNED_VERSIONS_MAX as usize * 64 + 4096;
 /// This many changes take some tens of microseconds.
 pub(crate) const CHANGES_PER_PAUSE: usize = 32;
 
@@ -37,6 +40,17 @@ pub(crate) struct TableWriter {
     map: FileMap,
     /// LMDB has no map after a failed resize, and must not be called again.
     unmapped: bool,
+    /// Each commit keeps this in step with the table.
+    pub scrub: Progress,
+}
+
+/// LMDB refuses all further work on this environment.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}; writes need a restart")]
+struct Fatal(&'static str);
+
+pub(crate) fn needs_restart(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<Fatal>())
 }
 
 /// The changes that one LMDB commit takes.
@@ -60,6 +74,7 @@ impl TableWriter {
     }
 
     pub fn open(directory: &Path) -> io::Result<Self> {
+        allocate_lock_file(directory)?;
         let mut options = EnvOpenOptions::new().read_txn_without_tls();
         options
             .map_size(MAP_BYTES_MIN)
@@ -74,6 +89,7 @@ impl TableWriter {
             file,
             current: None,
             unmapped: false,
+            scrub: Progress::default(),
         })
     }
 
@@ -90,7 +106,7 @@ impl TableWriter {
         self.check_mapped()?;
         let pin = self.env.clone().static_read_txn().map_err(into_io)?;
         self.map = FileMap::new(&self.file, Some(&self.map))?;
-        let table = Table::load(self.map.clone(), Some(pin))?;
+        let table = Table::load(self.map.clone(), 0, Some(pin))?;
         Ok(self.current.insert(Arc::new(table)).clone())
     }
 
@@ -106,12 +122,15 @@ impl TableWriter {
         disk: &dyn Disk,
         pause: &dyn Fn(),
     ) -> io::Result<()> {
-        let mut chunk = plan(&*self.current()?, changes, dirty_bytes, pause)?;
+        let mut scrub = self.scrub.clone();
+        let mut chunk = plan(&*self.current()?, changes, dirty_bytes, &mut scrub, pause)?;
         chunk.state.partial_index = chunk.state.partial_index.max(position.index);
         if changes.peek().is_none() {
             chunk.state.complete = position;
         }
-        self.commit(&chunk, disk, pause)
+        self.commit(&chunk, disk, pause)?;
+        self.scrub = scrub;
+        Ok(())
     }
 
     fn commit(&mut self, chunk: &Chunk<'_>, disk: &dyn Disk, pause: &dyn Fn()) -> io::Result<()> {
@@ -158,7 +177,9 @@ impl TableWriter {
 
     fn check_mapped(&self) -> io::Result<()> {
         if self.unmapped {
-            return Err(io::Error::other("no address space is left for the table"));
+            return Err(io::Error::other(Fatal(
+                "no address space is left for the table",
+            )));
         }
         Ok(())
     }
@@ -167,10 +188,22 @@ impl TableWriter {
     fn explain(&self, error: io::Error) -> io::Error {
         let probe = |end: u64| self.file.write_all_at(&[0; 4096], end);
         match self.file.metadata().and_then(|file| probe(file.len())) {
-            Err(cause) if is_disk_full(&cause) => cause,
+            Err(cause) if is_disk_full(&cause) && !needs_restart(&error) => cause,
             _ => error,
         }
     }
+}
+
+/// LMDB makes its lock file sparse and writes to it through a map, which is SIGBUS on a full disk.
+fn allocate_lock_file(directory: &Path) -> io::Result<()> {
+    let mut options = OpenOptions::new();
+    let file = options
+        .write(true)
+        .create(true)
+        .mode(0o600)
+        .open(directory.join("lock.mdb"))?;
+    let len = file.metadata()?.len();
+    file.write_all_at(&vec![0; LOCK_FILE_BYTES.saturating_sub(len as usize)], len)
 }
 
 /// Takes changes while they fit, leaving out those that change nothing. The look-ups keep the
@@ -179,6 +212,7 @@ fn plan<'a>(
     table: &Table,
     changes: &mut impl Iterator<Item = Change<'a>>,
     dirty_bytes: usize,
+    scrub: &mut Progress,
     pause: &dyn Fn(),
 ) -> io::Result<Chunk<'a>> {
     let mut chunk = Chunk {
@@ -189,6 +223,7 @@ fn plan<'a>(
     let mut last_leaf = 0;
     let mut last_key: &[u8] = &[];
     let mut spot = Spot::default();
+    let mut last_checked = (0, false);
     let mut parents = HashSet::new();
     while touched_bytes < dirty_bytes
         && let Some(change) = changes.next()
@@ -202,16 +237,29 @@ fn plan<'a>(
         let old = spot
             .found
             .then(|| table.pages.value(&spot.leaf, spot.place));
-        let old = old.transpose()?;
-        if old == value {
+        // A value that fails its checksum can be replaced, but not taken out of the table's sum.
+        let is_damaged = matches!(old, Some(Err(_)));
+        let old = old.and_then(Result::ok);
+        if old == value && !is_damaged {
             continue;
         }
+        if last_checked.0 != spot.leaf.number || value.is_none() && !last_checked.1 {
+            last_checked = (spot.leaf.number, value.is_none());
+            table.pages.check_leaf(&spot, value.is_none())?;
+        }
+        if spot.found && !table.has_sound_overflow(&spot.leaf, spot.place) {
+            let page = spot.leaf.number;
+            return Err(ReadError::Damaged { page }.into());
+        }
+        let before = chunk.state;
+        chunk.state.entries = before.entries.wrapping_sub(is_damaged.into());
         if let Some(old) = old {
             chunk.state.remove(key, old);
         }
         if let Some(value) = value {
             chunk.state.add(key, value);
         }
+        scrub.adjust(key, &before, &chunk.state);
         if std::mem::replace(&mut last_leaf, spot.leaf.number) != spot.leaf.number {
             touched_bytes +=
                 table.pages.page_bytes * (1 + usize::from(parents.insert(spot.parent)));
@@ -263,6 +311,9 @@ fn write_space(
 fn into_io(error: heed::Error) -> io::Error {
     match error {
         heed::Error::Io(error) => error,
+        heed::Error::Mdb(MdbError::Panic) => {
+            io::Error::other(Fatal("LMDB could not write the header of its file"))
+        }
         other => io::Error::other(format!("LMDB: {other}")),
     }
 }

@@ -11,8 +11,9 @@ use smallvec::SmallVec;
 use super::job::{Job, new_job};
 use super::{Event, Inbox, Transaction, WriteSet};
 use crate::bytes::u64_at;
-use crate::changes::Change;
+use crate::changes::{self, Change};
 use crate::read::View;
+use crate::shard::Shard;
 use crate::{ReadError, Scan, ShardId, WriteError, key};
 
 /// Bounds on the intents that one job carries to a target, or that one commit deletes.
@@ -223,4 +224,31 @@ fn apply(
         transaction.put_reserved(&watermark, &applied.to_le_bytes());
     }
     Ok(applied)
+}
+
+/// For a store that writes nothing: shows the intents that a crash left on their targets.
+pub(crate) fn show_unapplied(shards: &[Arc<Shard>]) {
+    for (source, target) in shards
+        .iter()
+        .flat_map(|source| shards.iter().map(move |target| (source, target)))
+    {
+        let mut view = target.current_view();
+        // An audit reports the damage that makes any of these reads fail.
+        let Ok(mut applied) = view.get(&key::intents_applied(source.id)).map(counter) else {
+            continue;
+        };
+        while let Ok(intents) = collect(&source.current_view(), target.id, applied + 1)
+            && let Some(&(last, _)) = intents.last()
+        {
+            applied = last;
+            let changes = intents.into_iter().map(|(_, change)| Arc::from(change));
+            let payloads: Vec<_> = changes
+                .filter(|change| changes::is_well_formed(change))
+                .collect();
+            let mut position = view.position;
+            position.index += 1;
+            view = Arc::new(view.with_entry(position, &payloads));
+        }
+        target.view.store(Some(view));
+    }
 }

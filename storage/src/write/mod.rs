@@ -12,6 +12,7 @@ mod write_set;
 
 pub(crate) use clustered::{Basis, Forwarded, Precedence, Proposal, ProposalOutcome, RaftLink};
 pub(crate) use inbox::{Event, Inbox};
+pub(crate) use intents::show_unapplied;
 pub(crate) use job::new_job;
 pub use owner::ShardOwner;
 pub use owner_thread::OwnerThread;

@@ -5,6 +5,7 @@ mod cluster;
 mod concurrency;
 mod damage;
 mod directory;
+mod flips;
 mod jobs;
 mod model;
 mod support;

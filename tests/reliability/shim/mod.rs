@@ -44,6 +44,11 @@ impl Faults {
         self.order("fail-sync", format!("{file} 0"));
     }
 
+    /// Fails the write that ends a commit of LMDB, which goes to the first two pages of its file.
+    pub fn fail_header_write(&self) {
+        self.order("fail-header-write", "data.mdb 0".into());
+    }
+
     /// The standard library panics when a clock fails. `clock` is `wall` or `steady`.
     pub fn panic_at_clock(&self, clock: &str, thread: &str) {
         self.order(&format!("fail-{clock}-clock"), format!("{thread} 0"));

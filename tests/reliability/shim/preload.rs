@@ -96,3 +96,16 @@ extern "C" fn clock_gettime(clock: c_int, time: &mut [i64; 2]) -> c_int {
     }
     outcome
 }
+
+// SAFETY: it has the signature of the function that it replaces.
+#[unsafe(no_mangle)]
+extern "C" fn pwrite(descriptor: c_int, bytes: *const c_void, len: usize, offset: i64) -> isize {
+    let file = || format!("{:?}", fs::read_link(format!("/proc/self/fd/{descriptor}")));
+    if offset < 8192 && strikes("fail-header-write", file) {
+        return fail() as isize;
+    }
+    // SAFETY: the original has this signature.
+    let write: extern "C" fn(c_int, *const c_void, usize, i64) -> isize =
+        unsafe { mem::transmute(original(c"pwrite")) };
+    write(descriptor, bytes, len, offset)
+}

@@ -98,6 +98,13 @@ pub fn supi(ue: usize) -> String {
     format!("imsi-00101{ue:010}")
 }
 
+/// The bytes by which a test finds a subscriber's authentication subscription in a data file.
+pub fn stored_key(ue: usize) -> Vec<u8> {
+    let digits = supi(ue).into_bytes().into_iter().filter(u8::is_ascii_digit);
+    let packed = digits.fold(1, |packed, digit| packed << 4 | u64::from(digit - b'0' + 1));
+    [&[1][..], &packed.to_be_bytes()].concat()
+}
+
 /// The path of a resource of a subscriber.
 pub fn path(ue: usize, resource: &str) -> String {
     format!("/nudr-dr/v2/subscription-data/{}/{resource}", supi(ue))

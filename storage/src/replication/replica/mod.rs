@@ -22,7 +22,7 @@ use log_store::LogMemory;
 pub(super) use log_store::LogStore;
 pub(super) use snapshot::{Incoming, SnapshotData, read_chunk};
 pub(super) use state_machine::StateMachine;
-pub(crate) use state_machine::recover;
+pub(crate) use state_machine::{recover, replay};
 
 use crate::WriteError;
 use crate::shard::{Checkpointer, Location, Shard};

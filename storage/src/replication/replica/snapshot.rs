@@ -80,7 +80,10 @@ impl Incoming {
 
 impl Replica {
     pub(super) fn install(&self, data: SnapshotData, last: LogId) -> io::Result<()> {
-        let Incoming { writer, staging } = match data {
+        let Incoming {
+            mut writer,
+            staging,
+        } = match data {
             SnapshotData::Received(incoming) => *incoming,
             SnapshotData::Local(view) => {
                 let mut incoming = Incoming::new(self)?;
@@ -95,11 +98,12 @@ impl Replica {
         };
         // The new environment stays open and keeps its own lock file, unlinked. So snapshots of
         // the old table are not disturbed, and the next start finds an ordinary shard.
+        let view = View::of_table(writer.current()?, self.shard.limits.overlay_bytes);
         let target = self.location.path.join(DATA_FILE);
         let checkpointer = self.checkpointer.upgrade().ok_or(ReadError::Closed)?;
-        checkpointer
-            .lock()
-            .install(writer, || fs::rename(staging.0.join(DATA_FILE), target))?;
+        checkpointer.lock().install(writer, view, || {
+            fs::rename(staging.0.join(DATA_FILE), target)
+        })?;
         self.applied.send_replace(self.shard.applied_index());
         Ok(())
     }

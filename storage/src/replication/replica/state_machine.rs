@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::stored::{self, Applied, VoteFile};
 use super::{Replica, SnapshotData};
-use crate::log::{Log, LogSettings};
+use crate::log::{Log, LogEntry, LogSettings};
 use crate::read::View;
 use crate::replication::roster::Roster;
 use crate::replication::types::{
@@ -70,15 +70,21 @@ pub(crate) fn recover(view: &mut View, settings: LogSettings, role: Role) -> io:
             "the table is older than the log's first entry",
         ));
     }
-    let mut applied = Applied::of(view)?;
+    Applied::of(view)?;
     Log::recover(settings, floor, |record| {
         if role == Role::OfflineMember && record.index > view.position.index {
-            let entry = stored::decode_entry(record)?;
-            let position = table_position(entry.log_id);
-            *view = view.with_entry(position, &applied.advance(entry).payloads);
+            replay(view, record)?;
         }
         Ok(())
     })
+}
+
+/// Applies an entry of a member's log to a view that is not published.
+pub(crate) fn replay(view: &mut View, record: LogEntry<'_>) -> io::Result<()> {
+    let entry = stored::decode_entry(record)?;
+    let position = table_position(entry.log_id);
+    *view = view.with_entry(position, &Applied::of(view)?.advance(entry).payloads);
+    Ok(())
 }
 
 impl Replica {
