@@ -2,12 +2,13 @@ use nudra_testkit::Signal;
 
 use super::*;
 
-const FAULTS: [&str; 7] = [
+const FAULTS: [&str; 8] = [
     "kill",
     "partition",
     "pause",
     "restart",
     "one link cut",
+    "flipped bit",
     "wipe",
     "kill all",
 ];
@@ -18,6 +19,7 @@ fn inflict(cluster: &Cluster, fault: &str, victim: u64, carry_on: impl FnOnce())
         "kill" | "kill all" => cluster.kill(victim),
         "restart" => cluster.terminate(victim),
         "wipe" => cluster.wipe(victim),
+        "flipped bit" => damage::flip_until_repaired(cluster, victim),
         "partition" => cluster.isolate(victim),
         "pause" => cluster.signal(victim, Signal::STOP),
         _ => cluster.cut(|from, to| {
@@ -43,6 +45,7 @@ fn inflict(cluster: &Cluster, fault: &str, victim: u64, carry_on: impl FnOnce())
 fn histories_are_linearizable_and_nothing_is_lost_through_faults_of_leaders() {
     let rounds = load::size("NUDRA_CLUSTER_FAULTS", FAULTS.len() as u64) as usize;
     let cluster = Cluster::of_three();
+    damage::import_victims(&cluster);
     with_history(&cluster, |make_progress| {
         for fault in FAULTS.into_iter().cycle().take(rounds) {
             let victim = cluster.some_leader();

@@ -1,5 +1,6 @@
 //! Several processes as one cluster, joined by relays that the tests can cut.
 
+mod damage;
 mod failures;
 mod membership;
 mod monitored;

@@ -135,7 +135,11 @@ impl Node {
         let failure = self.shards.iter().find_map(|shard| {
             let replica = &shard.replica;
             let checkpoints = || Some(replica.shard.checkpoint_failure()?.to_string());
-            replica.failure().or_else(checkpoints)
+            // Damage stops checkpoints too, but counts only against its own shard.
+            let is_sound = replica.shard.damage().is_none();
+            replica
+                .failure()
+                .or_else(|| checkpoints().filter(|_| is_sound))
         });
         failure.map(|detail| Symptom::FailingDisk.because(detail))
     }

@@ -12,6 +12,7 @@ use tokio::sync::watch;
 
 use super::node::{Node, NodeShard};
 use super::readiness::Lag;
+use super::repair::Giving;
 use super::replica::{Incoming, LogStore, Replica, SnapshotData, StateMachine};
 use super::transport::{Network, ShardReport};
 use super::types::{
@@ -28,7 +29,7 @@ pub(super) const LEASE: Duration = Duration::from_millis(ELECTION_MILLISECONDS.e
 /// A group that has not moved for this long, or a leader that no majority answers, is stuck.
 const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A transfer that pauses for this long has been given up by its sender.
-const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Group {
     pub shard: ShardId,
@@ -50,6 +51,9 @@ pub(super) struct Group {
     pub announced_position: AtomicU64,
     pub lag: Mutex<Lag>,
     transfer: Mutex<Option<Transfer>>,
+    pub giving: Mutex<Option<Giving>>,
+    /// The position at which the leader last found this node's reads stale.
+    pub last_conflict: AtomicU64,
 }
 
 /// Whether this node leads, and has applied everything from earlier terms.
@@ -114,6 +118,8 @@ impl Group {
             announced_position: AtomicU64::new(0),
             lag: Mutex::default(),
             transfer: Mutex::default(),
+            giving: Mutex::default(),
+            last_conflict: AtomicU64::new(0),
         });
         tokio::spawn(group.clone().watch_lead());
         Ok(group)
@@ -199,6 +205,18 @@ impl Group {
         self.inspect(|metrics| {
             let matched = (*metrics.replication.as_ref()?.get(&member)?)?;
             Some(metrics.last_log_index?.saturating_sub(matched.index))
+        })
+    }
+
+    /// On the leader: the position up to which a member has acknowledged the log.
+    pub fn matched_by(&self, member: MemberId) -> u64 {
+        self.inspect(|metrics| {
+            position_of(
+                metrics
+                    .replication
+                    .as_ref()
+                    .and_then(|all| *all.get(&member)?),
+            )
         })
     }
 

@@ -8,6 +8,7 @@
 //! | `proposals`, `barrier`, `read_index` | writes and linearizable reads, on any node |
 //! | `supervisor`, `handover`, `roster` | elections, balance, membership and purging |
 //! | `fitness`, `readiness`, `symptom` | whether this node should lead, and whether it can answer |
+//! | `repair`, `reverted` | a node whose files are damaged, or were put back to an older copy |
 //! | `upgrade` | the step from one release's protocol and format to the next |
 //! | `cluster`, `status` | what the application sees |
 
@@ -23,7 +24,9 @@ mod options;
 mod proposals;
 mod read_index;
 mod readiness;
+mod repair;
 mod replica;
+mod reverted;
 mod roster;
 mod status;
 mod supervisor;
@@ -83,7 +86,6 @@ impl Replication {
         owners: &mut [ShardOwner],
     ) -> Result<Self, OpenError> {
         let dir = identity.dir().to_owned();
-        let listener = listen(options)?;
         let mut shards = Vec::new();
         let mut proposals = Vec::new();
         for (replica, owner) in replicas.into_iter().zip(owners) {
@@ -102,7 +104,11 @@ impl Replication {
             });
         }
         let upgrade = Upgrade::load(directory).map_err(OpenError::at(&dir))?;
-        let node = Arc::new(Node::new(options.clone(), identity, upgrade, shards));
+        let mut node = Node::new(options.clone(), identity, upgrade, shards);
+        // Nodes that start together would wait for each other's answer if they listened already.
+        node.renew_if_reverted().map_err(OpenError::at(&dir))?;
+        let listener = listen(options)?;
+        let node = Arc::new(node);
 
         let (stop, stopped) = oneshot::channel();
         let (started, has_started) = crossbeam_channel::bounded(1);

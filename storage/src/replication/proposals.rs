@@ -154,6 +154,13 @@ async fn forward(
             shown.await.ok_or(WriteError::OutcomeUnknown)?;
             Ok(ProposalOutcome::Committed { version: None })
         }
+        // This batch was computed at the very position of the last conflict, so the copies differ.
+        Ok(Response::Conflict(position))
+            if group.last_conflict.swap(position, Relaxed) == position =>
+        {
+            group.replica.shard.suspect_damage();
+            Err(WriteError::Unavailable)
+        }
         Ok(Response::Conflict(position)) => {
             let fresh = node.with_timeout(shard, since, group.wait_until_applied(position));
             fresh

@@ -10,6 +10,7 @@ use tokio::time::sleep;
 
 use super::group::Group;
 use super::node::Node;
+use super::repair;
 use super::symptom::Symptom;
 use super::types::position_of;
 
@@ -41,7 +42,7 @@ impl Task {
 }
 
 pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
-    let [mut leaving, mut adjusting, mut purging]: [Task; 3] = Default::default();
+    let [mut leaving, mut adjusting, mut purging, mut repairing]: [Task; 4] = Default::default();
     let mut led_at = Instant::now();
     loop {
         if group.shard.0 == 0 {
@@ -60,6 +61,10 @@ pub(super) async fn run(node: Arc<Node>, group: Arc<Group>) {
             .leads_with_majority
             .store(leads_with_majority, Relaxed);
         group.drop_stale_transfer();
+        group.drop_stale_copy();
+        if group.replica.shard.damage().is_some() {
+            repairing.start_if_idle(repair::run(node.clone(), group.clone()));
+        }
         let is_impaired = node.fitness.lock().has_finding() || !group.is_running();
         if !group.is_leading() {
             leaving.abort();

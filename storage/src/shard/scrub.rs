@@ -81,6 +81,11 @@ impl Scrub {
 }
 
 impl Shard {
+    /// Hurries the scrub, since this copy and another differ.
+    pub fn suspect_damage(&self) {
+        self.state.lock().is_damage_suspected = true;
+    }
+
     /// What is wrong with the table, if a read, a checkpoint or the scrub has met damage.
     pub fn damage(&self) -> Option<String> {
         Some(self.view.load().as_ref()?.damage.cause()?.to_owned())

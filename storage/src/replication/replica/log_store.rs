@@ -141,6 +141,11 @@ impl Replica {
         self.log.lock().file.vote().unwrap_or_default()
     }
 
+    /// The position up to which this node has the entries, in its log or in its table.
+    pub(in crate::replication) fn last_position(&self) -> u64 {
+        position_of(self.log.lock().last).max(self.shard.applied_index())
+    }
+
     /// Takes up the state that the founder has written straight to the shard.
     pub(super) fn reload_log(&self) -> io::Result<()> {
         *self.log.lock() = LogMemory::load(&self.shard, &*self.location.disk)?;
@@ -178,6 +183,9 @@ impl Replica {
         if first != self.shard.with_log(|log| log.next_index()) {
             // After a snapshot the log goes on from there, but only once the snapshot is durable.
             let purged = position_of(self.log.lock().purged);
+            if first > self.last_position().max(purged) + 1 {
+                return Err(damage(format!("entry {first} would leave a gap in the log")).into());
+            }
             while self.shard.applied_index() < purged {
                 if self.is_stopping.load(Relaxed) {
                     return Err(WriteError::Closed);

@@ -20,7 +20,7 @@ pub(super) use disk_watch::usual_sync_time;
 use disk_watch::{DiskWatch, HUNG_TIME};
 use log_store::LogMemory;
 pub(super) use log_store::LogStore;
-pub(super) use snapshot::{Incoming, SnapshotData, read_chunk};
+pub(super) use snapshot::{Incoming, Outgoing, SnapshotData};
 pub(super) use state_machine::StateMachine;
 pub(crate) use state_machine::{recover, replay};
 
@@ -39,6 +39,8 @@ pub(crate) struct Replica {
     log: Mutex<LogMemory>,
     /// The position that readers see.
     pub(super) applied: watch::Sender<u64>,
+    /// Held while the view advances or is replaced.
+    pub(super) applying: tokio::sync::Mutex<()>,
     /// Counts appends, which tells whether a refused proposal may have reached the log.
     pub(super) appends: AtomicU64,
     pub(super) is_stopping: AtomicBool,
@@ -55,6 +57,7 @@ impl Replica {
         Ok(Arc::new(Self {
             log: Mutex::new(LogMemory::load(&shard, &*location.disk)?),
             applied: watch::Sender::new(shard.applied_index()),
+            applying: tokio::sync::Mutex::new(()),
             appends: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
             disk_watch: DiskWatch::default(),

@@ -115,6 +115,15 @@ impl Replica {
     }
 }
 
+pub(super) fn meta_of(view: &View) -> io::Result<SnapshotMeta> {
+    let applied = Applied::of(view)?;
+    Ok(SnapshotMeta {
+        last_log_id: applied.last_id(),
+        last_membership: applied.membership(),
+        snapshot_id: view.position.index.to_string(),
+    })
+}
+
 #[derive(Clone)]
 pub struct StateMachine(pub Arc<Replica>);
 
@@ -122,13 +131,8 @@ impl StateMachine {
     /// A snapshot is just the current view; nothing is copied until it is sent.
     fn snapshot(&self) -> io::Result<Snapshot<Types>> {
         let view = self.0.shard.current_view();
-        let applied = Applied::of(&view)?;
         Ok(Snapshot {
-            meta: SnapshotMeta {
-                last_log_id: applied.last_id(),
-                last_membership: applied.membership(),
-                snapshot_id: view.position.index.to_string(),
-            },
+            meta: meta_of(&view)?,
             snapshot: Box::new(SnapshotData::Local(view)),
         })
     }
@@ -157,6 +161,7 @@ impl RaftStateMachine<Types> for StateMachine {
         I: IntoIterator<Item = RaftEntry> + Send,
         I::IntoIter: Send,
     {
+        let _applying = self.0.applying.lock().await;
         let shard = &self.0.shard;
         let mut applied = Applied::of(&shard.current_view()).map_err(unreadable)?;
         let apply = |entry: RaftEntry| {
@@ -185,6 +190,7 @@ impl RaftStateMachine<Types> for StateMachine {
         data: Box<SnapshotData>,
     ) -> Result<(), StorageError> {
         let last = meta.last_log_id.unwrap_or_default();
+        let _applying = self.0.applying.lock().await;
         let installed = self
             .0
             .blocking(move |replica| replica.install(*data, last))

@@ -38,6 +38,8 @@ pub enum Request {
         shard: u16,
         request: Box<ShardRequest>,
     },
+    /// New: asks how much of each shard's log the receiver knows the sender to have held.
+    Held,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -68,6 +70,10 @@ pub enum ShardRequest {
     ReadPositionWith(Vote),
     /// New: the leader asks for the vote that the receiver has stored.
     StoredVote,
+    /// New: asks for a chunk of the receiver's copy, for a repair. They are numbered from 0.
+    Copy {
+        number: u64,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -90,6 +96,14 @@ pub enum Response {
     FullReport(Report, Condition),
     /// New.
     StoredVote(Vote),
+    /// New.
+    Copy {
+        meta: SnapshotMeta,
+        chunk: Changes,
+        is_last: bool,
+    },
+    /// New: a position for each shard.
+    Held(Vec<u64>),
 }
 
 /// How a node is doing. Every node asks every other several times a second.

@@ -17,7 +17,7 @@ use super::messages::{Response, ShardRequest};
 use crate::ShardId;
 use crate::replication::identity::random;
 use crate::replication::node::Node;
-use crate::replication::replica::{SnapshotData, read_chunk};
+use crate::replication::replica::{Outgoing, SnapshotData};
 use crate::replication::types::{LogId, MemberId, Types, Vote, position_of};
 
 const BACKOFF: Duration = Duration::from_millis(100);
@@ -33,6 +33,7 @@ pub struct Network {
 pub struct Client {
     route: Route,
     unanswered: Option<Unanswered>,
+    has_warned: bool,
 }
 
 #[derive(Clone)]
@@ -58,6 +59,7 @@ impl RaftNetworkFactory<Types> for Network {
         Client {
             route: Route { network, target },
             unanswered: None,
+            has_warned: false,
         }
     }
 }
@@ -68,6 +70,14 @@ impl Route {
             .node
             .upgrade()
             .ok_or_else(|| io::Error::other("the node has stopped"))
+    }
+
+    fn has_acknowledged(&self, position: u64) -> bool {
+        let node = self.network.node.upgrade();
+        let group = node
+            .as_ref()
+            .and_then(|node| node.group(self.network.shard.index()));
+        group.is_some_and(|group| group.matched_by(self.target) >= position)
     }
 
     async fn call(self, request: ShardRequest) -> io::Result<Response> {
@@ -95,25 +105,25 @@ impl Route {
             .replica
             .clone();
         let transfer = random();
-        let mut from = Vec::new();
+        let mut outgoing = Outgoing::new(view);
         let mut number = 0;
         loop {
-            let view = view.clone();
-            let (chunk, next) = replica.blocking(move |_| read_chunk(&view, &from)).await?;
+            let read = move |_: &_| outgoing.next_chunk().map(|chunk| (chunk, outgoing));
+            let (chunk, rest) = replica.blocking(read).await?;
+            outgoing = rest;
             let request = ShardRequest::Snapshot {
                 transfer,
                 number,
-                is_last: next.is_none(),
+                is_last: outgoing.is_complete(),
                 vote,
                 meta: snapshot.meta.clone(),
                 chunk,
             };
-            match (self.clone().call(request).await?, next) {
-                (Response::Snapshot(theirs), Some(next)) if theirs <= vote => {
-                    from = next;
-                    number += 1;
+            match self.clone().call(request).await? {
+                Response::Snapshot(theirs) if theirs <= vote && !outgoing.is_complete() => {
+                    number += 1
                 }
-                (Response::Snapshot(theirs), _) => return Ok(theirs),
+                Response::Snapshot(theirs) => return Ok(theirs),
                 _ => return Err(unexpected()),
             }
         }
@@ -173,7 +183,20 @@ impl RaftNetwork<Types> for Client {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<MemberId>, RpcError> {
-        Ok(self.append(request).await.map_err(out_of_reach)?)
+        let previous = position_of(request.prev_log_id);
+        let response = self.append(request).await.map_err(out_of_reach)?;
+        // openraft's behaviour is undefined for a member that has lost what it had acknowledged.
+        if response.is_conflict() && self.route.has_acknowledged(previous) {
+            let cause = format!(
+                "node {} has lost entries of shard {} that it had acknowledged: restart it, and if this goes on, empty its directory",
+                self.route.target.node, self.route.network.shard.0
+            );
+            if !std::mem::replace(&mut self.has_warned, true) {
+                tracing::warn!("{cause}");
+            }
+            return Err(out_of_reach(io::Error::other(cause)).into());
+        }
+        Ok(response)
     }
 
     async fn vote(

@@ -20,6 +20,7 @@ use super::messages::{
 use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Stream};
 use crate::replication::node::Node;
 use crate::replication::options::host_of;
+use crate::replication::reverted::Held;
 
 /// A node that does not answer for this long counts as gone.
 pub const SILENCE_TIMEOUT: Duration = Duration::from_millis(900);
@@ -55,6 +56,7 @@ pub struct Peer {
     /// Why there is no connection.
     problem: Mutex<Option<String>>,
     last_heard: Mutex<Instant>,
+    pub held: Mutex<Held>,
     /// Those of this session, latest first.
     round_trips: Mutex<VecDeque<Duration>>,
     /// Since when its reports have said that it is not connected to this node.
@@ -78,6 +80,7 @@ impl Peer {
             report: Mutex::default(),
             problem: Mutex::default(),
             last_heard: Mutex::new(Instant::now()),
+            held: Mutex::default(),
             round_trips: Mutex::default(),
             one_way_since: Mutex::default(),
         }
@@ -116,7 +119,7 @@ impl Peer {
     pub async fn call(&self, request: &Request, is_upgraded: bool) -> Result<Response, CallError> {
         let is_bulk = matches!(request, Request::Shard { request, .. } if match &**request {
             ShardRequest::Append(append) => !append.entries.is_empty(),
-            ShardRequest::Snapshot { .. } | ShardRequest::Forward { .. } => true,
+            ShardRequest::Snapshot { .. } | ShardRequest::Copy { .. } | ShardRequest::Forward { .. } => true,
             _ => false,
         });
         let connection = self
@@ -162,13 +165,14 @@ impl Peer {
         }
     }
 
-    async fn session(self: &Arc<Self>, node: &Node) -> io::Result<()> {
+    async fn session(self: &Arc<Self>, node: &Arc<Node>) -> io::Result<()> {
         let connect = async { tokio::try_join!(self.connect(node), self.connect(node)) };
         let (control, bulk) = timeout(CONNECT_TIMEOUT, connect).await??;
         let (control, drive_control) = Connection::new(control);
         let (bulk, drive_bulk) = Connection::new(bulk);
         *self.connections.lock() = Some([control.clone(), bulk.clone()]);
         let keep_reporting = async {
+            node.stop_if_reverted(&control.ask_held(node).await?);
             while node.is_peer(self) {
                 let asked_at = Instant::now();
                 let report = control.ask_report(SILENCE_TIMEOUT).await?;
@@ -184,6 +188,7 @@ impl Peer {
                         "it belongs to a cluster that was founded separately",
                     ));
                 }
+                self.held.lock().note(&report);
                 self.note_answer(asked_at, report.reaches(node.id.node));
                 if self.report.lock().replace(Arc::new(report)).is_none() {
                     self.problem.lock().take();
@@ -204,6 +209,15 @@ impl Peer {
             ended = drive_bulk => ended,
             ended = keep_reporting => ended,
             ended = keep_probing => ended,
+        }
+    }
+
+    /// Asks on a connection of its own, for a node that has not started yet.
+    pub async fn ask_held_once(&self, node: &Node) -> io::Result<Vec<u64>> {
+        let (connection, drive) = Connection::new(self.connect(node).await?);
+        tokio::select! {
+            ended = drive => ended.map(|()| Vec::new()),
+            held = connection.ask_held(node) => held,
         }
     }
 
@@ -315,6 +329,23 @@ impl Connection {
             waiting.insert(id, answer);
         }
         answered.await.map_err(|_| CallError::Lost)
+    }
+
+    /// Empty if the peer cannot or will not say.
+    async fn ask_held(&self, node: &Node) -> io::Result<Vec<u64>> {
+        if self.protocol != PROTOCOL_VERSION {
+            return Ok(Vec::new());
+        }
+        match timeout(
+            SILENCE_TIMEOUT,
+            self.call(&Request::Held, node.is_upgraded()),
+        )
+        .await
+        {
+            Ok(Ok(Response::Held(held))) => Ok(held),
+            Ok(Ok(_)) => Ok(Vec::new()),
+            _ => Err(io::Error::other("it does not answer")),
+        }
     }
 
     async fn ask_report(&self, limit: Duration) -> io::Result<Report> {

@@ -20,7 +20,7 @@ use super::wire::{self, FRAME_BYTES_MAX, HELLO_BYTES_MAX, QUEUED_FRAMES_MAX, Str
 use crate::ShardId;
 use crate::replication::node::Node;
 use crate::replication::options::host_of;
-use crate::replication::types::{MemberId, size_of_entry};
+use crate::replication::types::{MemberId, position_of, size_of_entry};
 
 const CONNECTIONS_MAX: usize = 256;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
@@ -215,7 +215,7 @@ async fn answer(
         request,
     } = request
     else {
-        return Err("it names no shard".into());
+        return Ok(Response::Held(node.held_by(from)));
     };
     // A message for this node's lost data directory must not count as seen by the new one.
     if (Some(cluster_incarnation), to) != (node.cluster_incarnation(), node.id) {
@@ -235,6 +235,14 @@ async fn answer(
     };
     Ok(match *request {
         ShardRequest::Append(append) => {
+            // An older release sends such entries to a node that was put back to an older copy.
+            if append
+                .entries
+                .first()
+                .is_some_and(|first| first.log_id.index != position_of(append.prev_log_id))
+            {
+                return Err("the entries would leave a gap in its log".into());
+            }
             // They would pile up in openraft's queue, which has no bound.
             if group.replica.disk_watch.is_hung() {
                 return Err("its disk does not answer".into());
@@ -286,6 +294,11 @@ async fn answer(
             group
                 .commit_forwarded(&node, from, applied, (reads, digest), changes)
                 .await
+        }
+        ShardRequest::Copy { number } => {
+            group.check_member(from)?;
+            let chunk = group.give_copy(from, number).await;
+            chunk.map_err(|error| failed(&error))?
         }
         ShardRequest::TakeOver => {
             if node.is_leaving() {
