@@ -7,8 +7,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use smallvec::SmallVec;
 
 use super::group::{Group, is_established_leader};
@@ -60,14 +60,12 @@ impl Group {
         if is_confirmed(&loyal) {
             return Some(position);
         }
-        let ask = async |id| {
-            (
-                id,
-                node.call(id, self.shard, ShardRequest::StoredVote).await,
-            )
+        let ask = |id| {
+            let answer = node.call(id, self.shard, ShardRequest::StoredVote);
+            answer.map(move |answer| (id, answer))
         };
         let others = stored.voter_ids().filter(|id| *id != self.me);
-        let mut answers = FuturesUnordered::from_iter(others.map(|id| ask(id)));
+        let mut answers = FuturesUnordered::from_iter(others.map(ask));
         while !is_confirmed(&loyal) {
             match answers.next().await? {
                 (id, Ok(Response::StoredVote(vote))) if vote <= lead => loyal.push(id),
