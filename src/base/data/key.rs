@@ -93,13 +93,14 @@ impl Key {
 
     #[inline]
     pub fn byte(mut self, byte: u8) -> Self {
-        self.0.push(byte);
+        self.push_byte(byte);
         self
     }
 
     #[inline]
-    pub fn number(self, number: u64) -> Self {
-        self.bytes(&number.to_be_bytes())
+    pub fn number(mut self, number: u64) -> Self {
+        self.0.extend(number.to_be_bytes());
+        self
     }
 
     /// Appends bytes as they are, such as another key.
@@ -109,39 +110,55 @@ impl Key {
         self
     }
 
+    #[inline]
+    pub fn text(mut self, text: &str) -> Self {
+        self.push_text(text);
+        self
+    }
+
+    #[inline]
+    pub fn identity(mut self, identity: &str) -> Self {
+        self.push_identity(identity);
+        self
+    }
+
+    /// The `push` methods spare a request's key the moves, each of which waits for the last write.
+    #[inline]
+    pub fn push_byte(&mut self, byte: u8) {
+        self.0.push(byte);
+    }
+
     /// Appends a text of any length; no text's encoding is a prefix of another's.
     ///
     /// Each byte is stored plus one, which UTF-8 leaves room for, so that zero can end the text.
     /// A long text keeps its start and a SHA-256 of the whole, and cannot be read back.
-    #[inline]
-    pub fn text(self, text: &str) -> Self {
-        let bytes = text.as_bytes();
+    pub fn push_text(&mut self, text: &str) {
+        let shifted = text.bytes().map(|byte| byte + 1);
         if Self::holds_whole(text) {
-            return self.shifted(bytes).byte(TEXT_END);
+            self.0.extend(shifted);
+            return self.push_byte(TEXT_END);
         }
-        self.shifted(&bytes[..Self::ABRIDGED_TEXT_BYTES])
-            .byte(TEXT_ABRIDGED)
-            .bytes(&digest(&SHA256, bytes).as_ref()[..DIGEST_BYTES])
+        self.0.extend(shifted.take(Self::ABRIDGED_TEXT_BYTES));
+        self.push_byte(TEXT_ABRIDGED);
+        let digest = digest(&SHA256, text.as_bytes());
+        self.0.extend_from_slice(&digest.as_ref()[..DIGEST_BYTES]);
     }
 
+    /// Appends a SUPI or a GPSI.
     #[inline]
-    fn shifted(mut self, bytes: &[u8]) -> Self {
-        self.0.extend(bytes.iter().map(|byte| byte + 1));
-        self
+    pub fn push_identity(&mut self, identity: &str) {
+        match pack_identity(identity) {
+            Some(packed) => self.0.extend(packed.to_be_bytes()),
+            None => {
+                self.push_byte(UNPACKED_IDENTITY);
+                self.push_text(identity);
+            }
+        }
     }
 
     /// Whether [`KeyParts`] can read `text` back from a key.
     pub fn holds_whole(text: &str) -> bool {
         text.len() <= TEXT_BYTES_MAX
-    }
-
-    /// Appends a SUPI or a GPSI.
-    #[inline]
-    pub fn identity(self, identity: &str) -> Self {
-        match pack_identity(identity) {
-            Some(packed) => self.number(packed),
-            None => self.byte(UNPACKED_IDENTITY).text(identity),
-        }
     }
 
     /// The part of a document's key that names its subscriber. One that has none is its own owner.
@@ -173,13 +190,31 @@ fn pack_identity(identity: &str) -> Option<u64> {
         .find_map(|(tag, prefix)| Some((*tag, identity.strip_prefix(prefix)?)))?;
     let unused_nibbles = PACKED_DIGITS_MAX.checked_sub(digits.len())?;
     let mut packed = u64::from(tag);
-    for digit in digits.bytes() {
+    let mut digits = digits.as_bytes();
+    if let Some((first, rest)) = digits.split_first_chunk() {
+        packed = packed << 32 | pack_eight_digits(*first)?;
+        digits = rest;
+    }
+    for digit in digits {
         if !digit.is_ascii_digit() {
             return None;
         }
         packed = packed << 4 | u64::from(digit - b'0' + 1);
     }
     Some(packed << (4 * unused_nibbles))
+}
+
+fn pack_eight_digits(digits: [u8; 8]) -> Option<u64> {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let values = u64::from_be_bytes(digits) ^ (u64::from(b'0') * EACH);
+    // A value above 9 has a high nibble, at the latest once 6 is added.
+    if (values | values.wrapping_add(6 * EACH)) & (0xF0 * EACH) != 0 {
+        return None;
+    }
+    let nibbles = values + EACH;
+    let pairs = (nibbles | nibbles >> 4) & 0x00FF_00FF_00FF_00FF;
+    let fours = (pairs | pairs >> 8) & 0x0000_FFFF_0000_FFFF;
+    Some((fours | fours >> 16) & 0xFFFF_FFFF)
 }
 
 impl Deref for Key {
@@ -267,6 +302,7 @@ mod tests {
             "imsi-999999999999999",
             "msisdn-15550100",
             "imsi-0010100000000001",
+            "imsi-0010:0000",
             "imsi-x",
             "nai-\0ü@example.org",
         ];

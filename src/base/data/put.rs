@@ -92,26 +92,31 @@ impl Commit<'_, '_> {
         key: &[u8],
         value: &Value<'_>,
     ) -> Result<Option<Stored>, DataError> {
+        let shapes = &self.data.shapes;
+        let encode = |id, shape: Shape<'_>| {
+            let [clear, _] = shape.pack(&value.body);
+            value.layout(Form::SharedShape(id), false, &clear).encode()
+        };
+        if let Some((id, shape)) = shapes.recent(self.shard(), &value.body) {
+            return Ok(Some(encode(id, shape)));
+        }
         let body = Some(&*value.body).filter(|body| body.len() <= SHAPE_BYTES_MAX);
         let Some(mut text) = body.and_then(shape::mark_document) else {
             return Ok(None);
         };
-        let shapes = &self.data.shapes;
         let owner = Key::owner_in(key);
-        let mut id = shapes.share(self, owner, &text, true)?;
-        if id.is_none() {
-            shape::mark_network_functions(&mut text);
-            id = shapes.share(self, owner, &text, false)?;
-        }
-        let Some(id) = id else {
-            return Ok(None);
+        let id = match shapes.share(self, owner, &text, true)? {
+            // The wider shape is not remembered, or it would take the documents of new functions.
+            Some(id) => {
+                shapes.remember(id, &value.body);
+                Some(id)
+            }
+            None => {
+                shape::mark_network_functions(&mut text);
+                shapes.share(self, owner, &text, false)?
+            }
         };
-        let shared = shapes.get(self.data, id)?;
-        let shape = shared.map_or(Shape::new(&text), |shared| shared.shape());
-        let [clear, _] = shape.pack(&value.body);
-        Ok(Some(
-            value.layout(Form::SharedShape(id), false, &clear).encode(),
-        ))
+        Ok(id.map(|id| encode(id, Shape::new(&text))))
     }
 
     fn shape_authentication(

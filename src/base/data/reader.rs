@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 
 use bumpalo::Bump;
-use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot};
+use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot, Vicinity};
 
 use super::{Data, DataError, Key};
 
@@ -68,7 +68,7 @@ pub struct Reader<'d> {
 #[derive(Clone, Copy)]
 pub struct Preloaded<'p> {
     shard: ShardId,
-    snapshot: &'p Snapshot<'static>,
+    vicinity: Vicinity<'p>,
     key: &'p Key,
     value: Option<&'p [u8]>,
 }
@@ -78,11 +78,11 @@ impl Read for Preloaded<'_> {
         if *key == **self.key {
             return Ok(self.value);
         }
-        self.snapshot.get(key)
+        self.vicinity.get(key)
     }
 
     fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        self.snapshot.range(from, to)
+        self.vicinity.range(from, to)
     }
 }
 
@@ -145,11 +145,11 @@ impl<'d> Reader<'d> {
             return;
         };
         let mut remaining = keys.iter();
-        snapshot.get_many(keys, |value| {
+        snapshot.get_many_with_vicinity(keys, |value, vicinity| {
             let entry = remaining.next().zip(value.ok());
             found(entry.map(|(key, value)| Preloaded {
                 shard,
-                snapshot,
+                vicinity,
                 key,
                 value,
             }));

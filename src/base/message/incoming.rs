@@ -1,5 +1,7 @@
 //! A request as it arrives.
 
+use std::borrow::Cow;
+
 use http::header::HOST;
 use http::request::Parts;
 use nudra_net::Peer;
@@ -89,7 +91,11 @@ impl Incoming<'_> {
         let forwarded = self.headers.get("x-forwarded-proto");
         let is_https = self.is_tls || forwarded.is_some_and(|scheme| scheme == "https");
         let scheme = if is_https { "https" } else { "http" };
-        format!("{scheme}://{}", String::from_utf8_lossy(self.authority))
+        [scheme, "://", &text_of(self.authority)].concat()
+    }
+
+    pub fn target_text(&self) -> Cow<'_, str> {
+        text_of(self.target)
     }
 
     /// The one of `accepted` that the body has as its media type, or 415.
@@ -101,6 +107,12 @@ impl Incoming<'_> {
                 .with_header("accept-encoding", "identity"));
         }
         let content_type = self.headers.get("content-type").unwrap_or_default();
+        if let Some(exact) = accepted
+            .iter()
+            .find(|media_type| **media_type == content_type)
+        {
+            return Ok(exact);
+        }
         let essence = content_type.split(';').next().unwrap_or_default().trim();
         let found = accepted
             .iter()
@@ -158,4 +170,9 @@ impl<'r> Incoming<'r> {
             unread_writes: 0,
         }
     }
+}
+
+/// The lossy conversion alone takes several times as long over sound text.
+fn text_of(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }

@@ -60,16 +60,34 @@ impl<'p> UePath<'p> {
         if is_write {
             add(shard, owner_topic(&supi));
         }
-        // A write under a UE checks first that it exists.
-        if is_write || self.resource.starts_with(b"authentication-data") {
-            add(shard, Key::new(Space::AUTHENTICATION).identity(&supi));
-        } else if let Some(address) = self.provisioned(&supi) {
+        let address = match is_write {
+            true => self.written(&supi),
+            false => self.read(&supi),
+        };
+        if let Some(address) = address {
             add(shard, address.key());
         }
     }
 
-    /// The documents of an attach. A UE's others lie beside these.
-    fn provisioned<'a>(&'a self, supi: &'a str) -> Option<Address<'a>> {
+    /// The writes of an attach. Any other checks first that the UE exists.
+    fn written<'a>(&'a self, supi: &'a str) -> Option<Address<'a>> {
+        Some(match self.resource {
+            b"authentication-data/authentication-status" => {
+                Address::new(Kind::AuthenticationStatus, &[supi])
+            }
+            b"context-data/amf-3gpp-access" => Address::new(Kind::Amf3gppAccess, &[supi]),
+            other => match other.strip_prefix(b"context-data/smf-registrations/") {
+                Some(id) => Address::new(Kind::SmfRegistration, &[supi, str::from_utf8(id).ok()?]),
+                None => Address::new(Kind::AuthenticationSubscription, &[supi]),
+            },
+        })
+    }
+
+    /// The reads of an attach. A UE's others lie beside these.
+    fn read<'a>(&'a self, supi: &'a str) -> Option<Address<'a>> {
+        if self.resource.starts_with(b"authentication-data") {
+            return Some(Address::new(Kind::AuthenticationSubscription, &[supi]));
+        }
         if self.is_policy {
             let is_sm = self.resource.starts_with(b"sm-data");
             return Some(Address::new(

@@ -42,7 +42,7 @@ impl Context {
         };
         if matches!(request.method, "PUT" | "POST") {
             context.api_root = request.api_root();
-            context.target = String::from_utf8_lossy(request.target).into();
+            context.target = request.target_text().into();
         }
         context
     }

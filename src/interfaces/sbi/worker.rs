@@ -231,7 +231,7 @@ fn completion(
             exchange.finish(node, operation, &answer);
         }
         sender.sign(node, &mut answer);
-        let date = String::from_utf8_lossy(&date()).into_owned();
+        let date = String::from_utf8(date().into()).expect("a date is ASCII");
         answer.headers.push(("date", date));
         answer.headers.extend(load.into_iter().flatten());
         node.metrics.count_request(operation, answer.status);

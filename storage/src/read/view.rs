@@ -66,32 +66,43 @@ impl View {
         }
     }
 
-    /// Calls `found` with the value of each public key, in order.
+    /// Like [`Self::get`], for a key that is likely to lie on page `leaf` of the table.
+    #[inline]
+    pub fn get_near(&self, leaf: u64, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        match self.overlays().find_map(|overlay| overlay.get(key)) {
+            Some(change) => Ok(change.value),
+            None => self.damage.check(key, self.table.get_near(leaf, key)),
+        }
+    }
+
+    /// Calls `found` with the value of each public key, in order, and with its page in the table.
     pub fn get_many<'a, K: AsRef<[u8]>>(
         &'a self,
         keys: &[K],
-        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>),
+        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>, u64),
     ) {
         for group in keys.chunks(GROUP_KEYS) {
             for overlay in self.overlays() {
                 group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
             }
-            let in_table = self.table.get_group(group);
+            let mut leaves = [0; GROUP_KEYS];
+            let in_table = self.table.get_group(group, &mut leaves);
             for overlay in self.overlays() {
                 group
                     .iter()
                     .for_each(|key| overlay.prefetch_change(key.as_ref()));
             }
-            for (key, in_table) in group.iter().map(K::as_ref).zip(in_table) {
+            for ((key, in_table), leaf) in group.iter().map(K::as_ref).zip(in_table).zip(leaves) {
                 if !key::is_public(key) {
-                    found(Ok(None));
+                    found(Ok(None), leaf);
                     continue;
                 }
                 let change = self.overlays().find_map(|overlay| overlay.get(key));
-                found(match change {
+                let value = match change {
                     Some(change) => Ok(change.value),
                     None => self.damage.check(key, in_table),
-                });
+                };
+                found(value, leaf);
             }
         }
     }
@@ -101,7 +112,7 @@ impl View {
             for overlay in self.overlays() {
                 group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
             }
-            let _ = self.table.get_group(group);
+            let _ = self.table.get_group(group, &mut [0; GROUP_KEYS]);
         }
     }
 

@@ -30,7 +30,12 @@ struct Lookup<'a, 'k> {
 
 impl Table {
     /// Looks up at most [`GROUP_KEYS`] keys, and loads their values into the cache.
-    pub fn get_group<K: AsRef<[u8]>>(&self, keys: &[K]) -> [Found<'_>; GROUP_KEYS] {
+    /// `leaves` is told the page on which each look-up ended.
+    pub fn get_group<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        leaves: &mut [u64; GROUP_KEYS],
+    ) -> [Found<'_>; GROUP_KEYS] {
         let mut lookups = [Lookup::default(); GROUP_KEYS];
         let lookups = &mut lookups[..keys.len()];
         for (lookup, key) in lookups.iter_mut().zip(keys.iter().map(K::as_ref)) {
@@ -45,9 +50,12 @@ impl Table {
             .is_none()
         {
             // Some page is damaged; single look-ups tell which keys that affects.
-            for (found, lookup) in found.iter_mut().zip(lookups) {
+            for (found, lookup) in found.iter_mut().zip(&*lookups) {
                 *found = self.get(lookup.key);
             }
+        }
+        for (leaf, lookup) in leaves.iter_mut().zip(lookups) {
+            *leaf = lookup.page.number;
         }
         found
     }

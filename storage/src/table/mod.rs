@@ -188,6 +188,16 @@ impl Table {
         self.pages.get(self.root_for(key), key)
     }
 
+    /// Like [`Self::get`], but without searching the branches if `key` lies within page `leaf`.
+    #[inline]
+    pub fn get_near(&self, leaf: u64, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
+        if self.root_for(key) == NO_PAGE {
+            return Ok(None);
+        }
+        let found = self.pages.get_within(leaf, key);
+        found.unwrap_or_else(|| self.get(key))
+    }
+
     /// The entries from `from` to the end of its space.
     pub fn cursor(&self, from: &[u8]) -> Result<Cursor<'_>, ReadError> {
         Cursor::new(&self.pages, self.root_for(from), from)

@@ -81,11 +81,18 @@ fn compare(writer: &mut TableWriter, rng: &mut Rng, space: (u8, usize)) -> heed:
     keys.extend((0..500).map(|_| random_key(rng, space)));
     rng.shuffle(&mut keys);
     for group in keys.chunks(GROUP_KEYS) {
-        for (key, in_group) in group.iter().zip(table.get_group(group)) {
+        for (key, in_group) in group
+            .iter()
+            .zip(table.get_group(group, &mut [0; GROUP_KEYS]))
+        {
             let raw_value = database.get(&transaction, key).unwrap();
             let expected = Ok(raw_value.map(|raw_value| checksum::check(key, raw_value).unwrap()));
             assert_eq!(table.get(key), expected, "{key:?}");
             assert_eq!(in_group, expected, "{key:?} in a group");
+            let near = random_key(rng, space);
+            let leaf = table.leaf_of(key).unwrap().0;
+            assert_eq!(table.get_near(leaf, key), expected, "{key:?} in its leaf");
+            assert_eq!(table.get_near(leaf, &near), table.get(&near), "{near:?}");
             scan(key, 3);
         }
     }

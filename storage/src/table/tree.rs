@@ -84,6 +84,16 @@ impl Pages {
             .transpose()
     }
 
+    /// `None` unless page `number` is a leaf with keys on both sides of `key`, or with `key` itself.
+    #[inline]
+    pub fn get_within(&self, number: u64, key: &[u8]) -> Option<Result<Option<&[u8]>, ReadError>> {
+        let leaf = self.page(number).filter(|page| page.is_leaf)?;
+        let (place, found) = search(&leaf, key, key::head(key))?;
+        let is_within =
+            (found || (1..leaf.len).contains(&place)) && leaf.key(place)?.first() == key.first();
+        is_within.then(|| found.then(|| self.value(&leaf, place)).transpose())
+    }
+
     /// Like [`Self::seek`] for a cursor. If `key` lies in the leaf of `earlier`, which is the spot
     /// of a lower key in the same tree, the branches are not searched again.
     #[inline]

@@ -49,6 +49,16 @@ impl Slot {
         }
     }
 
+    fn takes(self, text: &[u8]) -> bool {
+        let first_letter = match self.marker & !SECRET {
+            LOWER_HEX => b'a',
+            UPPER_HEX => b'A',
+            _ => return true,
+        };
+        text.iter()
+            .all(|byte| byte.is_ascii_digit() | (byte.wrapping_sub(first_letter) < 6))
+    }
+
     fn pack(self, text: &[u8], out: &mut Contents) {
         match self.marker & VERBATIM {
             0 => out.extend(text.chunks(2).map(pack_digits)),
@@ -132,6 +142,21 @@ impl<'s> Shape<'s> {
             Some(slots) => slots.iter().copied().try_for_each(visit),
             None => slots_in(self.text).try_for_each(visit),
         }
+    }
+
+    /// Whether [`Self::pack`] would lose nothing of `document`.
+    pub fn fits(self, document: &[u8]) -> bool {
+        if document.len() != self.text.len() {
+            return false;
+        }
+        let mut end = 0;
+        let slots_fit = self.try_for_each_slot(|slot| {
+            let between = std::mem::replace(&mut end, slot.range().end)..slot.range().start;
+            let fits = document[between.clone()] == self.text[between]
+                && slot.takes(&document[slot.range()]);
+            fits.then_some(())
+        });
+        slots_fit.is_some() && document[end..] == self.text[end..]
     }
 
     /// What a document of this shape has in its clear slots, and in its secret ones.
@@ -221,6 +246,7 @@ mod tests {
 
     fn round_trip(document: &[u8], shape: &[u8]) -> [Contents; 2] {
         let shape = Shape::new(shape);
+        assert!(shape.fits(document));
         let contents = shape.pack(document);
         assert_eq!(shape.clear_bytes(), contents[0].len());
         let mut filled = shape.text.to_vec();
@@ -263,6 +289,13 @@ mod tests {
             round_trip(text.as_bytes(), &shape);
             mark_network_functions(&mut shape);
             round_trip(text.as_bytes(), &shape);
+            let mut other = text.into_bytes();
+            if let Some(byte) = rng.choice(&mut other) {
+                *byte = rng.choice(*b"09afAFgG/:`@").unwrap();
+            }
+            if Shape::new(&shape).fits(&other) {
+                round_trip(&other, &shape);
+            }
         }
         assert!(mark_document(b"{\x01}").is_none());
     }

@@ -3,6 +3,7 @@
 //! A shape is stored once several owners' documents have had it, so it holds nothing that is one
 //! person's. It is stored twice, in two trees, since all its documents would be lost with it.
 
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use ahash::AHashMap;
@@ -20,6 +21,8 @@ const SHARD_SHAPE_BYTES_MAX: usize = 4 << 20;
 const EARLIER_OWNERS: usize = 3;
 /// How many shapes that are not shared yet a shard keeps count of.
 const CANDIDATES_MAX: usize = 4096;
+/// How many shapes a shard remembers by their length.
+const RECENT_SHAPES: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct ShapeId {
@@ -91,6 +94,8 @@ pub struct SharedShapes(Box<[OnceLock<ShardShapes>]>);
 struct ShardShapes {
     /// By number.
     committed: Box<[OnceLock<Box<SharedShape>>]>,
+    /// The number of the last shape that was used, for each length modulo their count.
+    recent: [AtomicU16; RECENT_SHAPES],
     writer: Mutex<Writer>,
 }
 
@@ -123,6 +128,7 @@ impl SharedShapes {
     fn of_shard(&self, shard: u8) -> Option<&ShardShapes> {
         Some(self.0.get(usize::from(shard))?.get_or_init(|| ShardShapes {
             committed: (0..SHARD_SHAPES_MAX).map(|_| OnceLock::new()).collect(),
+            recent: [const { AtomicU16::new(u16::MAX) }; RECENT_SHAPES],
             writer: Mutex::default(),
         }))
     }
@@ -142,6 +148,24 @@ impl SharedShapes {
             }
         }
         Ok(place.get().map(Box::as_ref))
+    }
+
+    /// The shape that was last [remembered](Self::remember) for documents of this length, if it
+    /// fits. Checking that takes a fraction of the time of finding a document's shape.
+    pub fn recent(&self, shard: ShardId, document: &[u8]) -> Option<(ShapeId, Shape<'_>)> {
+        let shard = shard.0 as u8;
+        let shapes = self.of_shard(shard)?;
+        let number = shapes.recent[document.len() % RECENT_SHAPES].load(Relaxed);
+        let shape = shapes.committed.get(usize::from(number))?.get()?.shape();
+        shape
+            .fits(document)
+            .then_some((ShapeId { shard, number }, shape))
+    }
+
+    pub fn remember(&self, id: ShapeId, document: &[u8]) {
+        if let Some(shapes) = self.of_shard(id.shard) {
+            shapes.recent[document.len() % RECENT_SHAPES].store(id.number, Relaxed);
+        }
     }
 
     /// For a job that reads what an earlier one wrote, before both are committed.

@@ -117,13 +117,14 @@ impl<'a> Address<'a> {
             let Some(ue) = variables.next() else {
                 return key;
             };
-            key = key.identity(ue);
+            key.push_identity(ue);
         }
         // The only kind in its space: without the number, its keys are nine bytes long.
         if self.kind != Kind::AuthenticationSubscription {
-            key = key.byte(self.kind as u8);
+            key.push_byte(self.kind as u8);
         }
-        variables.fold(key, |key, variable| key.text(variable))
+        variables.for_each(|variable| key.push_text(variable));
+        key
     }
 
     /// The kind in a key, and its variables unless one of them is abridged there.

@@ -1,14 +1,21 @@
 //! The patch with which a UDM advances the sequence number at each authentication.
 
-use serde::Deserialize;
-
 use super::Patch;
 use crate::base::data::{Commit, DataError, Timestamp};
 use crate::functions::nudr::model::Address;
 use crate::functions::nudr::subscriptions::is_watched;
 
-/// The longest body that is looked at. It leaves room for some white space.
-const BODY_BYTES_MAX: usize = 160;
+/// The text before the SQN and after it, as JSON libraries write it without white space.
+type Spelling = [&'static str; 2];
+
+const OF_MEMBER: Spelling = [
+    r#"[{"op":"replace","path":"/sequenceNumber/sqn","value":""#,
+    r#""}]"#,
+];
+const OF_OBJECT: Spelling = [
+    r#"[{"op":"replace","path":"/sequenceNumber","value":{"sqn":""#,
+    r#""}}]"#,
+];
 
 /// One `replace` of `/sequenceNumber/sqn`, or of `/sequenceNumber` by an object with only `sqn`.
 #[derive(Clone, Copy)]
@@ -17,41 +24,21 @@ pub struct SqnStep {
     replaces_object: bool,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Operation<'b, Value> {
-    op: &'b str,
-    path: &'b str,
-    value: Value,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct SequenceNumber<'b> {
-    sqn: &'b str,
-}
-
 impl SqnStep {
     /// `None` for any other body, sound or not.
     pub fn read(body: &[u8]) -> Option<Self> {
-        let body = str::from_utf8(body)
-            .ok()
-            .filter(|body| body.len() <= BODY_BYTES_MAX)?;
-        // serde would also take an array for a struct.
-        if memchr::memchr_iter(b'[', body.as_bytes()).count() != 1 {
-            return None;
-        }
-        let replaces_object = memchr::memchr_iter(b'{', body.as_bytes()).count() > 1;
-        let sqn = match replaces_object {
-            true => replacement::<SequenceNumber<'_>>(body, "/sequenceNumber")?.sqn,
-            false => replacement::<&str>(body, "/sequenceNumber/sqn")?,
+        let read = |[before, after]: Spelling, replaces_object| {
+            let sqn = body
+                .strip_prefix(before.as_bytes())?
+                .strip_suffix(after.as_bytes())?;
+            let sqn: [u8; 12] = sqn.try_into().ok()?;
+            let is_hex = sqn.iter().all(u8::is_ascii_hexdigit);
+            is_hex.then_some(Self {
+                sqn,
+                replaces_object,
+            })
         };
-        let sqn: [u8; 12] = sqn.as_bytes().try_into().ok()?;
-        let is_hex = sqn.iter().all(u8::is_ascii_hexdigit);
-        is_hex.then_some(Self {
-            sqn,
-            replaces_object,
-        })
+        read(OF_MEMBER, false).or_else(|| read(OF_OBJECT, true))
     }
 
     /// Returns the document's version. `None` if nothing was done, and the step has to be applied
@@ -68,19 +55,11 @@ impl SqnStep {
     }
 
     pub(in crate::functions::nudr) fn to_patch(self) -> Patch {
-        let sqn = String::from_utf8_lossy(&self.sqn);
-        Patch::Operations(match self.replaces_object {
-            true => format!(
-                r#"[{{"op":"replace","path":"/sequenceNumber","value":{{"sqn":"{sqn}"}}}}]"#
-            ),
-            false => {
-                format!(r#"[{{"op":"replace","path":"/sequenceNumber/sqn","value":"{sqn}"}}]"#)
-            }
-        })
+        let [before, after] = if self.replaces_object {
+            OF_OBJECT
+        } else {
+            OF_MEMBER
+        };
+        Patch::Operations([before, &String::from_utf8_lossy(&self.sqn), after].concat())
     }
-}
-
-fn replacement<'b, Value: Deserialize<'b>>(body: &'b str, path: &str) -> Option<Value> {
-    let [operation]: [Operation<'b, Value>; 1] = serde_json::from_str(body).ok()?;
-    (operation.op == "replace" && operation.path == path).then_some(operation.value)
 }

@@ -184,7 +184,10 @@ impl<'a> Assembly<'a> {
         address: &Address<'_>,
         member: &str,
     ) -> Result<Option<(Cow<'a, str>, Validators)>, DataError> {
-        let Some(document) = Document::get_served(self.reader.data, self.shard, address)? else {
+        let arena = Some(self.reader.arena());
+        let Some(document) =
+            Document::get_served_into(self.reader.data, self.shard, address, arena)?
+        else {
             return Ok(None);
         };
         let mut validators = document.version.into();
