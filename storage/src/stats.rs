@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+const BOUND_COUNT: usize = 16;
+
 /// A shard's counters and gauges at one moment.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -31,12 +33,12 @@ pub struct ShardStats {
 #[derive(Clone, Debug, Default)]
 pub struct Histogram {
     /// Not cumulative. Bucket `n` ends at `BOUNDS[n]`, inclusive; the last one has no end.
-    pub counts: [u64; Self::BOUNDS.len() + 1],
+    pub counts: [u64; BOUND_COUNT + 1],
     pub sum: Duration,
 }
 
 impl Histogram {
-    pub const BOUNDS: [Duration; 16] = {
+    pub const BOUNDS: [Duration; BOUND_COUNT] = {
         const fn micros(count: u64) -> Duration {
             Duration::from_micros(count)
         }
