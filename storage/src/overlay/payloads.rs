@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use crate::changes::Change;
 use crate::table::{CACHE_LINE_BYTES, prefetch};
 
-const PREFETCH_LINES: usize = 6;
+const PREFETCH_LINES: usize = 2;
 
 type Tier = Box<[OnceLock<Arc<[u8]>>]>;
 
