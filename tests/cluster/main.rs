@@ -3,6 +3,7 @@
 mod damage;
 mod failures;
 mod membership;
+mod mongo;
 mod monitored;
 mod nodes;
 mod nrf;

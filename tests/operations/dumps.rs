@@ -13,12 +13,6 @@ fn subscriber(number: u64) -> Value {
     open5gs(number, &[open5gs_session("internet")])
 }
 
-/// The documents of 3GPP, without the types that Open5GS's database had.
-fn served(mut stored: Documents) -> Documents {
-    stored.retain(|path, _| path.starts_with("/nudr-dr"));
-    stored
-}
-
 fn exported() -> Documents {
     served(imported(format!("{}\n{}", subscriber(1), subscriber(2))))
 }

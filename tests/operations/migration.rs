@@ -40,9 +40,9 @@ fn canonical(value: &Value) -> Value {
 #[test]
 fn open5gs_subscriber_is_mapped_from_every_form_of_export() {
     let subscriber = open5gs_subscriber();
-    let stored = imported(subscriber.to_string());
+    let stored = served(imported(subscriber.to_string()));
     assert_eq!(
-        imported(format!("{:#}", json!([canonical(&subscriber)]))),
+        served(imported(format!("{:#}", json!([canonical(&subscriber)])))),
         stored
     );
 
@@ -207,7 +207,7 @@ fn free5gc_folder_is_mapped_offline_and_live() {
 fn what_open5gs_passes_over_is_left_out_with_a_note() {
     let internet = open5gs_session("internet");
     let clean = open5gs(1, std::slice::from_ref(&internet));
-    let expected = imported(clean.to_string());
+    let expected = served(imported(clean.to_string()));
     let session = |name: &str, pointer: &str, value: Value| {
         let mut session = open5gs_session(name);
         *session.pointer_mut(pointer).unwrap() = value;
@@ -285,7 +285,7 @@ fn what_open5gs_passes_over_is_left_out_with_a_note() {
             outcome.stderr.contains(note) && outcome.stderr.contains(&imsi(1)),
             "{note}: {outcome}"
         );
-        assert_eq!(site.export(), expected, "{note}");
+        assert_eq!(served(site.export()), expected, "{note}");
     }
 
     repeat["security"]["k"] = OTHER_K.into();

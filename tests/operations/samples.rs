@@ -79,7 +79,7 @@ fn damaged_card_file_is_refused_line_by_line() {
 fn open5gs_export_gives_the_documents_that_its_udr_served() {
     let (outcome, site) = import("interop/open5gs-subscribers.json");
     outcome.expect_success();
-    let mut unseen = site.export();
+    let mut unseen = served(site.export());
     // The recorded UDR lists the default SSC mode among the allowed ones, against TS 29.503.
     let recording = read("interop/open5gs-attach.jsonl").replace(r#"["SSC_MODE_1","#, "[");
     // The recorded UDR has flaws in policy sm-data.

@@ -150,6 +150,12 @@ pub fn imported(content: impl Into<Vec<u8>>) -> Documents {
     site.export()
 }
 
+/// The documents of 3GPP, without the types that Open5GS's database had.
+pub fn served(mut stored: Documents) -> Documents {
+    stored.retain(|path, _| path.starts_with("/nudr-dr"));
+    stored
+}
+
 pub const FREE5GC_KEYS: &str = "subscriptionData.authenticationData.authenticationSubscription";
 pub const FREE5GC_AMF: &str = "subscriptionData.contextData.amf3gppAccess";
 

@@ -57,5 +57,6 @@ targets!(
     multipart,
     patches,
     log_records,
-    import_files
+    import_files,
+    mongo_messages
 );

@@ -3,6 +3,7 @@
 mod frames;
 mod hpack;
 mod import_files;
+mod mongo_messages;
 mod multipart;
 mod patches;
 mod uris;
@@ -18,6 +19,7 @@ use nudra_storage::{Options, ShardOwner};
 pub use frames::frames;
 pub use hpack::hpack;
 pub use import_files::import_files;
+pub use mongo_messages::mongo_messages;
 pub use multipart::multipart;
 pub use patches::patches;
 pub use uris::uris;

@@ -31,10 +31,14 @@ impl Space {
     pub const SUBSCRIBER_SETTINGS: Self = Self(0x13);
     /// Suspended subscribers. Requests look here, which costs nothing while it is empty.
     pub const SUSPENDED: Self = Self(0x14);
+    /// What a subscriber's document in Open5GS's MongoDB has beyond Nudr, by SUPI.
+    pub const OPEN5GS_REMAINDER: Self = Self(0x18);
     /// The shapes that a shard's documents share, and a second copy of each.
     pub const SHAPES: [Self; 2] = [Self(0x1E), Self(0x1F)];
     /// Notifications not yet delivered.
     pub const OUTBOX: Self = Self(0x20);
+    /// The accounts, profiles and sessions of Open5GS's WebUI.
+    pub const OPEN5GS_WEB_UI: Self = Self(0x21);
 
     // Indexes: each entry follows from one document, and can be rebuilt from it.
     pub const GPSI: Self = Self(0x30);

@@ -28,7 +28,7 @@ impl Commit<'_, '_> {
     pub fn put_detached(&mut self, key: &[u8], stored: &[u8]) -> Result<(), DataError> {
         let data = self.data;
         let space = Space::of(key);
-        if space == Space::OUTBOX && data.keyring.is_some() {
+        if matches!(space, Space::OUTBOX | Space::OPEN5GS_WEB_UI) && data.keyring.is_some() {
             self.put(
                 key,
                 &Value::decode(data, key, stored)?.encode_secret(data, key),

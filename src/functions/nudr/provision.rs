@@ -11,7 +11,7 @@ use super::routes::{check_variables, kind_of, resolve_owner};
 use super::views::groups;
 use super::{nf_groups, subscriptions};
 use crate::base::contract::{Cause, contract};
-use crate::base::data::Reader;
+use crate::base::data::{Reader, Space};
 use crate::base::json::Json;
 use crate::base::message::{Answer, Origin, Problem, uri};
 use crate::base::node::{Node, Write};
@@ -79,7 +79,9 @@ pub fn delete_subscriber(node: &'static Node, supi: &str) -> Result<(), Problem>
     node.data.write(home, move |commit| {
         let documents = StoredDocument::of_ue(commit.data, commit.read(), &supi)?;
         let addresses: Vec<_> = documents.into_iter().map(|stored| stored.address).collect();
-        if addresses.is_empty() && !has_subscriptions {
+        // Open5GS may store a UE of which Nudr has nothing.
+        let remainder = subscriber_entries::key(Space::OPEN5GS_REMAINDER, &supi);
+        if addresses.is_empty() && !has_subscriptions && commit.read().get(&remainder)?.is_none() {
             return Err(Problem::new(Cause::UserNotFound, "there is no such user"));
         }
         if user_exists(commit.read(), &supi)? {

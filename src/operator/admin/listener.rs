@@ -19,6 +19,7 @@ use nudra_net::Peer;
 use nudra_net::tls::ServerTls;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -48,6 +49,7 @@ pub struct Listener {
 }
 
 pub struct Running {
+    pub runtime: Handle,
     stop: watch::Sender<bool>,
     thread: JoinHandle<()>,
 }
@@ -108,12 +110,17 @@ impl Running {
             header_list_bytes_max: limits.max_header_list_bytes as u32,
             stopping,
         };
+        let handle = runtime.handle().clone();
         let thread = thread::Builder::new().name(name.into()).spawn(move || {
             runtime.block_on(shared.accept(socket));
             // An import that is still running ends when the store closes.
             runtime.shutdown_background();
         })?;
-        Ok(Self { stop, thread })
+        Ok(Self {
+            runtime: handle,
+            stop,
+            thread,
+        })
     }
 
     /// Finishes the requests in flight. The shards' owners must still be running.

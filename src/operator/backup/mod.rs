@@ -100,6 +100,8 @@ fn place(data: &Data, key: &[u8], stored: &[u8]) -> Result<(ShardId, Vec<IndexEn
     let unindexed = |owner: &str| Ok((data.shard_of(owner), Vec::new()));
     match Space::of(key) {
         space if space.is_nudr_document() => nudr::place(data, key, stored),
+        // It may be sealed.
+        Space::OPEN5GS_WEB_UI => unindexed(""),
         space if profiles::SPACES.contains(&space) => {
             let (entry, value) = ProfileEntry::decode(data, key, stored)?;
             Ok((data.shard_of(entry.owner()), entry.index_entries(&value)))

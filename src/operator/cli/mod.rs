@@ -1,6 +1,7 @@
 //! The command line.
 //!
-//! It may use `base`, `functions`, `interfaces`, `provisioning`, `import`, `backup` and `admin`.
+//! It may use `base`, `functions`, `interfaces`, `provisioning`, `import`, `backup`, `mongo` and
+//! `admin`.
 
 mod backup;
 mod client;

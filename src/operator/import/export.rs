@@ -41,7 +41,7 @@ pub fn export<W: Write>(
     })
 }
 
-/// One subscriber's documents, profile name, own settings and suspension.
+/// One subscriber's documents and entries.
 pub fn export_subscriber(
     data: &'static Data,
     supi: &str,

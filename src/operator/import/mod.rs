@@ -5,7 +5,7 @@
 //! lines. Only if all is well does [`apply`] write, each subscriber in one commit. Last,
 //! [`prune`] may remove the stored subscribers that the input lacks.
 //!
-//! It may use `base`, `nudr`, `nudsf` and `provisioning`.
+//! It may use `base`, `nudr`, `nudsf` and `open5gs`, `provisioning`.
 
 mod apply;
 mod documents;
@@ -27,6 +27,7 @@ use std::io::{self, Read};
 
 pub use export::{export, export_subscriber, write_line};
 pub use formats::is_collection;
+pub use formats::open5gs;
 pub use report::Report;
 pub use survey::{OnDamage, Seen, is_derived, is_shape, is_value, survey};
 pub use text::Text;

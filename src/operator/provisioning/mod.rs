@@ -2,7 +2,7 @@
 //!
 //! [`edit`] turns those into 3GPP's documents, and [`summary`] reads them back.
 //!
-//! It may use `base` and `nudr`.
+//! It may use `base`, `nudr` and `open5gs`.
 
 mod activity;
 pub mod bulk;

@@ -17,17 +17,21 @@ use super::service::Service;
 use super::suspension::{self, Suspension};
 use super::{bulk, identity};
 use crate::base::contract::Cause;
+use crate::base::data::facts;
 use crate::base::data::{Commit, Data, DataError, IndexEntry, Key, KeyParts, Space, Value};
 use crate::base::message::Problem;
 use crate::base::message::uri::{decode_segment, encode_segment};
 use crate::base::node::Node;
 use crate::functions::nudr::model::subscriber_entries;
+use crate::operator::open5gs::{WebUiEntry, remainder};
 
-pub const SPACES: [Space; 4] = [
+pub const SPACES: [Space; 6] = [
     Space::PROFILE,
     Space::SUBSCRIBER_PROFILE,
     Space::SUBSCRIBER_SETTINGS,
     Space::SUSPENDED,
+    Space::OPEN5GS_REMAINDER,
+    Space::OPEN5GS_WEB_UI,
 ];
 
 /// A profile that is about to be given to subscribers.
@@ -67,13 +71,15 @@ pub enum ProfileEntry {
         space: Space,
         supi: String,
     },
+    WebUi(WebUiEntry),
 }
 
 /// The last segment of each path of a subscriber's entry.
-const SEGMENTS: [(Space, &str); 3] = [
+const SEGMENTS: [(Space, &str); 4] = [
     (Space::SUBSCRIBER_PROFILE, "profile"),
     (Space::SUBSCRIBER_SETTINGS, "settings"),
     (Space::SUSPENDED, "suspension"),
+    (Space::OPEN5GS_REMAINDER, "open5gs"),
 ];
 
 #[derive(Serialize, Deserialize)]
@@ -88,6 +94,9 @@ impl ProfileEntry {
             return Some(Self::Profile {
                 name: name.to_owned(),
             });
+        }
+        if let Some(entry) = WebUiEntry::at(path) {
+            return Some(Self::WebUi(entry));
         }
         let (supi, last) = path.strip_prefix("/subscribers/")?.rsplit_once('/')?;
         Some(Self::OfSubscriber {
@@ -106,6 +115,7 @@ impl ProfileEntry {
             Space::PROFILE => KeyParts(&key[1..])
                 .text()
                 .map(|name| Self::Profile { name }),
+            Space::OPEN5GS_WEB_UI => WebUiEntry::of_key(key).map(Self::WebUi),
             space => subscriber_entries::supi_of(key, &value)
                 .map(|supi| Self::OfSubscriber { space, supi }),
         };
@@ -115,6 +125,7 @@ impl ProfileEntry {
     pub fn path(&self) -> String {
         match self {
             Self::Profile { name } => format!("/profiles/{name}"),
+            Self::WebUi(entry) => entry.path(),
             Self::OfSubscriber { space, supi } => {
                 let last = SEGMENTS.iter().find(|(known, _)| known == space);
                 let last = last.map_or("", |(_, segment)| segment);
@@ -126,6 +137,7 @@ impl ProfileEntry {
     pub fn owner(&self) -> &str {
         match self {
             Self::Profile { name: owner } | Self::OfSubscriber { supi: owner, .. } => owner,
+            Self::WebUi(_) => facts::OWNER,
         }
     }
 
@@ -139,7 +151,13 @@ impl ProfileEntry {
                 check_changeable(name)?;
                 json!(Profile::parse(text).map_err(invalid)?)
             }
+            Self::WebUi(entry) => entry
+                .check(text.parse().map_err(malformed)?)
+                .map_err(invalid)?,
             Self::OfSubscriber { space, .. } => match *space {
+                Space::OPEN5GS_REMAINDER => {
+                    remainder::check(text.parse().map_err(malformed)?).map_err(invalid)?
+                }
                 Space::SUBSCRIBER_SETTINGS => json!(Own::parse(text).map_err(invalid)?),
                 Space::SUSPENDED => {
                     json!(serde_json::from_str::<Suspension>(text).map_err(malformed)?)
@@ -165,6 +183,7 @@ impl ProfileEntry {
                 let value = Value::new(commit.next_version(None), checked.as_bytes());
                 commit.put(&profile_key(name), &value.encode());
             }
+            Self::WebUi(entry) => entry.put(commit, checked),
             Self::OfSubscriber { space, supi } if *space == Space::SUSPENDED => {
                 suspension::write(node, commit, supi, Some(checked))?;
             }
@@ -178,7 +197,7 @@ impl ProfileEntry {
     /// The index entries that follow from it.
     pub fn index_entries(&self, value: &Value<'_>) -> Vec<IndexEntry> {
         match self {
-            Self::Profile { .. } => Vec::new(),
+            Self::Profile { .. } | Self::WebUi(_) => Vec::new(),
             Self::OfSubscriber { space, supi } => {
                 subscriber_entries::index_entries(*space, supi, &value.body)
             }

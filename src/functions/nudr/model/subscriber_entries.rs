@@ -1,5 +1,6 @@
 //! What the operator's side stores about a subscriber besides documents: its profile's name, its
-//! own settings and its suspension. Each is `space | SUPI`, on the subscriber's shard.
+//! own settings, its suspension, and the remainder of its document in Open5GS. Each is
+//! `space | SUPI`, on the subscriber's shard.
 //!
 //! The settings hold the ICCID. Its index entry is `ICCID | iccid | SUPI` on the same shard, so
 //! that an import writes no other; its value is the SUPI where the key abridges that.
@@ -7,10 +8,11 @@
 use crate::base::data::{Commit, DataError, IndexEntry, Key, KeyParts, Reader, Space, Value};
 use crate::base::json::Json;
 
-pub const SPACES: [Space; 3] = [
+pub const SPACES: [Space; 4] = [
     Space::SUBSCRIBER_PROFILE,
     Space::SUBSCRIBER_SETTINGS,
     Space::SUSPENDED,
+    Space::OPEN5GS_REMAINDER,
 ];
 
 pub fn key(space: Space, supi: &str) -> Key {

@@ -14,6 +14,7 @@ use crate::base::outbound::Tls;
 use crate::base::settings::{Settings, in_range, parse_bytes};
 use crate::operator::admin;
 use crate::operator::cli::target::{ADMIN_DEFAULT, LISTEN_DEFAULT};
+use crate::operator::mongo::MongoSettings;
 use crate::operator::provisioning::generated;
 
 #[derive(Args)]
@@ -58,6 +59,8 @@ pub struct ServeArgs {
     pub(super) log_format: LogFormat,
     #[command(flatten)]
     pub(super) settings: Settings,
+    #[command(flatten)]
+    pub(super) mongo: MongoSettings,
     #[command(flatten)]
     pub(super) tuning: Tuning,
 }

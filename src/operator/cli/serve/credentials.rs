@@ -1,12 +1,16 @@
 //! The certificates, keys and token that SIGHUP reads again.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+
+use nudra_net::tls::ServerTls;
 
 use crate::base::node::Node;
 use crate::base::outbound::Tls;
 use crate::interfaces::admission::Gate;
 use crate::interfaces::cluster;
 use crate::operator::admin::{self, AdminSettings, Guard};
+use crate::operator::mongo::MongoSettings;
 
 pub struct Credentials<'c> {
     pub node: &'c Node,
@@ -14,6 +18,8 @@ pub struct Credentials<'c> {
     pub tls: &'c Tls,
     pub guard: &'c Guard,
     pub admin: &'c AdminSettings,
+    pub mongo: &'c MongoSettings,
+    pub mongo_tls: Option<Arc<ServerTls>>,
 }
 
 /// Files that are read together, and kept as they were if one of them cannot be used.
@@ -54,7 +60,7 @@ impl Credentials<'_> {
         }
     }
 
-    fn groups(&self) -> [Group<'_>; 5] {
+    fn groups(&self) -> [Group<'_>; 6] {
         let settings = &self.node.settings;
         let sbi = &settings.tls;
         let peers = &settings.cluster;
@@ -71,6 +77,11 @@ impl Credentials<'_> {
                 name: "admin listener's certificates",
                 reload: |all| all.guard.reload_tls(),
                 certificate_files: self.admin.admin_client_ca.iter().collect(),
+            },
+            Group {
+                name: "MongoDB listener's certificates",
+                reload: |all| Some(all.mongo_tls.as_ref()?.reload().map_err(Into::into)),
+                certificate_files: self.mongo.mongo_client_ca.iter().collect(),
             },
             Group {
                 name: "certificates for peers",

@@ -40,7 +40,7 @@ use crate::interfaces::cluster;
 use crate::interfaces::nrf::Membership;
 use crate::interfaces::sbi::{SbiService, serve_http1};
 use crate::operator::provisioning::generated;
-use crate::operator::{admin, backup};
+use crate::operator::{admin, backup, mongo};
 
 /// How long requests in flight have to finish after SIGTERM.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
@@ -97,6 +97,7 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let admin_listener = admin::Listener::new(admin_listener, guard.clone())?;
     let admin = admin_listener.start(probes.clone(), &settings.limits)?;
     let monitor = start_monitor(&arguments, &probes)?;
+    let mongo = bind_mongo(&arguments)?;
     // A busy port must show before a directory is made. But while the store opens, a consumer is
     // better refused than kept waiting.
     drop(bind(&arguments.listen, "--listen")?);
@@ -124,6 +125,8 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
         tls: &tls,
         guard: &guard,
         admin: &arguments.admin_settings,
+        mongo: &arguments.mongo,
+        mongo_tls: mongo.as_ref().and_then(|mongo| mongo.tls.clone()),
     };
     credentials.note_certificates();
     probes.set_node(node);
@@ -134,9 +137,17 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     let notifier = notify::Notifier::start(node, Consumers::new(node, &tls, nrf.clone()))?;
     let membership = Membership::join(node, &gate.overload, nrf, scheme, sbi_address);
     runtime.spawn(gate.overload.watch(node, workers));
+    let mongo = mongo.map(|mongo| mongo.start(node, &admin.runtime));
+    let mongo = mongo.transpose()?;
     if !is_stopping() {
         probes.set_serving(true);
         systemd::report_ready(probes.clone());
+        if let Some(mongo) = &mongo {
+            announce(format_args!(
+                "MongoDB listening on mongodb://{}",
+                mongo.address
+            ));
+        }
         announce(format_args!("SBI listening on {scheme}://{sbi_address}"));
         announce(format_args!(
             "Admin listening on {scheme}://{admin_address}"
@@ -152,6 +163,9 @@ fn serve(mut arguments: ServeArgs) -> anyhow::Result<()> {
     tracing::info!("finishing the requests in flight");
     probes.set_serving(false);
     runtime.block_on(membership.leave());
+    if let Some(mongo) = mongo {
+        mongo.stop();
+    }
     if let Some(cluster) = node.data.store.cluster() {
         cluster.hand_over();
     }
@@ -182,6 +196,14 @@ fn start_monitor(
     let monitor = admin::Running::monitor(socket, probes.clone(), &arguments.settings.limits)?;
     announce(format_args!("Monitor listening on http://{address}"));
     Ok(Some(monitor))
+}
+
+fn bind_mongo(arguments: &ServeArgs) -> anyhow::Result<Option<mongo::Listener>> {
+    let Some(address) = &arguments.mongo.mongo_listen else {
+        return Ok(None);
+    };
+    let socket = bind(address, "--mongo-listen")?;
+    mongo::Listener::new(socket, &arguments.mongo, &arguments.settings.tls).map(Some)
 }
 
 /// A standard output that is closed or full must not take the server down.

@@ -9,7 +9,7 @@ mod gzip;
 mod json_values;
 mod lines;
 mod mongo;
-mod open5gs;
+pub mod open5gs;
 mod shell;
 mod workbook;
 

@@ -8,13 +8,17 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use super::mongo::{self, Member};
 use super::{Mark, Place, Report, Sink};
+use crate::base::json::Json;
 use crate::functions::nudr::model::{Address, DEFAULT_PLMN, Kind};
+use crate::operator::open5gs::projection::{self, Sources};
+use crate::operator::open5gs::{DOCUMENT_BYTES_MAX, extended, remainder};
 use crate::operator::provisioning::credentials::{Secret, Sqn, authentication_subscription};
 use crate::operator::provisioning::identity;
+use crate::operator::provisioning::notes::Notes;
 use crate::operator::provisioning::profile::{
     Addresses, Ambr, Arp, Dnn, PreemptCap, PreemptVuln, Profile, SessionType, Slice,
 };
@@ -25,58 +29,106 @@ const NO_SD: u32 = 0xFF_FFFF;
 
 pub fn add(place: Place, object: Map<String, Value>, sink: &mut impl Sink) -> io::Result<()> {
     // Such a member shows a card in another format, which must not pass for a visitor.
-    let is_key = |name: &String| ["k", "ki", "key", "op", "opc"].contains(&&*name.to_lowercase());
-    let has_loose_key = object.keys().any(is_key);
-    let mut document = Value::Object(object);
-    mongo::make_plain(&mut document);
-    let subscriber = Member::root(&document);
+    let has_loose_key = object.keys().any(|name| remainder::is_key_name(name));
+    let written = Value::Object(object);
+    let document = plain(written.clone());
     // Open5GS keeps the IMSI as text, so it has lost no zeros and may have any length.
-    let supi = match subscriber.get("imsi").text(identity::supi) {
+    let supi = match Member::root(&document).get("imsi").text(identity::supi) {
         Ok(supi) => supi,
         Err(cause) => {
             sink.report().fault(place, None, &cause);
             return Ok(());
         }
     };
-    // Open5GS adds such a document for a UE that it has only seen.
-    if subscriber.get("security").given().is_none() && !has_loose_key {
-        sink.report()
-            .mend("an IMSI without `security` is left out", &supi);
-        return sink.mark(place, &supi, Mark::Keyless);
-    }
-    let mut reader = Reader {
-        supi: &supi,
-        report: sink.report(),
-        faults: Vec::new(),
-    };
-    let (authentication, profile, msisdns) = match reader.subscriber(subscriber) {
-        Ok(parts) => parts,
-        Err(cause) => {
+    let documents = match Reader::new(&supi, &mut sink.report().mends).documents(&document) {
+        Ok(Some(documents)) => documents,
+        // Open5GS adds such a document for a UE that it has only seen.
+        Ok(None) if !has_loose_key => {
+            sink.report()
+                .mend("an IMSI without `security` is left out", &supi);
+            return sink.mark(place, &supi, Mark::Keyless);
+        }
+        outcome => {
+            let cause = outcome.err().unwrap_or("security.k is missing".into());
             sink.report().fault(place, None, &cause);
             return sink.mark(place, &supi, Mark::Excluded);
         }
     };
     sink.mark(place, &supi, Mark::Beginning)?;
-    let keys = Address::new(Kind::AuthenticationSubscription, &[&supi]);
-    sink.document(place, &keys.path(), authentication.as_bytes())?;
-    for (address, body) in Service::of(&profile).documents(&supi, DEFAULT_PLMN, &msisdns) {
+    let mut sources = Sources::default();
+    for (address, body) in &documents {
         sink.document(place, &address.path(), body.as_bytes())?;
+        if let Some(slot) = sources.slot(address.kind) {
+            *slot = Some(body.into());
+        }
     }
-    Ok(())
+    let Some(imsi) = supi.strip_prefix("imsi-") else {
+        return Ok(());
+    };
+    let projected = projection::of(imsi, &sources);
+    let remainder = remainder_of(written, imsi, &projected, sink.report());
+    let path = format!("/subscribers/{supi}/open5gs");
+    sink.document(place, &path, remainder.as_bytes())
+}
+
+/// What `--mongo-listen` needs besides the Nudr documents to give the subscriber as it was written.
+fn remainder_of(mut written: Value, imsi: &str, projected: &str, report: &mut Report) -> String {
+    let mut left_out = |what, name: &str| report.mend(what, format_args!("imsi-{imsi} ({name})"));
+    if let Some(name) = remainder::remove_stray_keys(&mut written) {
+        left_out("a key outside `security` is left out", &name);
+    }
+    // The HSS takes an SQN of any other type for 0, and would then lower the UDM's.
+    if let Some(sqn) = plain(written["security"]["sqn"].clone()).as_i64() {
+        written["security"]["sqn"] = extended::long(sqn);
+    }
+    written["imsi"] = imsi.into();
+    let mut members = Map::new();
+    members.insert("_id".into(), json!({"$oid": remainder::usual_id(imsi)}));
+    // The rest is for what the HSS adds.
+    let mut room = DOCUMENT_BYTES_MAX / 2;
+    for (name, value) in written.as_object_mut().into_iter().flatten() {
+        let mut member = Value::from_iter([(name.clone(), value.take())]);
+        match extended::respell(&mut member).map(|()| member.to_string().len()) {
+            Ok(bytes) if bytes <= room => {
+                room -= bytes;
+                members.insert(name.clone(), member[name].take());
+            }
+            _ => left_out(
+                "of a member that is too large or not Extended JSON, only what Nudr has is kept",
+                name,
+            ),
+        }
+    }
+    let written = Value::Object(members).to_string();
+    remainder::split(Json::new(&written), Json::new(projected))
+}
+
+/// The document as [`Reader`] takes it: without the types of Extended JSON.
+pub fn plain(mut document: Value) -> Value {
+    mongo::make_plain(&mut document);
+    document
 }
 
 /// Reads one subscriber.
-struct Reader<'a> {
-    supi: &'a str,
-    report: &'a mut Report,
+pub struct Reader<'s, 'n> {
+    supi: &'s str,
+    notes: &'n mut Notes,
     /// Why slices and sessions could not be read. Each costs only itself, if a session remains.
     faults: Vec<String>,
 }
 
-impl Reader<'_> {
+impl<'s, 'n> Reader<'s, 'n> {
+    pub fn new(supi: &'s str, notes: &'n mut Notes) -> Self {
+        Self {
+            supi,
+            notes,
+            faults: Vec::new(),
+        }
+    }
+
     fn mend(&mut self, what: &'static str, detail: impl Display) {
-        self.report
-            .mend(what, format_args!("{} ({detail})", self.supi));
+        self.notes
+            .add(what, format_args!("{} ({detail})", self.supi));
     }
 
     /// Reads a member that the subscriber can do without.
@@ -90,11 +142,28 @@ impl Reader<'_> {
             .ok()
     }
 
-    /// Gives its authentication subscription, its profile and its MSISDNs.
-    fn subscriber(&mut self, subscriber: Member) -> Result<(String, Profile, Vec<String>), String> {
-        let authentication = self.authentication(subscriber.get("security"))?;
+    /// All its Nudr documents, or `None` if it has no keys.
+    fn documents(
+        &mut self,
+        subscriber: &Value,
+    ) -> Result<Option<Vec<(Address<'s>, String)>>, String> {
+        let Some(authentication) = self.authentication(subscriber)? else {
+            return Ok(None);
+        };
+        let msisdns = self.msisdns(subscriber);
+        let service = Service::of(&Profile {
+            ambr: self.ambr(subscriber),
+            slices: self.slices(subscriber)?,
+        });
+        let keys = Address::new(Kind::AuthenticationSubscription, &[self.supi]);
+        let mut documents = vec![(keys, authentication)];
+        documents.extend(service.documents(self.supi, DEFAULT_PLMN, &msisdns));
+        Ok(Some(documents))
+    }
+
+    pub fn msisdns(&mut self, subscriber: &Value) -> Vec<String> {
         let mut msisdns = Vec::new();
-        for msisdn in subscriber.get("msisdn").items() {
+        for msisdn in Member::root(subscriber).get("msisdn").items() {
             let digits = self.optional(msisdn, |msisdn| msisdn.text(identity::msisdn_or_extension));
             if let Some(short) = digits
                 .as_ref()
@@ -107,6 +176,15 @@ impl Reader<'_> {
             }
             msisdns.extend(digits);
         }
+        msisdns
+    }
+
+    pub fn ambr(&mut self, subscriber: &Value) -> Option<Ambr> {
+        self.limits(Member::root(subscriber).get("ambr"))
+    }
+
+    pub fn slices(&mut self, subscriber: &Value) -> Result<Vec<Slice>, String> {
+        let subscriber = Member::root(subscriber);
         if subscriber.get("pdn").given().is_some() && subscriber.get("slice").given().is_none() {
             return Err(
                 "has `pdn` and no `slice`, as before Open5GS 2.2; migrate its database first"
@@ -114,19 +192,25 @@ impl Reader<'_> {
             );
         }
         if subscriber.get("subscriber_status").number() == Ok(1u8) {
-            self.report.note(
-                "subscriber_status (barring) is not imported: Open5GS applies it to LTE only",
+            self.notes.add(
+                "subscriber_status bars LTE only, as in Open5GS; `nudra subscriber suspend` bars 5G too",
+                self.supi,
             );
         }
         let mut profile = Profile {
-            ambr: self.ambr(subscriber.get("ambr")),
-            slices: self.slices(subscriber.get("slice"))?,
+            ambr: None,
+            slices: self.slice_list(subscriber.get("slice"))?,
         };
         profile.normalize()?;
-        Ok((authentication, profile, msisdns))
+        Ok(profile.slices)
     }
 
-    fn authentication(&mut self, security: Member) -> Result<String, String> {
+    /// Its authentication subscription, or `None` if it has no `security`.
+    pub fn authentication(&mut self, subscriber: &Value) -> Result<Option<String>, String> {
+        let subscriber = Member::root(subscriber);
+        let Some(security) = subscriber.get("security").given() else {
+            return Ok(None);
+        };
         let k: Secret = security.get("k").text(str::parse)?;
         // Open5GS ignores OP where it has OPc.
         let opc = match security.get("opc").optional_text(str::parse)? {
@@ -143,15 +227,11 @@ impl Reader<'_> {
         let sqn = self.optional(security.get("sqn"), |sqn| {
             Sqn::new(sqn.number()?).map_err(|cause| sqn.fault(&cause))
         });
-        Ok(authentication_subscription(
-            k,
-            opc,
-            amf,
-            sqn.map_or(Sqn::new(0), Ok)?,
-        ))
+        let sqn = sqn.map_or(Sqn::new(0), Ok)?;
+        Ok(Some(authentication_subscription(k, opc, amf, sqn)))
     }
 
-    fn slices(&mut self, list: Member) -> Result<Vec<Slice>, String> {
+    fn slice_list(&mut self, list: Member) -> Result<Vec<Slice>, String> {
         let mut slices: Vec<Slice> = Vec::new();
         for member in list.items() {
             let mut slice = match self.slice(member) {
@@ -246,11 +326,6 @@ impl Reader<'_> {
 
     fn dnn(&mut self, session: Member) -> Result<Dnn, String> {
         use SessionType::{Ethernet, Ipv4, Ipv4v6, Ipv6, Unstructured};
-        if session.get("pcc_rule").given().is_some() || session.get("smf").given().is_some() {
-            self.report.note(
-                "pcc_rule and smf are not imported: Open5GS's UDR does not serve them either",
-            );
-        }
         let qos = session.get("qos");
         let arp = qos.get("arp");
         let mut dnn = Dnn {
@@ -270,7 +345,7 @@ impl Reader<'_> {
                     [PreemptVuln::NotPreemptable, PreemptVuln::Preemptable],
                 ),
             },
-            ambr: self.ambr(session.get("ambr")),
+            ambr: self.limits(session.get("ambr")),
             lbo_roaming_allowed: self.optional(session.get("lbo_roaming_allowed"), Member::flag)
                 == Some(true),
             addresses: self.addresses(session),
@@ -334,7 +409,7 @@ impl Reader<'_> {
             .collect()
     }
 
-    fn ambr(&mut self, ambr: Member) -> Option<Ambr> {
+    fn limits(&mut self, ambr: Member) -> Option<Ambr> {
         ambr.given()?;
         let mut kbps = |direction| {
             let bits = bits_per_second(ambr.get(direction)).unwrap_or_else(|cause| {
