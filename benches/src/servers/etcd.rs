@@ -94,7 +94,7 @@ fn call(name: &str, method: &str, supi: &str, fields: Vec<u8>) -> Step {
         out.extend_from_slice(&(message.len() as u32).to_be_bytes());
         out.extend_from_slice(&message);
     });
-    Step::new(name, "POST", &format!("/etcdserverpb.KV/{method}"), &[200])
+    Step::new(name, "POST", format!("/etcdserverpb.KV/{method}"), &[200])
         .header(Header::new("te", "trailers"))
         .body("application/grpc", body)
 }

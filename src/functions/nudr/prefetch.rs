@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use nudra_storage::ShardId;
 
 use super::model::{Address, Kind, is_gpsi, resolve_ue};
-use super::subscriptions::owner_topic;
+use super::subscriptions::{has_watches, owner_topic};
 use crate::base::data::{Data, Key, Reader, Space};
 
 /// A path below one UE.
@@ -57,7 +57,7 @@ impl<'p> UePath<'p> {
             return;
         }
         let shard = reader.data.shard_of(&supi);
-        if is_write {
+        if is_write && reader.shard(shard).is_ok_and(has_watches) {
             add(shard, owner_topic(&supi));
         }
         let address = match is_write {

@@ -24,6 +24,11 @@ pub trait Read {
     /// The entries from `from`, inclusive, to `to`, exclusive.
     fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_>;
 
+    /// False only if no key starts with `space`. It is far cheaper than a scan that finds nothing.
+    fn may_hold(&self, _space: u8) -> bool {
+        true
+    }
+
     /// The entries whose keys start with `prefix`; all of them, if it is empty.
     fn prefix(&self, prefix: &[u8]) -> Scan<'_> {
         self.range(prefix, &key::prefix_end(prefix))
@@ -138,6 +143,10 @@ impl Read for Snapshot<'_> {
             return Ok(None);
         }
         self.view().get(key)
+    }
+
+    fn may_hold(&self, space: u8) -> bool {
+        self.view().may_hold(space)
     }
 
     fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {

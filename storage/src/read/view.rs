@@ -45,6 +45,14 @@ impl View {
         std::iter::once(&self.active).chain(frozen)
     }
 
+    #[inline]
+    pub fn may_hold(&self, space: u8) -> bool {
+        self.table.has_space(space)
+            || self
+                .overlays()
+                .any(|overlay| !overlay.runs(space).is_empty())
+    }
+
     /// The value of a non-empty `key`.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {

@@ -14,6 +14,8 @@ use crate::key;
 pub(crate) const GROUP_KEYS: usize = 32;
 /// How much of a value is prefetched; the processor follows a longer one by itself.
 const PREFETCH_VALUE_BYTES: usize = 512;
+/// The cache lines that a usual leaf's header and the offsets of its nodes take.
+const OFFSET_LINES: usize = 3;
 
 type Found<'a> = Result<Option<&'a [u8]>, ReadError>;
 
@@ -107,7 +109,8 @@ impl Table {
         let Lookup { page, first, .. } = *lookup;
         if !page.is_leaf {
             lookup.next_page = page.child(first)?;
-            prefetch(self.pages.raw_page(lookup.next_page)?, 0);
+            let next = self.pages.raw_page(lookup.next_page)?;
+            (0..OFFSET_LINES).for_each(|line| prefetch(next, line * CACHE_LINE_BYTES));
             return Some(());
         }
         lookup.next_page = NO_PAGE;

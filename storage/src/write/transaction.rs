@@ -100,6 +100,14 @@ impl Read for Transaction<'_> {
         self.get_any(key)
     }
 
+    /// A follower has to read the space, so that the leader can check that it is still empty.
+    fn may_hold(&self, space: u8) -> bool {
+        self.reads.is_some()
+            || self.writes.has_space(space)
+            || self.in_flight.is_some_and(|writes| writes.has_space(space))
+            || self.view.may_hold(space)
+    }
+
     fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
         let pending = [Some(&*self.writes), self.in_flight];
         let mut scan = Scan::new(pending, self.view, from, key::public_end(to));

@@ -13,7 +13,7 @@ const KEYS: u16 = 150;
 /// Long, so that few keys make a tree of three levels.
 fn key(number: u16) -> Vec<u8> {
     [
-        &[1 + (number % 8 == 0) as u8][..],
+        &[1 + (number.is_multiple_of(8)) as u8][..],
         &number.to_be_bytes(),
         &[7; 400],
     ]

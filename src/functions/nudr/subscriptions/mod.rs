@@ -33,4 +33,4 @@ pub use queries::{
 };
 pub use report::{ImmediateReport, conclude};
 pub use subscription::{Subscription, own_ue};
-pub use watch::{is_watched, owner_topic};
+pub use watch::{has_watches, is_watched, owner_topic};

@@ -119,6 +119,9 @@ pub fn watchers(
     changes_gpsis: bool,
 ) -> Result<Vec<Watcher>, DataError> {
     let address = change.address;
+    if !has_watches(commit.read()) {
+        return Ok(Vec::new());
+    }
     let kind = address.kind.bit();
     let mut found = Found::on(commit.read());
     found.look_under(&kind_topic(address.kind), kind)?;
@@ -136,8 +139,16 @@ pub fn watchers(
     found.subscriptions(commit.data)
 }
 
+/// False only if the shard has no watch at all.
+pub fn has_watches(shard: &dyn Read) -> bool {
+    shard.may_hold(Space::WATCH.0) || shard.may_hold(Space::KIND_WATCH.0)
+}
+
 /// Whether any subscription may want to hear that a UE's document has changed.
 pub fn is_watched(commit: &Commit<'_, '_>, address: &Address<'_>) -> Result<bool, DataError> {
+    if !has_watches(commit.read()) {
+        return Ok(false);
+    }
     let mut found = Found::on(commit.read());
     for topic in [kind_topic(address.kind), owner_topic(address.owner())] {
         found.look_under(&topic, address.kind.bit())?;
@@ -212,6 +223,9 @@ impl<'f> Found<'f> {
     }
 
     fn look_under(&mut self, topic: &Key, kinds: u128) -> Result<(), DataError> {
+        if !self.shard.may_hold(topic[0]) {
+            return Ok(());
+        }
         for entry in self.shard.prefix(topic) {
             let (key, value) = entry?;
             if kinds_in(value)? & kinds != 0 {
