@@ -8,7 +8,7 @@ use nudra_load::parse_seconds;
 
 /// Measures nudra beside its peers on loopback. Exits 1 if a row fails or misses a "must".
 ///
-/// Needs two cores, util-linux, and Debian's nghttp2-server, h2o, redis-server and etcd-server.
+/// Needs two cores, util-linux, mongod, and Debian's nghttp2-server, h2o, redis-server and etcd-server.
 #[derive(Parser)]
 pub struct Options {
     /// The rows to run [default: all]

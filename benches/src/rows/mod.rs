@@ -7,6 +7,7 @@ mod cluster;
 mod import;
 mod latency;
 mod mixed;
+mod mongo;
 mod reads;
 mod registration;
 mod scale;
@@ -66,6 +67,7 @@ static ROWS: &[Row] = &[
     row("search", udsf::search, "an EQ search, and the heap, at ten times the records"),
     row("timers", udsf::timers, "how late timers are, and the heap at ten times the timers"),
     row("import", import::cards, "importing ten times the SIM cards"),
+    row("mongo", mongo::beside_mongodb, "CPU a find and an SQN step over --mongo-listen, beside MongoDB"),
     row("cluster", cluster::write_rate, "durable writes of three nodes beside one, and beside etcd"),
     row("cluster-get", cluster::reads, "linearizable GETs of three nodes beside one, and beside etcd"),
     row("cluster-attach", cluster::registrations, "registrations on three nodes beside one"),
