@@ -162,6 +162,34 @@ fn table_that_would_need_a_guess_is_refused() {
             format!("INSERT INTO users (id,imsi,ki,opc) VALUES\n(1,'{one}','{K}','{OPC}');"),
             "SQL dumps are not read",
         ),
+        (
+            format!("imsi,ki,OPc_Hex\n{one},{K},{OPC}\n"),
+            "it may hold the OPc",
+        ),
+        (
+            format!("imsi,ki,op,is_opc\n{one},{K},{OPC},true\n"),
+            "name it OP_Type",
+        ),
+        (
+            format!("imsi,ki,opc,Encrypted\n{one},{K},{OPC},true\n"),
+            "transport key",
+        ),
+        (
+            format!("imsi,Ki (verschlüsselt),opc\n{one},{K},{OPC}\n"),
+            "transport key",
+        ),
+        (
+            format!("imsi,ki,opc,SQN (decimal)\n{one},{K},{OPC},000000000096\n"),
+            "read in hex",
+        ),
+        (
+            format!("imsi,ki,opc,AMBR (DL/UL)\n{one},{K},{OPC},9 Mbps/1 Mbps\n"),
+            "uplink/downlink",
+        ),
+        (
+            format!("Algo_Id: TUAK\nVar_Out: IMSI/KI/OPC\n{one} {K} {OPC}\n"),
+            "is tuak",
+        ),
         ("imsi,ki,opc\n".into(), "the input is empty"),
         (String::new(), "the input is empty"),
     ] {
@@ -348,6 +376,79 @@ fn keys_under_a_transport_key_are_decrypted_offline_and_live() {
         assert!(!server.logs().contains(key));
     }
     assert_eq!(documents(live(&server, "export")), site.export());
+}
+
+#[test]
+fn transport_key_is_noticed_however_the_header_words_it() {
+    let site = Site::new();
+    let lot = |header: &str, number| {
+        format!(
+            "{header}\nVar_Out: IMSI/KI/OPC\n{} {K} {OPC}\n",
+            imsi(number)
+        )
+    };
+    for header in [
+        "Transport Key No.: 5",
+        "Transport key (K4): 3",
+        "Transport_key 07",
+        "K4: 12",
+        "Transport_key: 07\nOP_Transport_key: 00",
+    ] {
+        site.import("", lot(header, 1))
+            .expect_failure("transport key");
+    }
+    let cards = row(1, &["IMSI", "Ki", "OPc"]) + &row(2, &[&imsi(1), K, OPC]);
+    let cover = row(1, &["Transport key:", "=7"]);
+    site.import(
+        "",
+        workbook(&[(r#"name="Cards""#, cards), (r#"name="Info""#, cover)]),
+    )
+    .expect_failure("the sheet Info says");
+    let key = site.file("transport", OTHER_K);
+    let flags = format!(
+        "--transport-cipher aes-ecb --transport-key-file {}",
+        key.display()
+    );
+    site.import(
+        &flags,
+        lot("Transport_key: 07", 1) + &lot("Transport_key: 00", 2),
+    )
+    .expect_failure("another transport key");
+    let outcome = site
+        .import("", lot("Quantity: 5\nTransport_key: none", 1))
+        .expect_success();
+    assert!(
+        outcome.stderr.contains("states 5 cards, and it has 1"),
+        "{outcome}"
+    );
+    assert_eq!(keys_in(&site.export(), 1), [K, OPC]);
+}
+
+#[test]
+fn dnn_column_replaces_only_the_dnns_of_the_built_in_profile() {
+    let site = Site::new();
+    let of_a_core = open5gs(1, &[open5gs_session("internet")]);
+    site.import("", of_a_core.to_string()).expect_success();
+    let card = |number| format!("imsi,ki,opc,apn\n{},{K},{OPC},ims\n", imsi(number));
+    site.import("--replace-keys", card(1)).expect_success();
+    site.import("--profile default", card(2)).expect_success();
+    let server = site.serve().start();
+    let dnns = |number| {
+        let sm_data = server
+            .sbi()
+            .get(provisioned(number, "00101", "sm-data"))
+            .expect(200)
+            .json();
+        Vec::from_iter(
+            sm_data[0]["dnnConfigurations"]
+                .as_object()
+                .unwrap()
+                .keys()
+                .cloned(),
+        )
+    };
+    assert_eq!(dnns(1), ["internet", "ims"]);
+    assert_eq!(dnns(2), ["ims"]);
 }
 
 #[test]

@@ -11,8 +11,9 @@ use serde_json::Value;
 use super::credentials::{Amf, Secret, Sqn, authentication_subscription};
 use super::documents::{Addresses, Documents};
 use super::own::{Own, OwnChange};
-use super::profile::Profile;
+use super::profile::DEFAULT_NAME;
 use super::profiles::{self, Chosen};
+use super::summary;
 use super::suspension::{self, Suspension};
 use crate::base::contract::Cause;
 use crate::base::data::{Commit, Data, DataError, Key, Space};
@@ -27,7 +28,7 @@ use crate::functions::nudr::{self, Author};
 /// About what a subscriber's documents come to.
 pub const BYTES: usize = 1500;
 
-pub static BUILT_IN: LazyLock<Arc<Chosen>> = LazyLock::new(|| Chosen::unnamed(&Profile::default()));
+pub static BUILT_IN: LazyLock<Arc<Chosen>> = LazyLock::new(Chosen::built_in);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Edit {
@@ -212,9 +213,17 @@ fn plan(
         documents.carry_over(&earlier);
         own.keep_addresses(&earlier, &documents);
     }
+    // Only the built-in profile's DNNs give way. Any others are what somebody has chosen.
     let drops_profile = edit.own.only_these_dnns
-        && rules.profile.is_none()
-        && profiles::chosen_by(data, shard, supi)?.is_none();
+        && match rules.profile_for(is_new) {
+            Some(profile) => profile.is_built_in,
+            None => {
+                let mut given = documents.clone();
+                own.clone().lift(&mut given);
+                given.dnn_names().is_empty()
+                    || summary::has_profile(data, shard, supi, DEFAULT_NAME)?
+            }
+        };
     edit.own.apply(own, &mut documents, drops_profile)?;
     Ok(documents)
 }

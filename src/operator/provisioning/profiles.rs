@@ -38,6 +38,7 @@ pub const SPACES: [Space; 6] = [
 pub struct Chosen {
     /// `None` for the built-in profile, and for one that was read from a file.
     pub name: Option<String>,
+    pub is_built_in: bool,
     pub service: Service,
 }
 
@@ -45,7 +46,16 @@ impl Chosen {
     pub fn unnamed(profile: &Profile) -> Arc<Self> {
         Arc::new(Self {
             name: None,
+            is_built_in: false,
             service: Service::of(profile),
+        })
+    }
+
+    pub fn built_in() -> Arc<Self> {
+        Arc::new(Self {
+            name: None,
+            is_built_in: true,
+            service: Service::of(&Profile::default()),
         })
     }
 
@@ -55,6 +65,7 @@ impl Chosen {
         })?;
         let name = (name != DEFAULT_NAME).then(|| name.to_owned());
         Ok(Arc::new(Self {
+            is_built_in: name.is_none(),
             name,
             service: Service::of(&profile),
         }))

@@ -112,6 +112,11 @@ impl Formats {
             .map(|sheet| (!sheet.is_hidden).then(|| cards::find_table(&sheet.csv)))
             .collect();
         let has_table = tables.iter().flatten().any(Result::is_ok);
+        for (sheet, table) in sheets.iter().zip(&tables) {
+            if let Some(Err(_)) = table {
+                cards::read_cover(&sheet.name, &sheet.csv, &self.options, sink.report())?;
+            }
+        }
         for (sheet, table) in sheets.iter().zip(tables) {
             match table {
                 None => sink

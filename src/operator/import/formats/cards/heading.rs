@@ -105,6 +105,22 @@ const FIELDS: [(Field, &str, &str); 27] = [
 /// Labels, and what only the card needs. A number may follow.
 const IRRELEVANT: &str = "name nickname pin puk adm acc kic kid kik smsp";
 const ENCRYPTED: [&str; 4] = ["encrypted", "enciphered", "ciphered", "wrapped"];
+/// What a remark on a key, the SQN or an AMBR may say without changing how it is read.
+const HARMLESS_REMARKS: &str = "hex hexadecimal digit digits char chars characters byte bytes bit bits \
+    clear plain plaintext not non optional required mandatory op opc or ul dl up down uplink downlink";
+
+/// In the languages that vendors write.
+pub fn speaks_of_encryption(lower_case: &str) -> bool {
+    let stems = ["crypt", "cipher", "chiffr", "verschl", "cifra"];
+    lower_case
+        .split(|c: char| !c.is_alphanumeric())
+        .any(|word| {
+            let is_denied = ["de", "dé", "un", "non"]
+                .iter()
+                .any(|start| word.starts_with(start));
+            !is_denied && stems.iter().any(|stem| word.contains(stem))
+        })
+}
 
 impl Field {
     pub fn name(self) -> &'static str {
@@ -132,6 +148,10 @@ pub struct Heading {
     pub name: String,
     pub field: Option<Field>,
     pub is_encrypted: bool,
+    /// Whether its remark may change what a key, the SQN or an AMBR means.
+    pub has_unknown_remark: bool,
+    /// How its column is read, if its remark says otherwise.
+    pub contradicts: Option<&'static str>,
 }
 
 impl Heading {
@@ -150,13 +170,31 @@ impl Heading {
         }
         let names_cipher =
             says(&["des", "3des", "tdes"]) || remarks().any(|word| word.starts_with("aes"));
-        let remarks_it = says(&ENCRYPTED) || says(&["enc", "transport", "k4"]) || names_cipher;
+        let remarks_it = speaks_of_encryption(remark)
+            || says(&["wrapped", "enc", "transport", "k4"])
+            || names_cipher;
         let is_encrypted = field.is_some_and(Field::is_key)
             && (Field::named(&name).is_none() || remarks_it && !says(&["not", "non"]));
+        let is_harmless = |word: &str| {
+            word.bytes().all(|byte| byte.is_ascii_digit())
+                || HARMLESS_REMARKS.split(' ').any(|known| known == word)
+        };
+        let is_ambr = matches!(field, Some(Field::Ambr | Field::SessionAmbr));
+        let is_exact = is_ambr || field.is_some_and(|field| field.is_key() || field == Field::Sqn);
+        let first_direction = remarks().find(|word| word.starts_with(['u', 'd']));
+        let contradicts = match field {
+            Some(Field::Sqn) if says(&["dec", "decimal"]) => Some("the SQN is read in hex"),
+            _ if is_ambr && matches!(first_direction, Some("dl" | "down" | "downlink")) => {
+                Some("an AMBR is read as uplink/downlink")
+            }
+            _ => None,
+        };
         Self {
             name,
             field,
             is_encrypted,
+            has_unknown_remark: is_exact && !is_encrypted && !remarks().all(is_harmless),
+            contradicts,
         }
     }
 

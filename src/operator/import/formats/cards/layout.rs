@@ -15,6 +15,7 @@ pub struct Layout {
     columns: Vec<Column>,
     /// The places and headings of the other columns that may say something of the subscriber.
     pub unused: Vec<(usize, String)>,
+    pub unheeded_remarks: Vec<String>,
     pub width: usize,
     /// A row with fewer cells may have an OTA key where its Ki should be.
     pub width_min: usize,
@@ -57,7 +58,14 @@ impl Layout {
             has_comments: is_comment || has(Field::OpType),
             ..Self::default()
         };
+        let has_opc = has(Field::Opc) || has(Field::OpOrOpc);
         for (at, heading) in headings.iter().enumerate() {
+            if let Some(cause) = objection(heading, has_opc) {
+                return Some(Err(format!("column {}: {cause}", at + 1)));
+            }
+            if heading.has_unknown_remark {
+                layout.unheeded_remarks.push(cells[at].to_string());
+            }
             let field = heading.field.filter(|&field| match field {
                 // Alone, it is more likely the card's type.
                 Field::SessionType => heading.name != "type" || has_service,
@@ -175,6 +183,28 @@ impl Layout {
     pub fn has_encrypted_column(&self) -> bool {
         self.columns.iter().any(|column| column.is_encrypted)
     }
+}
+
+/// Why the table cannot be read past this column without the risk of wrong values.
+fn objection(heading: &Heading, has_opc: bool) -> Option<String> {
+    let cause = match (heading.field, &*heading.name) {
+        (Some(_), _) => {
+            return heading
+                .contradicts
+                .map(|rule| format!("{rule}, but the heading says otherwise"));
+        }
+        (None, "encrypted" | "isencrypted") => {
+            "it may say that keys are encrypted under a transport key; remove it, and name such columns eKI and eOPc"
+        }
+        (None, "isop" | "isopc") => {
+            "it may say which keys are OPc; name it OP_Type, with op or opc in each cell"
+        }
+        (None, name) if !has_opc && name.contains("opc") => {
+            "it may hold the OPc; name it OPc, or remove it"
+        }
+        (None, _) => return None,
+    };
+    Some(cause.into())
 }
 
 /// Of another field's columns the first is used, and the rest are named.

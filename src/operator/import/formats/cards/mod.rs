@@ -9,12 +9,10 @@ mod layout;
 mod row;
 mod settings;
 mod table;
+mod title;
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead};
-use std::sync::LazyLock;
-
-use regex::Regex;
 
 use self::cells::{Cells, Syntax, is_key_like};
 use self::heading::Field;
@@ -22,7 +20,11 @@ use self::layout::Layout;
 use self::row::Row;
 use self::table::NAMING;
 pub use self::table::{find_table, has_card};
+use self::title::{Title, key_number, needs_transport_key, refusal};
 use super::{Options, Place, Report, Sink};
+
+const SPEAKS_OF_ENCRYPTION: &str =
+    "the keys are taken as they stand, although a line speaks of encryption";
 
 pub fn read(
     file: u16,
@@ -45,7 +47,11 @@ pub fn read(
         layout: table.layout,
         first_line: table.first_line,
         header_line: table.first_line,
-        transport_line: None,
+        transport: None,
+        is_new_lot: true,
+        first_key_number: None,
+        stated_cards: 0,
+        cards: 0,
         unused: BTreeMap::new(),
     };
     let mut record = csv::ByteRecord::new();
@@ -70,6 +76,42 @@ pub fn read(
         }
     }
     reader.name_unused(sink.report());
+    if reader.cards < reader.stated_cards {
+        let Reader {
+            cards,
+            stated_cards,
+            ..
+        } = reader;
+        let note = format!(
+            "the file may be cut short: its header states {stated_cards} cards, and it has {cards}"
+        );
+        sink.report().note(&note);
+    }
+    Ok(())
+}
+
+/// Heeds what a workbook's sheet without cards says about those of the others.
+pub fn read_cover(
+    name: &str,
+    csv: &[u8],
+    options: &Options,
+    report: &mut Report,
+) -> io::Result<()> {
+    let text = String::from_utf8_lossy(csv)
+        .replace("\",\"", ":")
+        .replace('"', "");
+    let titles = text
+        .lines()
+        .filter_map(|line| Title::of(line.trim_matches(',')));
+    for title in titles.filter(|_| options.transport.is_none()) {
+        match title {
+            Title::TransportKey(number) if !number.is_empty() => {
+                return Err(needs_transport_key(&format!("the sheet {name}")));
+            }
+            Title::Encryption => report.mend(SPEAKS_OF_ENCRYPTION, format_args!("sheet {name}")),
+            _ => {}
+        }
+    }
     Ok(())
 }
 
@@ -84,8 +126,13 @@ struct Reader<'a> {
     first_line: u64,
     /// Where [`Self::layout`] is from.
     header_line: u64,
-    /// The line above the cards that gives a transport key's number.
-    transport_line: Option<u64>,
+    /// The line above these cards that speaks of a transport key, and the number that it gives.
+    transport: Option<(u64, String)>,
+    /// Whether a card has come since that line, so that the next such line is another lot's.
+    is_new_lot: bool,
+    first_key_number: Option<String>,
+    stated_cards: u64,
+    cards: u64,
     /// The headings of the layout's unused columns, by their places.
     unused: BTreeMap<usize, String>,
 }
@@ -98,7 +145,7 @@ impl Reader<'_> {
         }
         let report = sink.report();
         if self.holds_no_card(cells, place.line) {
-            self.read_title(place.line, cells, report);
+            self.read_title(place.line, cells, report)?;
             if cells[0].starts_with('#') && is_key_like(self.layout.cell(cells, Field::Ki)) {
                 let what = "a card that is commented out is left out";
                 report.mend(what, format_args!("line {}", place.line));
@@ -148,6 +195,8 @@ impl Reader<'_> {
                 self.unused.entry(*at).or_insert_with(|| heading.clone());
             }
         }
+        self.cards += 1;
+        self.is_new_lot = true;
         let has_gaps = self.syntax != Syntax::Spaces;
         Row::new(place, cells, &self.layout, self.options, sink).read(has_gaps)?;
         Ok(true)
@@ -199,49 +248,69 @@ impl Reader<'_> {
             || total && cell(Field::Ki).is_empty() && cell(Field::Opc).is_empty()
     }
 
-    /// Heeds what a line outside the table says about encryption.
-    fn read_title(&mut self, line: u64, cells: &Cells, report: &mut Report) {
-        static NUMBER: LazyLock<Regex> = LazyLock::new(|| {
-            Regex::new(r"transport[ _-]?key[a-z_ ]{0,8}[:=][:= ]*([^ :*]*)")
-                .expect("the pattern is valid")
-        });
-        let title = cells.join(if self.syntax == Syntax::Spaces {
+    fn read_title(&mut self, line: u64, cells: &Cells, report: &mut Report) -> io::Result<()> {
+        let separator = if self.syntax == Syntax::Spaces {
             " "
         } else {
             ":"
-        });
-        let title = title.to_lowercase();
-        if let Some(found) = NUMBER.captures(&title) {
-            self.transport_line = is_key_number(&found[1]).then_some(line);
-        } else if title.contains("encrypt")
-            && self.options.transport.is_none()
-            && !self.layout.marks_encryption
-        {
-            let what = "the keys are taken as they stand, although a line speaks of encryption";
-            report.mend(what, format_args!("line {line}"));
+        };
+        match Title::of(&cells.join(separator)) {
+            // One header may number a key for Ki, and none for OP.
+            Some(Title::TransportKey(number)) if self.is_new_lot || !number.is_empty() => {
+                self.transport = Some((line, number));
+                self.is_new_lot = false;
+            }
+            Some(Title::Encryption)
+                if self.options.transport.is_none() && !self.layout.marks_encryption =>
+            {
+                report.mend(SPEAKS_OF_ENCRYPTION, format_args!("line {line}"));
+            }
+            // srsRAN's comments list its algorithms, and each of its rows names its own.
+            Some(Title::OtherAlgorithm(name)) if !cells[0].starts_with('#') => {
+                return Err(refusal(format!(
+                    "line {line} says that the algorithm is {name}, but only MILENAGE's keys are imported"
+                )));
+            }
+            Some(Title::Quantity(count)) => self.stated_cards += count,
+            _ => {}
         }
+        Ok(())
     }
 
-    /// Refuses the whole file, since `--skip-errors` must not make this pass.
-    fn check_transport_key(&self, line: u64, cells: &Cells) -> io::Result<()> {
-        let telling_line = if self.layout.marks_encryption {
-            self.layout
-                .has_encrypted_column()
-                .then_some(self.header_line)
-        } else {
-            let has_number = is_key_number(self.layout.cell(cells, Field::TransportKey));
-            self.transport_line.or(has_number.then_some(line))
-        };
-        match telling_line.filter(|_| self.options.transport.is_none()) {
-            Some(line) => Err(io::Error::new(
-                io::ErrorKind::InvalidData,
-                format!(
-                    "line {line} says that the keys are encrypted under a transport key; ask the \
-                     vendor for it, and give it with --transport-key-file and --transport-cipher"
-                ),
-            )),
-            None => Ok(()),
+    fn check_transport_key(&mut self, line: u64, cells: &Cells) -> io::Result<()> {
+        let column = self.layout.column(Field::TransportKey);
+        let own = column.map(|_| {
+            (
+                line,
+                key_number(self.layout.cell(cells, Field::TransportKey)),
+            )
+        });
+        let stated = [&self.transport, &own].into_iter().flatten();
+        let stated = stated.max_by_key(|(_, number)| !number.is_empty());
+        if self.options.transport.is_some() {
+            return match stated {
+                Some((line, number))
+                    if self.first_key_number.get_or_insert_with(|| number.clone()) != number =>
+                {
+                    Err(refusal(format!(
+                        "line {line} names another transport key than the first card has; import each lot from a file of its own"
+                    )))
+                }
+                _ => Ok(()),
+            };
         }
+        let telling_line = match self.layout.marks_encryption {
+            true => self
+                .layout
+                .has_encrypted_column()
+                .then_some(self.header_line),
+            false => stated
+                .filter(|(_, number)| !number.is_empty())
+                .map(|(line, _)| *line),
+        };
+        telling_line.map_or(Ok(()), |line| {
+            Err(needs_transport_key(&format!("line {line}")))
+        })
     }
 
     fn check_opc_column(&self) -> Result<(), String> {
@@ -276,11 +345,8 @@ impl Reader<'_> {
                 names.join(", ")
             ));
         }
+        for heading in &self.layout.unheeded_remarks {
+            report.mend("the remark in a heading is not heeded", heading);
+        }
     }
-}
-
-/// Vendors number their transport keys from 1.
-fn is_key_number(text: &str) -> bool {
-    let digits = text.strip_prefix("0x").unwrap_or(text);
-    !digits.bytes().all(|digit| digit == b'0')
 }

@@ -141,7 +141,7 @@ impl<S: Sink> Row<'_, S> {
 }
 
 fn is_none(cell: &str) -> bool {
-    let words = ["", "-", "none", "null", "dynamic"];
+    let words = ["", "-", "n/a", "#n/a", "none", "null", "dynamic"];
     words.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
