@@ -149,3 +149,14 @@ fn card_without_a_number_leaves_the_new_one_its_own() {
     swap(&server, 2, 1).expect_success();
     assert_eq!(subscriber(&server, 1)["msisdns"], json!([NUMBER]));
 }
+
+#[test]
+fn replaced_card_is_resumed_only_by_its_own_supi() {
+    let server = with_gold(3);
+    swap(&server, 1, 2).expect_success();
+    let notes = run(&server, "subscriber resume --prefix 00101");
+    assert!(notes.contains("stays suspended"), "{notes}");
+    server.sbi().get(authentication(1)).expect(403);
+    run(&server, &format!("subscriber resume {}", imsi(1)));
+    server.sbi().get(authentication(1)).expect(200);
+}

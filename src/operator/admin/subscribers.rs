@@ -270,7 +270,7 @@ pub fn write(
             "differs from the path's",
         ));
     }
-    let scope = Scope::new(node, expect, given, query, &["lower-sqn", "apply"])?;
+    let mut scope = Scope::new(node, expect, given, query, &["lower-sqn", "apply"])?;
     let existed = match &supi {
         Some(supi) if expect != Expect::Existing => {
             user_exists(node.data.reader().shard_of(supi)?, supi)?
@@ -300,6 +300,10 @@ pub fn write(
     {
         edit.own.ambr = Setting::Remove;
     }
+    let mut notes = Notes::default();
+    if edit.suspended == Some(false) && scope.single.is_none() {
+        scope.selected.pass_over_replaced(&node.data, &mut notes)?;
+    }
     let selected = &scope.selected;
     scope.selection.check_shareable(&edit)?;
     selected.check_read_only(node, &read_only, rules.profile.as_deref())?;
@@ -308,7 +312,6 @@ pub fn write(
         true => 0,
         false => selected.edit(node, expect, edit.clone(), rules.clone())?,
     };
-    let mut notes = Notes::default();
     if let Some(given) = given.filter(|_| !existed) {
         notes.check_length(given);
     }

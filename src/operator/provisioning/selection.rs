@@ -2,8 +2,9 @@
 
 use nudra_storage::Read;
 
-use super::notes::Cases;
+use super::notes::{Cases, Notes};
 use super::profile::DEFAULT_NAME;
+use super::suspension::Suspension;
 use super::{activity, identity, summary};
 use crate::base::contract::Cause;
 use crate::base::data::{Data, DataError, Key, Space, Value};
@@ -91,6 +92,23 @@ impl Selection {
 }
 
 impl Selected {
+    /// A card that a swap has replaced may be lost or stolen, so only its own SUPI resumes it.
+    pub fn pass_over_replaced(
+        &mut self,
+        data: &'static Data,
+        notes: &mut Notes,
+    ) -> Result<(), DataError> {
+        let reader = data.reader();
+        for (supi, step) in std::mem::take(&mut self.supis) {
+            let suspension = Suspension::load(data, reader.shard_of(&supi)?, &supi)?;
+            match suspension.and_then(|suspension| suspension.replaced_by) {
+                Some(_) => notes.add("a card that a swap has replaced stays suspended", supi),
+                None => self.supis.push((supi, step)),
+            }
+        }
+        Ok(())
+    }
+
     /// To be called when more follows.
     fn ends_at(&mut self, limit: usize) -> bool {
         let last = self.supis.last().filter(|_| self.supis.len() == limit);
