@@ -80,8 +80,11 @@ impl Location {
 
     /// Recovers what is left where some of the log is missing or unreadable.
     fn salvage(&self, limits: Limits, role: Role, cause: &io::Error) -> io::Result<(View, Log)> {
-        let table = Table::open_unpinned(&self.path)
-            .or_else(|error| Table::open_previous(&self.path).map_err(|_| error))?;
+        let mut cause = cause.to_string();
+        let table = Table::open_unpinned(&self.path).or_else(|error| {
+            cause += ", so the data is as of the checkpoint before: later writes and deletions may be undone";
+            Table::open_previous(&self.path).map_err(|_| error)
+        })?;
         let mut view = View::of_table(Arc::new(table), limits.overlay_bytes);
         let log = Log::salvage(self.log_settings(limits), view.position.index, |entry| {
             // What cannot be replayed is among the lost writes.
@@ -90,7 +93,7 @@ impl Location {
                 _ => replay(&mut view, entry),
             };
         })?;
-        view.damage.lost_writes.get_or_init(|| cause.to_string());
+        view.damage.lost_writes.get_or_init(|| cause);
         Ok((view, log))
     }
 

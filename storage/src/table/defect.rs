@@ -3,7 +3,7 @@
 use crate::KEY_BYTES_MAX;
 
 /// One piece of damage in a shard.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Defect {
     /// In words for the operator, and without any key.

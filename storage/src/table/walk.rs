@@ -135,6 +135,7 @@ struct Walk<'w, 'v, E> {
     stop: Option<Vec<u8>>,
     /// The branches above the present page.
     path: Vec<u64>,
+    last_defect: Option<Defect>,
 }
 
 impl<'w, 'v, E> Walk<'w, 'v, E> {
@@ -151,6 +152,7 @@ impl<'w, 'v, E> Walk<'w, 'v, E> {
             bytes_left,
             stop: None,
             path: Vec::new(),
+            last_defect: None,
         }
     }
 
@@ -163,6 +165,10 @@ impl<'w, 'v, E> Walk<'w, 'v, E> {
 
     fn report(&mut self, defect: Defect) -> Result<(), E> {
         self.progress.has_losses |= defect.lost != Lost::Nothing;
+        // A page with a wrong count of nodes has thousands of them, all with the same fault.
+        if self.last_defect.replace(defect.clone()).as_ref() == Some(&defect) {
+            return Ok(());
+        }
         (self.visit)(Met::Damage(defect))
     }
 

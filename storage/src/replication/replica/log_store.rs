@@ -183,7 +183,9 @@ impl Replica {
         if first != self.shard.with_log(|log| log.next_index()) {
             // After a snapshot the log goes on from there, but only once the snapshot is durable.
             let purged = position_of(self.log.lock().purged);
-            if first > self.last_position().max(purged) + 1 {
+            // An empty log may begin anywhere, as openraft's own tests of a store demand.
+            let end = self.last_position().max(purged);
+            if end > 0 && first > end + 1 {
                 return Err(damage(format!("entry {first} would leave a gap in the log")).into());
             }
             while self.shard.applied_index() < purged {
