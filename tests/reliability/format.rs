@@ -228,6 +228,16 @@ fn export(data_dir: &Path, key_file: &Path) -> Vec<Value> {
 }
 
 #[test]
+fn a_start_that_is_refused_for_its_key_leaves_the_format_as_it_was() {
+    let scratch = temp_dir();
+    let data_dir = scratch.path().join("data");
+    unpack(&fixtures().join("format-1"), &data_dir);
+    let refusal = server().data_dir(&data_dir).try_start().err().unwrap();
+    refusal.expect_failure("--key-file");
+    assert_eq!(fs::read(data_dir.join("manifest")).unwrap()[8], 1);
+}
+
+#[test]
 fn newer_format_is_refused() {
     let scratch = temp_dir();
     let fixture = fixtures().join(CURRENT);

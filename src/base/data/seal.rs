@@ -103,6 +103,12 @@ impl Keyring {
         self.current.fingerprint
     }
 
+    /// Whether `bytes` begin with the fingerprint of one of its keys.
+    pub fn has_key_of(&self, bytes: &[u8]) -> bool {
+        let fingerprint = bytes.get(..FINGERPRINT_BYTES);
+        fingerprint.is_some_and(|fingerprint| self.keys_with(fingerprint).next().is_some())
+    }
+
     pub(super) fn seal_whole(&self, key: &[u8], body: &[u8]) -> Vec<u8> {
         let nonce = random_nonce::<NONCE_BYTES>();
         let payload = Payload {

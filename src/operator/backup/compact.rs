@@ -36,6 +36,11 @@ pub fn compact(dir: &Path, keyring: Option<Keyring>) -> Result<Compacted> {
     let before = disk_bytes(dir)?;
     let is_member = dir.join(MEMBER_FILE).exists();
     let proof = sealing::read_proof(dir)?;
+    ensure!(
+        proof.is_some() || keyring.is_none(),
+        "{} is not sealed; leave out --key-file, or seal it with `nudra key rotate`",
+        dir.display()
+    );
     let lacks_key = proof.is_some() && keyring.is_none();
     let outcome = match is_member {
         true => nudra_storage::compact(dir).map_err(Into::into),
@@ -56,8 +61,7 @@ fn rewrite(dir: &Path, proof: Option<&[u8]>, keyring: Option<Keyring>) -> Result
         ..Options::default()
     };
     let (store, owners) = Store::open(dir, options)?;
-    // Sealing is turned on by `key rotate`, and not on the way.
-    let data = Data::new(store, keyring.filter(|_| proof.is_some()));
+    let data = Data::new(store, keyring);
     proof.map_or(Ok(()), |proof| sealing::check_proof(&data, proof))?;
     Staging::copy_of(dir, &data)?.commit()?;
     drop(owners);

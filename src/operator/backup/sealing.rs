@@ -14,6 +14,7 @@ use super::staging::{self, MANIFEST, Staging};
 use super::write_atomically;
 use crate::base::data::{Data, DataError, Key, Keyring, Space, Timestamp, Value};
 
+const WRONG_KEY: &str = "wrong key file: the data is sealed with another key";
 pub const PROOF_FILE: &str = "sealed";
 /// The store keeps it in the directory of a cluster's node.
 pub const MEMBER_FILE: &str = "member";
@@ -71,6 +72,15 @@ pub fn open(
         dir.display()
     );
 
+    // Opening a directory to write raises its format, which a start that is refused must not do.
+    if let Some(proof) = proof.as_ref().filter(|_| purpose == Purpose::Write) {
+        let keyring = keyring.as_ref().ok_or_else(|| lacks_key(dir))?;
+        ensure!(
+            keyring.has_key_of(proof),
+            "cannot open {}: {WRONG_KEY}",
+            dir.display()
+        );
+    }
     let (store, owners) = match purpose {
         Purpose::Write => Store::open(dir, options.clone())?,
         Purpose::Read { salvages, .. } => (Store::open_read_only(dir, salvages)?, Vec::new()),
@@ -86,10 +96,7 @@ pub fn open(
         )
         && (proof.is_some() || holds_sealed_keys(&data)?)
     {
-        bail!(
-            "the keys in {} are sealed: give its key with --key-file",
-            dir.display()
-        );
+        return Err(lacks_key(dir));
     }
     if let Some(proof) = &proof {
         check_proof(&data, proof).with_context(|| format!("cannot open {}", dir.display()))?;
@@ -110,6 +117,13 @@ pub fn open(
     open(dir, options, data.keyring, purpose)
 }
 
+fn lacks_key(dir: &Path) -> anyhow::Error {
+    anyhow::anyhow!(
+        "the keys in {} are sealed: give its key with --key-file",
+        dir.display()
+    )
+}
+
 /// `None` without a key.
 pub fn make_proof(data: &Data) -> Option<Vec<u8>> {
     let sealed = Value::new(Timestamp::now(), &[]).encode_secret(data, &proof_key());
@@ -125,7 +139,7 @@ pub fn check_proof(data: &Data, proof: &[u8]) -> Result<()> {
     match Value::decode(data, &proof_key(), sealed) {
         Ok(_) => Ok(()),
         Err(DataError::UnknownSealingKey) => {
-            bail!("wrong key file: the data is sealed with another key")
+            bail!(WRONG_KEY)
         }
         Err(_) => bail!("the file `{PROOF_FILE}` is damaged"),
     }
