@@ -168,9 +168,13 @@ fn the_audit_line_of_a_command_names_only_what_it_was_given() {
             .run()
             .expect_success();
     }
-    server.wait_for_log("count=1");
+    server.wait_for_log("dry-run=false");
     let lines = logged(&server, "audit");
-    let changes = lines.iter().filter(|line| line["method"] == "PATCH");
+    // A selection is tried as a whole before it is changed.
+    let is_dry_run = |line: &Value| line["path"].to_string().contains("dry-run=true");
+    let changes = lines
+        .iter()
+        .filter(|line| line["method"] == "PATCH" && !is_dry_run(line));
     let fields: Value = changes.map(|line| line["fields"].clone()).collect();
     assert_eq!(fields, json!(["amf", "opc", "msisdns"]));
 }

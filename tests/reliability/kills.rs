@@ -48,10 +48,10 @@ fn killed_import_leaves_whole_subscribers_and_the_same_import_completes_it() {
         .run()
         .stdout;
     fs::write(&file, &lines).unwrap();
-    let import = offline("import", &data_dir).args(["--shards", "2"]);
-    import.clone().arg("-").run().expect_success();
+    let empty = server().data_dir(&data_dir).args(["--shards", "2"]);
+    empty.start().terminate();
 
-    let import = import.arg(&file);
+    let import = offline("import", &data_dir).arg(&file);
     let export = || offline("export", &data_dir).run().expect_success().stdout;
     // The first syncs may only prepare log files, so the kill comes later until it finds data.
     let partial = (2..).find_map(|passed| {
