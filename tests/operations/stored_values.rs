@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use nudra::base::data::Space;
+use nudra::base::data::{Key, Space};
 use nudra_storage::{Options, Read, Store};
 use nudra_testkit::{Client, Listener, Value, json};
 
@@ -142,29 +142,78 @@ fn shapes_hold_no_key_and_no_name_of_a_person() {
     assert!(holds(&site.data(), hex::decode(K).unwrap()) && !holds(&site.data(), K));
 }
 
-#[test]
-fn shapes_take_bounded_room_and_compacting_drops_the_unused() {
-    let site = Site::new();
-    let plan = |number: u64| json!({"plan": format!("{}{}", "x".repeat(15_000), number / 4)});
-    let am_data = |number| provisioned(number, "00101", "am-data");
-    let lines = (0..1300).map(|number| line(&am_data(number), &plan(number)));
+fn plan(number: u64, filler_bytes: usize) -> Value {
+    json!({"plan": format!("{}{}", "x".repeat(filler_bytes), number / 4)})
+}
+
+fn am_data(number: u64) -> String {
+    provisioned(number, "00101", "am-data")
+}
+
+/// Each plan has the four subscribers that make its shape a shared one.
+fn import_plans(site: &Site, plans: std::ops::Range<u64>, filler_bytes: usize) {
+    let numbers = 4 * plans.start..4 * plans.end;
+    let lines = numbers.map(|number| line(&am_data(number), &plan(number, filler_bytes)));
     site.import("--shards 1", String::from_iter(lines))
         .expect_success();
+}
+
+#[test]
+fn shapes_take_bounded_room() {
+    let site = Site::new();
+    for first in (0..280).step_by(40) {
+        import_plans(&site, first..first + 40, 16_000);
+    }
     let bytes = values(&site, Space::SHAPES[0]).concat().len();
     assert!((4_000_000..4_200_000).contains(&bytes), "{bytes}");
-    let mut server = site.serve().start();
-    for number in [0, 3, 1296, 1299] {
+    let server = site.serve().start();
+    for number in [0, 3, 1116, 1119] {
         assert_eq!(
             server.sbi().get(am_data(number)).expect(200).json(),
-            plan(number)
+            plan(number, 16_000)
         );
     }
-    for number in (0..400).step_by(4) {
+}
+
+#[test]
+fn compacting_drops_the_unused_shapes() {
+    let site = Site::new();
+    import_plans(&site, 0..5, 10);
+    assert_eq!(values(&site, Space::SHAPES[0]).len(), 5);
+    let mut server = site.serve().start();
+    for number in 0..8 {
         server.admin().delete(am_data(number)).expect(204);
     }
     server.terminate();
     site.offline("compact").run().expect_success();
-    assert_eq!(values(&site, Space::SHAPES[0]).len(), 1300 / 4 - 100);
+    assert_eq!(values(&site, Space::SHAPES[0]).len(), 3);
+}
+
+#[test]
+fn a_key_of_the_wrong_length_is_an_error_once_the_scrub_has_passed() {
+    // One of the two leaves the page well formed, since LMDB rounds a node up to an even size.
+    for change in [-1, 1] {
+        let site = Site::new();
+        import_plans(&site, 0..3, 10);
+        let path = site.data().join("shard-000/data.mdb");
+        let mut bytes = fs::read(&path).unwrap();
+        let key = Key::new(Space::PROVISIONED).identity(&format!("imsi-{}", imsi(7)));
+        // A key's length lies just before it.
+        let place = memchr::memmem::find(&bytes, &key).unwrap() - 2;
+        bytes[place] = bytes[place].strict_add_signed(change);
+        fs::write(path, bytes).unwrap();
+        let server = site.serve().start();
+        server.wait_for_log("the shard is damaged");
+        server.sbi().get(am_data(7)).expect(500);
+    }
+}
+
+#[test]
+fn verify_finds_an_instance_id_that_would_stop_the_start() {
+    let site = Site::new();
+    site.serve().start().terminate();
+    fs::write(site.data().join("nf-instance-id"), "x").unwrap();
+    site.offline("verify").run().expect_failure("holds no UUID");
 }
 
 #[test]

@@ -39,6 +39,17 @@ impl Identity {
         Ok(Self { udr, udsf, udr_set })
     }
 
+    /// Fails if the stored id would stop a start.
+    pub fn check_stored(data_dir: &Path) -> anyhow::Result<()> {
+        let path = data_dir.join(ID_FILE);
+        match path.exists() {
+            true => stored_id(&path)
+                .map(drop)
+                .with_context(|| format!("{}", path.display())),
+            false => Ok(()),
+        }
+    }
+
     pub fn instance_id(&self, nf_type: NfType) -> Uuid {
         match nf_type {
             NfType::Udr => self.udr,

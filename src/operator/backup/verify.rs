@@ -10,6 +10,7 @@ use nudra_storage::{Options, ShardId, Store, backup};
 use super::sealing::{self, Purpose};
 use super::{loss_in, place};
 use crate::base::data::{Data, DataError, IndexEntry, Keyring, Reader, Space, Value};
+use crate::base::node::Identity;
 use crate::functions::nudr;
 use crate::operator::import::{OnDamage, Seen, is_derived, is_value, survey};
 
@@ -122,6 +123,10 @@ pub fn verify(
             .mismatches
             .iter()
             .for_each(|mismatch| show(mismatch));
+    }
+    if let Err(error) = Identity::check_stored(dir) {
+        findings.fault_count += 1;
+        show(&format!("{error:#}"));
     }
     Ok(findings)
 }

@@ -246,13 +246,14 @@ impl<'w, 'v, E> Walk<'w, 'v, E> {
                         format!("a checksum on page {} of {DATA_FILE} is wrong", leaf.number);
                     Defect::new(cause, Lost::Key(key)).on_page(leaf.number)
                 };
+                let between = keys.narrowed(previous, following);
                 let defect = match written_key {
                     Some(key) => lost_entry(key).hiding(keys),
-                    None if is_in_place && leaf.is_well_formed() => lost_entry(key.to_vec()),
-                    None => {
-                        let between = keys.narrowed(previous, following);
-                        Defect::of_page(leaf.number, between.into()).hiding(keys)
+                    // The damage may be in the key's length, and a look-up would then miss it.
+                    None if is_in_place && leaf.is_well_formed() => {
+                        lost_entry(key.to_vec()).hiding(&between)
                     }
+                    None => Defect::of_page(leaf.number, between.into()).hiding(keys),
                 };
                 self.report(defect)?;
                 continue;
