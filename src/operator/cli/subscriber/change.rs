@@ -48,7 +48,7 @@ pub struct ChangeArgs {
     /// A network behind the UE. Those given replace the DNN's; DNN= removes them
     #[arg(long, value_name = "DNN=NETWORK")]
     framed_route: Vec<String>,
-    /// A DNN besides the profile's, or own values for one of those: NAME[,slice=SST-SD][,type=IPV4][,5qi=N][,ambr=UP/DOWN]
+    /// A DNN besides the profile's, or own values for one of those: the name, then any of ,slice=SST-SD ,type=IPV4 ,5qi=N ,ambr=UP/DOWN
     #[arg(long, value_name = "NAME[,...]")]
     dnn: Vec<String>,
     /// Take back what --dnn gave
