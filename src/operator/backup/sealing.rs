@@ -14,7 +14,6 @@ use super::staging::{self, MANIFEST, Staging};
 use super::write_atomically;
 use crate::base::data::{Data, DataError, Key, Keyring, Space, Timestamp, Value};
 
-const WRONG_KEY: &str = "wrong key file: the data is sealed with another key";
 pub const PROOF_FILE: &str = "sealed";
 /// The store keeps it in the directory of a cluster's node.
 pub const MEMBER_FILE: &str = "member";
@@ -72,17 +71,15 @@ pub fn open(
         dir.display()
     );
 
-    // Opening a directory to write raises its format, which a start that is refused must not do.
-    if let Some(proof) = proof.as_ref().filter(|_| purpose == Purpose::Write) {
-        let keyring = keyring.as_ref().ok_or_else(|| lacks_key(dir))?;
-        ensure!(
-            keyring.has_key_of(proof),
-            "cannot open {}: {WRONG_KEY}",
-            dir.display()
-        );
-    }
+    let has_key = |proof: &Vec<u8>| {
+        keyring
+            .as_ref()
+            .is_some_and(|keyring| keyring.has_key_of(proof))
+    };
     let (store, owners) = match purpose {
-        Purpose::Write => Store::open(dir, options.clone())?,
+        Purpose::Write if proof.as_ref().is_none_or(has_key) => Store::open(dir, options.clone())?,
+        // Opening it to write would raise its format, and the key is about to be refused.
+        Purpose::Write => (Store::open_read_only(dir, false)?, Vec::new()),
         Purpose::Read { salvages, .. } => (Store::open_read_only(dir, salvages)?, Vec::new()),
     };
     let data = Data::new(store, keyring);
@@ -96,7 +93,10 @@ pub fn open(
         )
         && (proof.is_some() || holds_sealed_keys(&data)?)
     {
-        return Err(lacks_key(dir));
+        bail!(
+            "the keys in {} are sealed: give its key with --key-file",
+            dir.display()
+        );
     }
     if let Some(proof) = &proof {
         check_proof(&data, proof).with_context(|| format!("cannot open {}", dir.display()))?;
@@ -117,13 +117,6 @@ pub fn open(
     open(dir, options, data.keyring, purpose)
 }
 
-fn lacks_key(dir: &Path) -> anyhow::Error {
-    anyhow::anyhow!(
-        "the keys in {} are sealed: give its key with --key-file",
-        dir.display()
-    )
-}
-
 /// `None` without a key.
 pub fn make_proof(data: &Data) -> Option<Vec<u8>> {
     let sealed = Value::new(Timestamp::now(), &[]).encode_secret(data, &proof_key());
@@ -139,7 +132,7 @@ pub fn check_proof(data: &Data, proof: &[u8]) -> Result<()> {
     match Value::decode(data, &proof_key(), sealed) {
         Ok(_) => Ok(()),
         Err(DataError::UnknownSealingKey) => {
-            bail!(WRONG_KEY)
+            bail!("wrong key file: the data is sealed with another key")
         }
         Err(_) => bail!("the file `{PROOF_FILE}` is damaged"),
     }

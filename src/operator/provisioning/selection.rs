@@ -101,6 +101,8 @@ impl Selected {
         let reader = data.reader();
         for (supi, step) in std::mem::take(&mut self.supis) {
             let suspension = Suspension::load(data, reader.shard_of(&supi)?, &supi)?;
+            // One whose swap was cut off stays, so that the whole selection is refused.
+            let suspension = suspension.filter(|suspension| suspension.moving_gpsis.is_none());
             match suspension.and_then(|suspension| suspension.replaced_by) {
                 Some(_) => notes.add("a card that a swap has replaced stays suspended", supi),
                 None => self.supis.push((supi, step)),
