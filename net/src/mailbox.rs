@@ -10,7 +10,7 @@ use std::{fmt, ptr};
 use crossbeam_queue::SegQueue;
 
 use crate::request::Message;
-use crate::{Response, Resumption};
+use crate::{Header, Response, Resumption, hpack};
 
 thread_local! {
     /// The mailbox of the worker that runs on this thread; only ever compared.
@@ -24,8 +24,15 @@ pub(crate) struct Completion {
 }
 
 pub(crate) enum Outcome {
-    Answer(Response),
-    NeedsRoom { answer_bytes: usize },
+    Answer {
+        status: u16,
+        /// The headers as HPACK encodes them, which takes one allocation for all.
+        fields: Vec<u8>,
+        body: Vec<u8>,
+    },
+    NeedsRoom {
+        answer_bytes: usize,
+    },
     Resumed(Resumption),
 }
 
@@ -191,8 +198,24 @@ impl Ticket {
     }
 
     /// Answers, from any thread. Harmless if the client has gone.
-    pub fn complete(mut self, response: Response) {
-        self.post(Outcome::Answer(response));
+    pub fn complete(self, response: Response) {
+        let headers = response.headers.iter();
+        let headers = headers.map(|(name, value)| Header::new(name, value.as_bytes()));
+        self.send(response.status, &Vec::from_iter(headers), response.body);
+    }
+
+    /// Like [`complete`](Self::complete), with headers that are borrowed.
+    pub fn send(mut self, status: u16, headers: &[Header<'_>], body: Vec<u8>) {
+        const USUAL_FIELDS_BYTES: usize = 96;
+        let mut fields = Vec::with_capacity(USUAL_FIELDS_BYTES);
+        for &header in headers {
+            hpack::unindexed(header, &mut fields);
+        }
+        self.post(Outcome::Answer {
+            status,
+            fields,
+            body,
+        });
     }
 
     /// Has the request served again once room for `answer_bytes` is set aside. If none comes, it is
@@ -221,6 +244,10 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.post(Outcome::Answer(Response::internal_error()));
+        self.post(Outcome::Answer {
+            status: 500,
+            fields: Vec::new(),
+            body: Vec::new(),
+        });
     }
 }

@@ -202,6 +202,8 @@ impl<'a> Request<'a> {
     pub fn method(&self) -> &'a str {
         match self.text(&self.message.method) {
             b"GET" => "GET",
+            b"PUT" => "PUT",
+            b"PATCH" => "PATCH",
             // Only tokens, which are ASCII, get this far.
             other => str::from_utf8(other).unwrap_or_default(),
         }

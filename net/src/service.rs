@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Instant;
 
-use crate::engine::Connection;
+use crate::engine::{Connection, Fields};
 use crate::request::Handling;
 use crate::{Request, Requests, Ticket, Worker};
 
@@ -72,16 +72,6 @@ pub struct Response {
     pub body: Vec<u8>,
 }
 
-impl Response {
-    pub(crate) fn internal_error() -> Self {
-        Self {
-            status: 500,
-            headers: Vec::new(),
-            body: Vec::new(),
-        }
-    }
-}
-
 /// Takes the answers to one batch of [`Requests`]. A second answer to a request is ignored.
 pub struct Replies<'a> {
     pub(crate) connection: &'a mut Connection,
@@ -99,11 +89,13 @@ impl Replies<'_> {
         body: &[u8],
     ) {
         if !request.is_handled() {
-            let headers = headers.iter().copied();
             let message = request.message;
-            let handling = self
-                .connection
-                .respond(message, status, headers, Cow::Borrowed(body));
+            let handling = self.connection.respond(
+                message,
+                status,
+                Fields::Plain(headers),
+                Cow::Borrowed(body),
+            );
             message.handling.set(handling);
         }
     }

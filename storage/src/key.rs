@@ -64,18 +64,30 @@ pub(crate) fn prefix_end(prefix: &[u8]) -> KeyBuf {
 #[inline]
 pub(crate) fn head(key: &[u8]) -> u128 {
     let rest = key.get(1..).unwrap_or_default();
-    let mut head = [0; 16];
-    let len = rest.len().min(head.len());
-    head[..len].copy_from_slice(&rest[..len]);
-    u128::from_be_bytes(head)
+    if let Some(whole) = rest.first_chunk() {
+        return u128::from_be_bytes(*whole);
+    }
+    let widen = |half: &[u8; 8]| u128::from(u64::from_be_bytes(*half));
+    let padding_bits = 8 * (16 - rest.len() as u32);
+    match rest.first_chunk().zip(rest.last_chunk()) {
+        // Where the halves overlap, they agree.
+        Some((first, last)) => widen(first) << 64 | widen(last) << padding_bits,
+        None => rest
+            .iter()
+            .fold(0, |head, &byte| head << 8 | u128::from(byte))
+            .unbounded_shl(padding_bits),
+    }
 }
 
+/// The longest key that its space and its [`head`] hold whole.
+pub(crate) const WHOLE_HEAD_KEY_BYTES: usize = 17;
+
 /// By the length of a key that its [`head`] holds whole: the bits of the head that it fills.
-pub(crate) const HEAD_MASKS: [u128; 18] = {
-    let mut masks = [0; 18];
+pub(crate) const HEAD_MASKS: [u128; WHOLE_HEAD_KEY_BYTES + 1] = {
+    let mut masks = [0; _];
     let mut len = 2;
     while len < masks.len() {
-        masks[len] = u128::MAX << (8 * (17 - len));
+        masks[len] = u128::MAX << (8 * (WHOLE_HEAD_KEY_BYTES - len));
         len += 1;
     }
     masks

@@ -38,7 +38,7 @@ pub use compact::compact;
 pub use directory::SHARDS_MAX;
 pub use error::{OpenError, ReadError, WriteError};
 pub use key::KEY_BYTES_MAX;
-pub use read::{Audit, Intent, Read, Scan, Snapshot, Vicinity};
+pub use read::{Audit, Intent, Read, Scan, Snapshot};
 pub use replication::{
     Cluster, ClusterOptions, ClusterStatus, Finding, MembershipError, NodeRole, NodeStatus,
     PeerTls, RaftRole, ShardStatus, Symptom,

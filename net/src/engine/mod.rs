@@ -22,6 +22,7 @@ pub use harness::Harness;
 use stream::{Inbound, Outbound, Progress, Streams};
 
 pub(crate) use self::input::HTTP1_METHODS;
+pub(crate) use self::respond::Fields;
 use crate::limits::RoomWatch;
 use crate::request::Handling;
 use crate::{Limits, Replies, Requests, Service, Stats, Worker, hpack};

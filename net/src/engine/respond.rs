@@ -15,6 +15,13 @@ use crate::{Header, Requests};
 /// never queue behind megabytes.
 const OUTPUT_FILL_BYTES: usize = 128 * 1024;
 
+/// The headers of an answer.
+#[derive(Clone, Copy)]
+pub enum Fields<'a> {
+    Plain(&'a [Header<'a>]),
+    Encoded(&'a [u8]),
+}
+
 impl Connection {
     /// Keeps a request counted until [`complete`](Self::complete). Returns how long a body its
     /// answer may have.
@@ -37,26 +44,19 @@ impl Connection {
         let response = match outcome {
             Outcome::Resumed(resumption) => return self.resumed.push((id, resumption)),
             Outcome::NeedsRoom { answer_bytes } => Err(answer_bytes),
-            Outcome::Answer(response) => Ok(response),
+            Outcome::Answer {
+                status,
+                fields,
+                body,
+            } => Ok((status, fields, body)),
         };
         let Some(message) = self.take_deferred(index) else {
             return;
         };
         let handling = match response {
             Err(answer_bytes) => Handling::NeedsRoom { answer_bytes },
-            Ok(response) => {
-                let headers = response.headers.iter().map(|(name, value)| Header {
-                    name,
-                    value: value.as_bytes(),
-                    // A multipart type has a boundary that changes.
-                    stable: *name == "content-type" && !value.contains(';'),
-                });
-                self.respond(
-                    &message,
-                    response.status,
-                    headers,
-                    Cow::Owned(response.body),
-                )
+            Ok((status, fields, body)) => {
+                self.respond(&message, status, Fields::Encoded(&fields), body.into())
             }
         };
         match handling {
@@ -102,11 +102,11 @@ impl Connection {
 
     /// Sends an answer, unless its request had better wait for room and be served again.
     #[inline]
-    pub fn respond<'a>(
+    pub fn respond(
         &mut self,
         message: &Message,
         status: u16,
-        headers: impl Iterator<Item = Header<'a>>,
+        headers: Fields<'_>,
         body: Cow<'_, [u8]>,
     ) -> Handling {
         let id = message.stream;
@@ -168,7 +168,7 @@ impl Connection {
             Header::stable("content-type", b"application/problem+json"),
             Header::stable("retry-after", b"1"),
         ];
-        self.write_head(id, 503, headers.into_iter(), Some(problem.len()), 0);
+        self.write_head(id, 503, Fields::Plain(&headers), Some(problem.len()), 0);
         // It may wait for credit despite the limit, since it is borrowed and takes no memory.
         match self.write_data(index, problem) {
             sent_bytes if sent_bytes == problem.len() => self.end_response(index),
@@ -177,11 +177,11 @@ impl Connection {
     }
 
     #[inline]
-    fn write_head<'a>(
+    fn write_head(
         &mut self,
         stream: u32,
         status: u16,
-        headers: impl Iterator<Item = Header<'a>>,
+        headers: Fields<'_>,
         content_length: Option<usize>,
         flags: u8,
     ) {
@@ -189,7 +189,12 @@ impl Connection {
         let start = out.len();
         out.extend_from_slice(&[0; HEAD_BYTES]);
         self.encoder.status(status, out);
-        headers.for_each(|header| self.encoder.header(header, out));
+        match headers {
+            Fields::Plain(headers) => headers
+                .iter()
+                .for_each(|&header| self.encoder.header(header, out)),
+            Fields::Encoded(fields) => out.extend_from_slice(fields),
+        }
         if let Some(len) = content_length {
             let mut digits = itoa::Buffer::new();
             self.encoder.header(

@@ -68,29 +68,47 @@ impl Encoder {
 
     #[inline]
     pub fn header(&mut self, header: Header<'_>, out: &mut Vec<u8>) {
-        if header.stable {
-            let is_same = |(name, value): &(Box<str>, Box<[u8]>)| {
-                **value == *header.value && **name == *header.name
-            };
-            if let Some(position) = self.entries.iter().position(is_same) {
-                let age = self.entries.len() - 1 - position;
-                return integer(FIRST_DYNAMIC_INDEX + age, 0x80, 7, out);
-            }
-            let size = self.size + header.name.len() + header.value.len() + ENTRY_OVERHEAD_BYTES;
-            if size <= self.capacity && self.entries.len() < ENTRIES_MAX {
-                self.size = size;
-                self.entries.push((header.name.into(), header.value.into()));
-                return literal(header, 0x40, 6, out);
-            }
+        match header.stable {
+            true => self.stable_header(header, out),
+            false => unindexed(header, out),
         }
-        literal(header, 0x00, 4, out);
+    }
+
+    fn stable_header(&mut self, header: Header<'_>, out: &mut Vec<u8>) {
+        let is_same = |(name, value): &(Box<str>, Box<[u8]>)| {
+            **value == *header.value && **name == *header.name
+        };
+        if let Some(position) = self.entries.iter().position(is_same) {
+            let age = self.entries.len() - 1 - position;
+            return integer(FIRST_DYNAMIC_INDEX + age, 0x80, 7, out);
+        }
+        let size = self.size + header.name.len() + header.value.len() + ENTRY_OVERHEAD_BYTES;
+        if size <= self.capacity && self.entries.len() < ENTRIES_MAX {
+            self.size = size;
+            self.entries.push((header.name.into(), header.value.into()));
+            return literal(header, 0x40, 6, out);
+        }
+        unindexed(header, out);
     }
 }
 
+/// A field that leaves the dynamic table alone, and so fits any connection.
 #[inline]
-fn literal(header: Header<'_>, pattern: u8, prefix_bits: u32, out: &mut Vec<u8>) {
-    // The static table's names that most answers have.
-    let name_index = match header.name {
+pub fn unindexed(header: Header<'_>, out: &mut Vec<u8>) {
+    match (static_index(header.name), header.value.len()) {
+        // Each of the three numbers takes one byte.
+        (index @ 15.., len @ ..127) => {
+            out.extend_from_slice(&[0x0F, index - 15, len as u8]);
+            out.extend_from_slice(header.value);
+        }
+        _ => literal(header, 0x00, 4, out),
+    }
+}
+
+/// Of the static table's names that most answers have, and 0 for any other.
+#[inline]
+fn static_index(name: &str) -> u8 {
+    match name {
         "cache-control" => 24,
         "content-length" => 28,
         "content-type" => 31,
@@ -99,8 +117,12 @@ fn literal(header: Header<'_>, pattern: u8, prefix_bits: u32, out: &mut Vec<u8>)
         "last-modified" => 44,
         "location" => 46,
         _ => 0,
-    };
-    integer(name_index, pattern, prefix_bits, out);
+    }
+}
+
+fn literal(header: Header<'_>, pattern: u8, prefix_bits: u32, out: &mut Vec<u8>) {
+    let name_index = static_index(header.name);
+    integer(name_index.into(), pattern, prefix_bits, out);
     if name_index == 0 {
         string(header.name.as_bytes(), out);
     }

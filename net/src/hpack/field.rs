@@ -40,10 +40,7 @@ impl Kind {
     /// `name_kind` is that of `name` alone.
     #[inline]
     pub(super) fn of(name: &[u8], name_kind: Self, value: &[u8]) -> Self {
-        // No early exit, so that the loop is vectorised.
-        let has_forbidden_byte = value.iter().fold(false, |found, &byte| {
-            found | (byte == 0) | (byte == b'\r') | (byte == b'\n')
-        });
+        let has_forbidden_byte = memchr::memchr3(0, b'\r', b'\n', value).is_some();
         let is_whitespace = |byte: Option<&u8>| matches!(byte, Some(b' ' | b'\t'));
         let allowed = match name_kind {
             Self::Method => is_token(value, true),

@@ -8,6 +8,9 @@ const EOS: usize = 256;
 const CODE_BITS_MAX: usize = 30;
 /// Two of the 5- and 6-bit codes that make up most of a URI fit in one look-up.
 const WINDOW_BITS: usize = 12;
+/// A round takes as many steps as one [`peek`] has windows, and each step stores two bytes.
+const ROUND_STEPS: usize = 4;
+const ROUND_BYTES: usize = 2 * ROUND_STEPS;
 
 /// Bits in the code of each byte, then of EOS.
 const CODE_BITS: [u8; EOS + 1] = [
@@ -134,10 +137,9 @@ impl PrefixDecoder {
             .iter()
             .zip(self.input.as_chunks::<4>().0);
         let shared_bits = 32 * words.take_while(|(new, old)| new == old).count();
-        self.marks.truncate(
-            self.marks
-                .partition_point(|mark| mark.position <= shared_bits),
-        );
+        let is_shared = |mark: &&Mark| mark.position <= shared_bits;
+        let shared_marks = self.marks.iter().take_while(is_shared).count();
+        self.marks.truncate(shared_marks);
         input.clone_into(&mut self.input);
         let from = self.marks.last().copied().unwrap_or_default();
         decode_from(from, input, &mut self.output, |mark| self.marks.push(mark))
@@ -158,8 +160,8 @@ fn decode_from<'a>(
     mut passed: impl FnMut(Mark),
 ) -> Result<&'a [u8], DecodeError> {
     let end = input.len() * 8;
-    // The shortest code has 5 bits, and a step always stores two bytes.
-    let room = end / 5 + 2;
+    // The shortest code has 5 bits.
+    let room = end / 5 + ROUND_BYTES + 1;
     if scratch.len() < room {
         scratch.resize(room, 0);
     }
@@ -171,15 +173,19 @@ fn decode_from<'a>(
     loop {
         let mut word = peek(input, position);
         let start = position;
-        for _ in 0..4 {
+        let round = &mut output[written..][..=ROUND_BYTES];
+        let mut count = 0;
+        for _ in 0..ROUND_STEPS {
             let step = STEPS[(word >> (64 - WINDOW_BITS)) as usize];
-            output[written..written + 2].copy_from_slice(&step.symbols);
-            if position + usize::from(step.bits) > end {
-                return Err(DecodeError::Huffman);
-            }
-            written += usize::from(step.count);
+            // The remainder changes nothing, and spares a bounds check.
+            round[count % ROUND_BYTES..][..2].copy_from_slice(&step.symbols);
+            count += usize::from(step.count);
             position += usize::from(step.bits);
             word <<= step.bits;
+        }
+        written += count;
+        if position > end {
+            return Err(DecodeError::Huffman);
         }
         if position > start {
             passed(Mark { position, written });

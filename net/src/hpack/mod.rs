@@ -8,6 +8,7 @@ mod table;
 
 pub use decoder::Decoder;
 pub use encoder::Encoder;
+pub(crate) use encoder::unindexed;
 pub use field::{Field, Kind};
 
 /// The protocol's default size of a dynamic table, and the most that we use in either direction.

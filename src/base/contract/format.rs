@@ -26,13 +26,16 @@ impl Format {
 }
 
 /// In `shape`, `9` stands for a digit and `x` for a hexadecimal one.
-pub(super) fn has_shape(text: &[u8], shape: &[u8]) -> bool {
-    text.len() == shape.len()
-        && text.iter().zip(shape).all(|(byte, wanted)| match wanted {
-            b'9' => byte.is_ascii_digit(),
-            b'x' => byte.is_ascii_hexdigit(),
-            _ => byte == wanted,
-        })
+#[inline]
+pub(super) fn has_shape<const BYTES: usize>(text: &[u8], shape: &[u8; BYTES]) -> bool {
+    // Without a branch, the compiler takes many bytes at a time.
+    let fits = |all, (&byte, &wanted): (&u8, &u8)| {
+        let is_letter = (byte | 0x20).wrapping_sub(b'a') < 6;
+        all & (((wanted == b'9') | (wanted == b'x')) & byte.is_ascii_digit()
+            | (wanted == b'x') & is_letter
+            | (wanted != b'x') & (byte == wanted))
+    };
+    text.len() == BYTES && text.iter().zip(shape).fold(true, fits)
 }
 
 /// RFC 3339 §5.6. jiff's parser takes much more of ISO 8601, which a peer might not read back.

@@ -18,6 +18,7 @@ pub struct Query {
 }
 
 impl Query {
+    #[inline]
     pub fn get(&self, name: &str) -> Option<Json<'_>> {
         let (_, place) = self.places.iter().find(|(present, _)| *present == name)?;
         Some(Json::new(
@@ -26,6 +27,7 @@ impl Query {
     }
 
     /// A parameter that is a string.
+    #[inline]
     pub fn text(&self, name: &str) -> Option<Cow<'_, str>> {
         self.get(name)?.as_str()
     }

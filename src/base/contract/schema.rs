@@ -122,12 +122,13 @@ pub(super) struct Rules {
 }
 
 impl Rules {
+    pub const ANY_SIZE: RangeInclusive<usize> = 0..=usize::MAX;
     pub const ANYTHING: Self = Self {
         kind: None,
         nullable: false,
         enumeration: Vec::new(),
         range: f64::NEG_INFINITY..=f64::INFINITY,
-        size: 0..=usize::MAX,
+        size: Self::ANY_SIZE,
         pattern: None,
         format: None,
         items: None,
@@ -161,7 +162,7 @@ impl Rules {
             && !self.is_composed
             && self.enumeration.is_empty()
             && self.format.is_none()
-            && self.size == Self::ANYTHING.size
+            && self.size == Self::ANY_SIZE
             && self
                 .pattern
                 .as_ref()

@@ -71,7 +71,7 @@ fn check<'a>(rules: &'static Rules, value: Tape<'a>) -> Result<(), Fault<'a>> {
     )?;
     match node {
         Node::String(text) => {
-            let is_unbounded = rules.size == Rules::ANYTHING.size;
+            let is_unbounded = rules.size == Rules::ANY_SIZE;
             demand(
                 is_unbounded || rules.size.contains(&text.chars().count()),
                 Keyword::Size,
@@ -357,7 +357,7 @@ impl Fault<'_> {
             Keyword::Size => {
                 format!(
                     "must have a length of {}",
-                    bounds(&rules.size, &Rules::ANYTHING.size)
+                    bounds(&rules.size, &Rules::ANY_SIZE)
                 )
             }
             Keyword::Pattern => {

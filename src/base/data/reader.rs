@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 
 use bumpalo::Bump;
-use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot, Vicinity};
+use nudra_storage::{Read, ReadError, Scan, ShardId, Snapshot};
 
 use super::{Data, DataError, Key};
 
@@ -68,7 +68,7 @@ pub struct Reader<'d> {
 #[derive(Clone, Copy)]
 pub struct Preloaded<'p> {
     shard: ShardId,
-    vicinity: Vicinity<'p>,
+    snapshot: &'p Snapshot<'static>,
     key: &'p Key,
     value: Option<&'p [u8]>,
 }
@@ -78,11 +78,15 @@ impl Read for Preloaded<'_> {
         if *key == **self.key {
             return Ok(self.value);
         }
-        self.vicinity.get(key)
+        self.snapshot.get(key)
+    }
+
+    fn may_hold(&self, space: u8) -> bool {
+        self.snapshot.may_hold(space)
     }
 
     fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        self.vicinity.range(from, to)
+        self.snapshot.range(from, to)
     }
 }
 
@@ -145,11 +149,11 @@ impl<'d> Reader<'d> {
             return;
         };
         let mut remaining = keys.iter();
-        snapshot.get_many_with_vicinity(keys, |value, vicinity| {
+        snapshot.get_many(keys, |value| {
             let entry = remaining.next().zip(value.ok());
             found(entry.map(|(key, value)| Preloaded {
                 shard,
-                vicinity,
+                snapshot,
                 key,
                 value,
             }));

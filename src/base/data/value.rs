@@ -137,7 +137,7 @@ pub(super) fn split_slots<'r>(
     layout: &Layout<'r>,
     shape: Shape<'_>,
 ) -> Result<[&'r [u8]; 2], DataError> {
-    let parts = layout.rest.split_at_checked(shape.clear_bytes());
+    let parts = layout.rest.split_at_checked(shape.packed_bytes()[0]);
     Ok(parts.ok_or(DataError::Damaged("value"))?.into())
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::build::{push_name, push_separator};
+use super::build::{Object, push_name, push_separator};
 use super::member_map::MemberMap;
 use super::{DEPTH_CEILING, Json, pointer};
 
@@ -11,6 +11,9 @@ use super::{DEPTH_CEILING, Json, pointer};
 /// A pointer may lack its first slash, and one that names nothing is skipped. If the document is
 /// an array, a pointer that starts with an index applies to that item, and any other to each.
 pub fn select_fields(document: Json, pointers: &[impl AsRef<str>]) -> String {
+    if let Some(selected) = select_members(document, pointers) {
+        return selected;
+    }
     let mut of_each = Vec::new();
     let mut of_item = BTreeMap::<usize, Vec<&str>>::new();
     for pointer in pointers.iter().map(AsRef::as_ref) {
@@ -39,6 +42,26 @@ pub fn select_fields(document: Json, pointers: &[impl AsRef<str>]) -> String {
     }
     out.push(']');
     out
+}
+
+/// The usual case, which needs no map: a few pointers, each to a member of the document itself.
+fn select_members(document: Json, pointers: &[impl AsRef<str>]) -> Option<String> {
+    const POINTERS_MAX: usize = 8;
+    let names = || {
+        let pointers = pointers.iter().map(AsRef::as_ref);
+        pointers.map(|pointer| pointer.strip_prefix('/').unwrap_or(pointer))
+    };
+    let is_plain = |name: &str| !name.is_empty() && !name.bytes().any(|byte| b"/~".contains(&byte));
+    if !document.is_object() || pointers.len() > POINTERS_MAX || !names().all(is_plain) {
+        return None;
+    }
+    let mut selected = Object::with_capacity(document.text().len());
+    for (name, value) in document.members() {
+        if names().any(|wanted| wanted == name) {
+            selected.raw(&name, value.text());
+        }
+    }
+    Some(selected.finish())
 }
 
 enum Selection<'a> {

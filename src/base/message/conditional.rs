@@ -63,15 +63,25 @@ impl Validators {
 
     pub fn entity_tag(&self) -> Ascii<ENTITY_TAG_BYTES> {
         let mut text = [b'"'; ENTITY_TAG_BYTES];
-        for (place, digit) in text[1..ENTITY_TAG_BYTES - 1].iter_mut().rev().enumerate() {
-            *digit = b"0123456789abcdef"[(self.tag >> (4 * place)) as usize & 0xF];
-        }
+        text[1..9].copy_from_slice(&hex_digits((self.tag >> 32) as u32));
+        text[9..17].copy_from_slice(&hex_digits(self.tag as u32));
         Ascii(text)
     }
 
     pub fn last_modified(&self) -> Ascii<HTTP_DATE_BYTES> {
         http_date(self.modified.seconds())
     }
+}
+
+/// In lower case, and all eight at once.
+fn hex_digits(number: u32) -> [u8; 8] {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let number = u64::from(number);
+    let fours = (number | number << 16) & 0x0000_FFFF_0000_FFFF;
+    let pairs = (fours | fours << 8) & 0x00FF_00FF_00FF_00FF;
+    let nibbles = (pairs | pairs << 4) & (0x0F * EACH);
+    let letters = (nibbles + 6 * EACH) >> 4 & EACH;
+    (nibbles + u64::from(b'0') * EACH + letters * u64::from(b'a' - b'9' - 1)).to_be_bytes()
 }
 
 /// The calendar part is worked out only when the day differs from the last one asked for.
@@ -206,6 +216,14 @@ fn failed(header: &str) -> Problem {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_entity_tag_is_its_version_in_hex() {
+        for tag in [0, 0x0123_4567_89ab_cdef, 0xfedc_ba98_7654_3210, u64::MAX] {
+            let validators = Validators::from(Timestamp(tag));
+            assert_eq!(validators.entity_tag().as_str(), format!("\"{tag:016x}\""));
+        }
+    }
 
     #[test]
     fn dates_agree_with_httpdate_within_a_day_and_across_days() {

@@ -32,18 +32,27 @@ type Field<'r> = (&'r [u8], &'r [u8]);
 impl<'r> FromIterator<(&'r [u8], &'r [u8])> for Headers<'r> {
     fn from_iter<I: IntoIterator<Item = (&'r [u8], &'r [u8])>>(fields: I) -> Self {
         let mut headers = Self::default();
-        for field in fields {
-            match headers.first.get_mut(headers.first_count) {
-                Some(slot) => (*slot, headers.first_count) = (field, headers.first_count + 1),
-                None => headers.rest.push(field),
-            }
-        }
+        headers.replace(fields);
         headers
     }
 }
 
 impl<'r> Headers<'r> {
+    /// A worker uses one of these for a whole batch, since making one takes longer than filling it.
+    #[inline]
+    pub fn replace(&mut self, fields: impl IntoIterator<Item = Field<'r>>) {
+        self.first_count = 0;
+        self.rest.clear();
+        for field in fields {
+            match self.first.get_mut(self.first_count) {
+                Some(slot) => (*slot, self.first_count) = (field, self.first_count + 1),
+                None => self.rest.push(field),
+            }
+        }
+    }
+
     /// The first value of `name`, if it is text.
+    #[inline]
     pub fn get(&self, name: &str) -> Option<&'r str> {
         str::from_utf8(self.values(name).next()?).ok()
     }
@@ -90,8 +99,10 @@ impl Incoming<'_> {
         // HTTP/1.1 has no `:scheme`, so there a proxy uses this header.
         let forwarded = self.headers.get("x-forwarded-proto");
         let is_https = self.is_tls || forwarded.is_some_and(|scheme| scheme == "https");
-        let scheme = if is_https { "https" } else { "http" };
-        [scheme, "://", &text_of(self.authority)].concat()
+        let scheme = if is_https { "https://" } else { "http://" };
+        String::with_capacity(scheme.len() + self.authority.len())
+            + scheme
+            + &text_of(self.authority)
     }
 
     pub fn target_text(&self) -> Cow<'_, str> {
@@ -106,13 +117,11 @@ impl Incoming<'_> {
             return Err(Problem::new(Cause::UnsupportedMediaType, detail)
                 .with_header("accept-encoding", "identity"));
         }
-        let content_type = self.headers.get("content-type").unwrap_or_default();
-        if let Some(exact) = accepted
-            .iter()
-            .find(|media_type| **media_type == content_type)
-        {
+        let sent = self.headers.values("content-type").next();
+        if let Some(exact) = accepted.iter().find(|known| Some(known.as_bytes()) == sent) {
             return Ok(exact);
         }
+        let content_type = self.headers.get("content-type").unwrap_or_default();
         let essence = content_type.split(';').next().unwrap_or_default().trim();
         let found = accepted
             .iter()
@@ -174,5 +183,5 @@ impl<'r> Incoming<'r> {
 
 /// The lossy conversion alone takes several times as long over sound text.
 fn text_of(bytes: &[u8]) -> Cow<'_, str> {
-    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
+    simdutf8::basic::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }

@@ -1,5 +1,7 @@
 //! A request as a handler sees it.
 
+use std::borrow::Cow;
+
 use super::Node;
 use crate::base::contract::{Method, Operation, Query, Route};
 use crate::base::message::{Incoming, Origin, Preconditions};
@@ -12,7 +14,7 @@ pub struct Call<'r> {
     pub route: Route<'r>,
     /// `None` for a write that only the admin listener takes.
     pub operation: Option<&'static Operation>,
-    pub query: Query,
+    pub query: Cow<'r, Query>,
     /// The request's body, unless a dialect has rewritten it.
     pub body: &'r [u8],
 }
@@ -26,7 +28,7 @@ impl Call<'_> {
                 resource: self.route.resource,
                 variables: variables.collect(),
             },
-            query: self.query.clone(),
+            query: Cow::Borrowed(&self.query),
             body,
             ..*self
         }

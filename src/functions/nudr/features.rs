@@ -36,6 +36,7 @@ pub(super) fn change_answer_of(resource: &Resource, features: Features) -> bool 
 }
 
 /// What a request's query negotiates, if it offers any features.
+#[inline]
 pub(super) fn of_query(query: &Query) -> Option<Features> {
     let offered = query
         .text("supported-features")

@@ -1,5 +1,7 @@
 //! GET of one stored document, and what to say when it is not there.
 
+use std::borrow::Cow;
+
 use nudra_storage::Read;
 
 use super::filters::Narrowing;
@@ -106,7 +108,7 @@ impl Get {
                 variables: variables.map(|text| (&**text).into()).collect(),
             },
             operation: self.route.resource.operation(Method::Get),
-            query: self.query.clone(),
+            query: Cow::Borrowed(&self.query),
             body: &[],
         };
         match routes::serve(&call, reader) {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::model::{Address, DEFAULT_PLMN, DataSet, Kind, Variables, resolve_ue, respell};
 use super::views::{aiot, collections, data_sets, groups, identity, usage_monitoring};
-use super::{nf_groups, provision, read, recent_queries, subscriptions, suspension, write};
+use super::{nf_groups, provision, read, subscriptions, suspension, write};
 use crate::base::contract::{Api, Cause, Method, Query, Resource, Route, contract};
 use crate::base::data::Reader;
 use crate::base::message::{Answer, Origin, Problem, uri};
@@ -121,11 +121,7 @@ pub fn parse_query(call: &Call<'_>, query: &str) -> Result<Query, Problem> {
     let Some(operation) = operation else {
         return Ok(Query::default());
     };
-    Ok(recent_queries::parse(
-        operation,
-        query,
-        call.node.settings.limits.max_json_depth,
-    )?)
+    Ok(operation.parse_query(query, call.node.settings.limits.max_json_depth)?)
 }
 
 /// Whether the query lacks a parameter that the contract calls optional, but without which a GET

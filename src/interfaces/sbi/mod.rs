@@ -7,6 +7,7 @@ mod checks;
 mod dispatch;
 mod exchange;
 mod http1;
+mod known_targets;
 mod prefetch;
 mod sender;
 mod worker;

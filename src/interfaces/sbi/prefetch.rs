@@ -6,9 +6,10 @@ use std::ops::Range;
 use nudra_net::Requests;
 use nudra_storage::ShardId;
 
+use super::known_targets::Known;
 use crate::base::data::{Key, Preloaded, Reader};
 use crate::base::node::Node;
-use crate::functions::nudr::UePath;
+use crate::functions::nudr::LikelyKeys;
 use crate::functions::nudsf;
 use crate::interfaces::admission::Gate;
 
@@ -40,24 +41,22 @@ impl Prefetcher {
         reader: &'p Reader<'_>,
         requests: &Requests,
         group: Range<usize>,
+        known: &[Option<Known<'_>>; GROUP_REQUESTS],
         found: &mut [Option<Preloaded<'p>>; GROUP_REQUESTS],
     ) {
         let node = self.node;
         let data = &self.node.data;
-        let group = || group.clone().map(|index| requests.get(index)).enumerate();
-        let mut paths = [const { None }; GROUP_REQUESTS];
         self.clear();
-        for (place, request) in group() {
-            paths[place] = UePath::of(request.path());
-            if let Some((shard, key)) = paths[place].as_ref().and_then(|path| path.gpsi_key(data)) {
-                self.add(shard, key, place);
+        for known in known.iter().flatten() {
+            if let Some((shard, key)) = LikelyKeys::of_gpsi(data, known.ue) {
+                self.add(shard, key, 0);
             }
         }
         for (shard, guesses) in data.store.shards().zip(&self.shards) {
             reader.preload(shard, &guesses.keys, |_| {});
         }
         self.clear();
-        for (place, request) in group() {
+        for (place, request) in group.map(|index| requests.get(index)).enumerate() {
             let is_write = request.method() != "GET";
             let mut add = |shard, key| {
                 // A write that will be shed should not pay for a look-up.
@@ -65,8 +64,10 @@ impl Prefetcher {
                     self.add(shard, key, place);
                 }
             };
-            match &paths[place] {
-                Some(path) => path.likely_keys(reader, is_write, add),
+            match &known[place] {
+                Some(Known { target, ue }) => {
+                    target.likely_keys.for_each(reader, ue, is_write, add)
+                }
                 None => nudsf::likely_key(data, request.path())
                     .into_iter()
                     .for_each(|(shard, key)| add(shard, key)),
@@ -80,6 +81,7 @@ impl Prefetcher {
         }
     }
 
+    #[inline]
     fn add(&mut self, shard: ShardId, key: Key, place: usize) {
         let guesses = &mut self.shards[shard.index()];
         guesses.keys.push(key);

@@ -8,13 +8,14 @@ use nudra_net::{Header, Replies, Request, Requests, Service, Ticket, Worker};
 use nudra_storage::ShardOwner;
 use smallvec::SmallVec;
 
-use super::dispatch;
+use super::dispatch::{dispatch, dispatch_known};
 use super::exchange::Exchange;
+use super::known_targets::KnownTargets;
 use super::prefetch::{GROUP_REQUESTS, Prefetcher};
 use super::sender::{Date, Sender, date};
 use crate::base::contract::Operation;
 use crate::base::data::{Reader, ShardSet};
-use crate::base::message::{Answer, Incoming, JSON, Origin, PROBLEM_JSON, Problem};
+use crate::base::message::{Answer, Headers, Incoming, JSON, Origin, PROBLEM_JSON, Problem};
 use crate::base::node::metrics::Latency;
 use crate::base::node::{Caller, Node, Outcome, Work};
 use crate::interfaces::admission::Gate;
@@ -26,6 +27,7 @@ pub struct SbiService {
     gate: &'static Gate,
     reader: Reader<'static>,
     owned_shards: Vec<ShardOwner>,
+    known_targets: KnownTargets,
     prefetcher: Prefetcher,
     refusals: FloodGauge,
     /// In a cluster only.
@@ -48,6 +50,7 @@ impl SbiService {
             gate,
             reader: node.data.reader(),
             owned_shards,
+            known_targets: KnownTargets::default(),
             prefetcher: Prefetcher::new(node, gate),
             refusals: FloodGauge::new(Instant::now()),
             waiting_room: node.data.store.is_clustered().then(WaitingRoom::default),
@@ -63,13 +66,26 @@ impl SbiService {
         arrival: Instant,
     ) -> usize {
         let node = self.node;
+        let each_request = || group.clone().map(|index| requests.get(index));
+        let mut known = [const { None }; GROUP_REQUESTS];
+        for (known, request) in known.iter_mut().zip(each_request()) {
+            let whole = || incoming(&request, 0);
+            *known = self
+                .known_targets
+                .find(node, request.method(), request.path(), whole);
+        }
         let mut preloaded = [None; GROUP_REQUESTS];
         let is_served_now = self.waiting_room.is_none()
             || requests.get(group.start).resumption().is_some()
             || cluster::may_read_locally(node);
         if group.len() > 1 && is_served_now {
-            self.prefetcher
-                .load(&self.reader, requests, group.clone(), &mut preloaded);
+            self.prefetcher.load(
+                &self.reader,
+                requests,
+                group.clone(),
+                &known,
+                &mut preloaded,
+            );
         }
         // In a flood, working these off is quicker than refusing them.
         let unread_writes = match self.refusals.is_flooded(arrival) {
@@ -78,11 +94,15 @@ impl SbiService {
         };
         let date = date();
         let mut answered = 0;
-        for (request, preloaded) in group.map(|index| requests.get(index)).zip(&preloaded) {
+        let mut incoming = incoming(&requests.get(group.start), unread_writes);
+        for ((request, known), preloaded) in each_request().zip(&known).zip(&preloaded) {
             let reader = self.reader.knowing(preloaded.as_ref());
-            let incoming = incoming(&request, unread_writes);
+            turn_to(&mut incoming, &request);
             let resumed_from = request.resumption().map(|resumption| resumption.arrival);
-            let serve = || dispatch(node, Some(self.gate), &incoming, &reader);
+            let serve = || match known {
+                Some(known) => dispatch_known(node, self.gate, &incoming, known, &reader),
+                None => dispatch(node, Some(self.gate), &incoming, &reader),
+            };
             let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
                 (Some(refusal), _) => {
                     let problem = Problem::of_refusal(refusal, incoming.target);
@@ -231,12 +251,13 @@ fn completion(
             exchange.finish(node, operation, &answer);
         }
         sender.sign(node, &mut answer);
-        let date = String::from_utf8(date().into()).expect("a date is ASCII");
-        answer.headers.push(("date", date));
         answer.headers.extend(load.into_iter().flatten());
         node.metrics.count_request(operation, answer.status);
         node.metrics.observe(Latency::Deferred, arrival, 1);
-        ticket.complete(answer.into_response());
+        let body = std::mem::take(&mut answer.body).into_owned();
+        with_headers(&answer, &date(), &[], |headers| {
+            ticket.send(answer.status, headers, body)
+        });
     }
 }
 
@@ -246,17 +267,30 @@ fn reports_load(request: &Request<'_>) -> bool {
 }
 
 fn incoming<'r>(request: &Request<'r>, unread_writes: usize) -> Incoming<'r> {
-    Incoming {
+    let mut incoming = Incoming {
         origin: Origin::Sbi,
         peer: request.peer(),
-        method: request.method(),
-        target: request.path(),
-        authority: request.authority(),
-        is_tls: request.is_https(),
-        headers: request.headers().collect(),
-        body: request.body(),
+        method: "",
+        target: &[],
+        authority: &[],
+        is_tls: false,
+        headers: Headers::default(),
+        body: &[],
         unread_writes,
-    }
+    };
+    turn_to(&mut incoming, request);
+    incoming
+}
+
+/// Makes `incoming` another request of the same batch.
+#[inline]
+fn turn_to<'r>(incoming: &mut Incoming<'r>, request: &Request<'r>) {
+    incoming.method = request.method();
+    incoming.target = request.path();
+    incoming.authority = request.authority();
+    incoming.is_tls = request.is_https();
+    incoming.headers.replace(request.headers());
+    incoming.body = request.body();
 }
 
 /// Writes an answer into the send buffer without allocating.
@@ -267,10 +301,26 @@ fn send(
     answer: &Answer<'_>,
     date: &Date,
 ) {
+    let load = (reports_load(request) || answer.status == 503).then(|| gate.overload.report());
+    let load = load
+        .as_ref()
+        .map_or(&[][..], |load| load.headers(request.path()));
+    with_headers(answer, date, load, |headers| {
+        replies.send(request, answer.status, headers, &answer.body);
+    });
+}
+
+/// Lends `send` all the headers of an answer, which end with those in `load`.
+#[inline]
+fn with_headers(
+    answer: &Answer<'_>,
+    date: &Date,
+    load: &[(&'static str, String)],
+    send: impl FnOnce(&[Header<'_>]),
+) {
     let validators = answer
         .validators
         .map(|validators| (validators.entity_tag(), validators.last_modified()));
-    let load = (reports_load(request) || answer.status == 503).then(|| gate.overload.report());
     let mut headers = SmallVec::<[Header<'_>; 8]>::new();
     headers.push(Header::new("date", date));
     match &*answer.content_type {
@@ -287,9 +337,8 @@ fn send(
         headers.push(Header::new("etag", entity_tag.as_bytes()));
         headers.push(Header::new("last-modified", last_modified.as_bytes()));
     }
-    let load = load.iter().flat_map(|load| load.headers(request.path()));
     for (name, value) in answer.headers.iter().chain(load) {
         headers.push(Header::new(name, value.as_bytes()));
     }
-    replies.send(request, answer.status, &headers, &answer.body);
+    send(&headers);
 }

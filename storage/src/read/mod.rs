@@ -43,27 +43,6 @@ pub struct Snapshot<'a> {
     _store: PhantomData<&'a Store>,
 }
 
-/// A snapshot that reads the keys around one that has been looked up more quickly than the others.
-#[derive(Clone, Copy)]
-pub struct Vicinity<'a> {
-    view: &'a View,
-    leaf: u64,
-}
-
-impl Read for Vicinity<'_> {
-    #[inline]
-    fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
-        if !key::is_public(key) {
-            return Ok(None);
-        }
-        self.view.get_near(self.leaf, key)
-    }
-
-    fn range(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        Scan::new([None; 2], self.view, from, key::public_end(to))
-    }
-}
-
 /// A write that is committed on one shard and may not have reached `target` yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Intent<'a> {
@@ -99,19 +78,9 @@ impl Snapshot<'_> {
     pub fn get_many<'a, K: AsRef<[u8]>>(
         &'a self,
         keys: &[K],
-        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>),
+        found: impl FnMut(Result<Option<&'a [u8]>, ReadError>),
     ) {
-        self.view().get_many(keys, |value, _| found(value));
-    }
-
-    /// Like [`Self::get_many`], and also gives a quicker way to the keys around each.
-    pub fn get_many_with_vicinity<'a, K: AsRef<[u8]>>(
-        &'a self,
-        keys: &[K],
-        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>, Vicinity<'a>),
-    ) {
-        let view = self.view();
-        view.get_many(keys, |value, leaf| found(value, Vicinity { view, leaf }));
+        self.view().get_many(keys, found);
     }
 
     /// Brings the entries of `keys` into the processor's cache, overlapping the cache misses.

@@ -74,35 +74,25 @@ impl View {
         }
     }
 
-    /// Like [`Self::get`], for a key that is likely to lie on page `leaf` of the table.
-    #[inline]
-    pub fn get_near(&self, leaf: u64, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
-        match self.overlays().find_map(|overlay| overlay.get(key)) {
-            Some(change) => Ok(change.value),
-            None => self.damage.check(key, self.table.get_near(leaf, key)),
-        }
-    }
-
-    /// Calls `found` with the value of each public key, in order, and with its page in the table.
+    /// Calls `found` with the value of each public key, in order.
     pub fn get_many<'a, K: AsRef<[u8]>>(
         &'a self,
         keys: &[K],
-        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>, u64),
+        mut found: impl FnMut(Result<Option<&'a [u8]>, ReadError>),
     ) {
         for group in keys.chunks(GROUP_KEYS) {
             for overlay in self.overlays() {
                 group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
             }
-            let mut leaves = [0; GROUP_KEYS];
-            let in_table = self.table.get_group(group, &mut leaves);
+            let in_table = self.table.get_group(group);
             for overlay in self.overlays() {
                 group
                     .iter()
                     .for_each(|key| overlay.prefetch_change(key.as_ref()));
             }
-            for ((key, in_table), leaf) in group.iter().map(K::as_ref).zip(in_table).zip(leaves) {
+            for (key, in_table) in group.iter().map(K::as_ref).zip(in_table) {
                 if !key::is_public(key) {
-                    found(Ok(None), leaf);
+                    found(Ok(None));
                     continue;
                 }
                 let change = self.overlays().find_map(|overlay| overlay.get(key));
@@ -110,7 +100,7 @@ impl View {
                     Some(change) => Ok(change.value),
                     None => self.damage.check(key, in_table),
                 };
-                found(value, leaf);
+                found(value);
             }
         }
     }
@@ -120,7 +110,7 @@ impl View {
             for overlay in self.overlays() {
                 group.iter().for_each(|key| overlay.prefetch(key.as_ref()));
             }
-            let _ = self.table.get_group(group, &mut [0; GROUP_KEYS]);
+            let _ = self.table.get_group(group);
         }
     }
 

@@ -3,12 +3,14 @@
 
 use std::hint::select_unpredictable;
 
+use smallvec::SmallVec;
+
 use super::Table;
 use super::map::{CACHE_LINE_BYTES, prefetch};
-use super::page::{NO_PAGE, Page};
+use super::page::{HEADER_BYTES, NO_PAGE, Page};
 use super::tree::DEPTH_MAX;
 use crate::ReadError;
-use crate::key;
+use crate::key::{self, compare_in_space};
 
 /// How many look-ups advance in step.
 pub(crate) const GROUP_KEYS: usize = 32;
@@ -24,109 +26,116 @@ struct Lookup<'a, 'k> {
     key: &'k [u8],
     head: u128,
     next_page: u64,
+    /// Whether it has started at a recent leaf, which may turn out to be the wrong one.
+    is_guess: bool,
     page: Page<'a>,
     /// The last node that is not above the key lies in `first..first + count`, if there is one.
     first: usize,
     count: usize,
+    raw_value: Option<&'a [u8]>,
 }
 
 impl Table {
     /// Looks up at most [`GROUP_KEYS`] keys, and loads their values into the cache.
-    /// `leaves` is told the page on which each look-up ended.
-    pub fn get_group<K: AsRef<[u8]>>(
-        &self,
-        keys: &[K],
-        leaves: &mut [u64; GROUP_KEYS],
-    ) -> [Found<'_>; GROUP_KEYS] {
+    pub fn get_group<K: AsRef<[u8]>>(&self, keys: &[K]) -> [Found<'_>; GROUP_KEYS] {
         let mut lookups = [Lookup::default(); GROUP_KEYS];
         let lookups = &mut lookups[..keys.len()];
         for (lookup, key) in lookups.iter_mut().zip(keys.iter().map(K::as_ref)) {
             lookup.key = key;
             lookup.head = key::head(key);
             lookup.next_page = self.root_for(key);
-        }
-        let mut found = [Ok(None); GROUP_KEYS];
-        let descended = self.descend(lookups, &mut found);
-        if descended
-            .and_then(|()| self.check_values(lookups, &mut found))
-            .is_none()
-        {
-            // Some page is damaged; single look-ups tell which keys that affects.
-            for (found, lookup) in found.iter_mut().zip(&*lookups) {
-                *found = self.get(lookup.key);
+            if let Some((leaf, _)) = self.recent.get(key, lookup.head) {
+                lookup.is_guess = true;
+                self.turn_to(lookup, leaf);
             }
         }
-        for (leaf, lookup) in leaves.iter_mut().zip(lookups) {
-            *leaf = lookup.page.number;
+        let is_sound = self.descend(lookups).is_some();
+        let mut found = [Ok(None); GROUP_KEYS];
+        // The checksums come last, when the values have had time to arrive in the cache.
+        for (found, lookup) in found.iter_mut().zip(&*lookups) {
+            let check = |raw_value| self.pages.check(lookup.key, raw_value);
+            *found = match lookup.raw_value.map(check) {
+                Some(Some(value)) => Ok(Some(value)),
+                None if is_sound => Ok(None),
+                // A single look-up tells whether the damage affects this key.
+                _ => self.get(lookup.key),
+            };
         }
         found
     }
 
-    /// This comes last, when the values have had time to arrive in the cache.
-    fn check_values(&self, lookups: &[Lookup<'_, '_>], found: &mut [Found<'_>]) -> Option<()> {
-        for (lookup, found) in lookups.iter().zip(found) {
-            if let Ok(Some(value)) = found {
-                *value = self.pages.check(lookup.key, value)?;
-            }
-        }
-        Some(())
-    }
-
-    fn descend<'a>(
-        &'a self,
-        lookups: &mut [Lookup<'a, '_>],
-        found: &mut [Found<'a>],
-    ) -> Option<()> {
-        for _ in 0..DEPTH_MAX {
+    /// `None` if a page is damaged.
+    fn descend<'a>(&'a self, lookups: &mut [Lookup<'a, '_>]) -> Option<()> {
+        let mut under_way: SmallVec<[_; GROUP_KEYS]> = lookups.iter_mut().collect();
+        for _ in 0..=DEPTH_MAX {
+            under_way.retain(|lookup| lookup.next_page != NO_PAGE);
+            let under_way = &mut under_way[..];
             let mut widest = 0;
-            for lookup in &mut *lookups {
-                lookup.first = 0;
-                lookup.count = 0;
-                if lookup.next_page != NO_PAGE {
-                    lookup.page = self.pages.page(lookup.next_page)?;
-                    lookup.count = lookup.page.len;
-                    lookup.prefetch_middle();
-                    widest = widest.max(lookup.count);
-                }
+            for lookup in &mut *under_way {
+                lookup.enter(self.pages.page(lookup.next_page)?);
+                widest = widest.max(lookup.count);
             }
             if widest == 0 {
                 return Some(());
             }
+            under_way.iter().for_each(|lookup| lookup.prefetch_middle());
             for _ in 0..widest.next_power_of_two().ilog2() {
-                lookups.iter_mut().try_for_each(Lookup::halve)?;
+                under_way.iter_mut().try_for_each(|lookup| lookup.halve())?;
             }
-            for (lookup, found) in lookups.iter_mut().zip(&mut *found) {
-                if lookup.count > 0 {
-                    self.leave_page(lookup, found)?;
-                }
-            }
+            under_way
+                .iter_mut()
+                .try_for_each(|lookup| self.leave_page(lookup))?;
         }
         None
     }
 
     #[inline]
-    fn leave_page<'a>(&'a self, lookup: &mut Lookup<'a, '_>, found: &mut Found<'a>) -> Option<()> {
-        let Lookup { page, first, .. } = *lookup;
+    fn turn_to(&self, lookup: &mut Lookup<'_, '_>, page: u64) {
+        lookup.next_page = page;
+        if let Some(page) = self.pages.raw_page(page) {
+            (0..OFFSET_LINES).for_each(|line| prefetch(page, line * CACHE_LINE_BYTES));
+        }
+    }
+
+    #[inline]
+    fn leave_page<'a>(&'a self, lookup: &mut Lookup<'a, '_>) -> Option<()> {
+        let Lookup {
+            key, page, first, ..
+        } = *lookup;
         if !page.is_leaf {
-            lookup.next_page = page.child(first)?;
-            let next = self.pages.raw_page(lookup.next_page)?;
-            (0..OFFSET_LINES).for_each(|line| prefetch(next, line * CACHE_LINE_BYTES));
+            self.turn_to(lookup, page.child(first)?);
             return Some(());
         }
+        let nearest = page.key(first)?;
+        let place = first + usize::from(compare_in_space(nearest, key).is_lt());
         lookup.next_page = NO_PAGE;
-        if page.key(first)? == lookup.key {
+        if nearest == key {
             let value = self.pages.raw_value(&page, first).ok()?;
             let len = value.len().min(PREFETCH_VALUE_BYTES) + CACHE_LINE_BYTES - 1;
             for offset in (0..len).step_by(CACHE_LINE_BYTES) {
                 prefetch(value, offset);
             }
-            *found = Ok(Some(value));
+            lookup.raw_value = Some(value);
+        } else if std::mem::take(&mut lookup.is_guess) && !page.surrounds(key, place) {
+            lookup.next_page = self.root_for(key);
         }
+        self.recent.set(key, lookup.head, page.number, place);
         Some(())
     }
 }
 
-impl Lookup<'_, '_> {
+impl<'a> Lookup<'a, '_> {
+    #[inline]
+    fn enter(&mut self, page: Page<'a>) {
+        self.page = page;
+        self.first = 0;
+        self.count = page.len;
+        let offsets = OFFSET_LINES * CACHE_LINE_BYTES..HEADER_BYTES + 2 * page.len;
+        for offset in offsets.step_by(CACHE_LINE_BYTES) {
+            prefetch(page.bytes, offset);
+        }
+    }
+
     #[inline]
     fn halve(&mut self) -> Option<()> {
         if self.count > 1 {

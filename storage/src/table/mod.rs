@@ -9,6 +9,7 @@ mod defect;
 mod lockstep;
 mod map;
 mod page;
+mod recent;
 mod structure;
 #[cfg(test)]
 mod tests;
@@ -29,6 +30,7 @@ pub(crate) use lockstep::GROUP_KEYS;
 use map::FileMap;
 pub(crate) use map::{CACHE_LINE_BYTES, prefetch};
 use page::{Description, Meta, NO_PAGE};
+use recent::RecentLeaves;
 pub(crate) use structure::QUICK_LEAVES_MAX;
 use tree::Pages;
 pub(crate) use tree::{Cursor, KeyValue};
@@ -36,9 +38,9 @@ pub use walk::Met;
 pub(crate) use walk::Progress;
 pub(crate) use writer::{CHANGES_PER_PAUSE, TableWriter, needs_restart};
 
-use crate::ReadError;
 use crate::bytes::{decode_checksummed, encode_checksummed};
 use crate::error::damage;
+use crate::{ReadError, key};
 
 pub(crate) const DATA_FILE: &str = "data.mdb";
 /// In LMDB's main database, beside the names of the spaces. All start with the same byte, as the
@@ -108,6 +110,7 @@ pub(crate) struct Table {
     pages: Pages,
     meta: Meta,
     roots: [u64; 256],
+    recent: RecentLeaves,
     pub state: TableState,
     /// Keeps LMDB from reusing this commit's pages. It is never used to read.
     _pin: Option<parking_lot::Mutex<RoTxn<'static, WithoutTls>>>,
@@ -169,6 +172,7 @@ impl Table {
             pages,
             meta,
             roots,
+            recent: RecentLeaves::new(),
             _pin: pin.map(parking_lot::Mutex::new),
         })
     }
@@ -185,17 +189,20 @@ impl Table {
 
     #[inline]
     pub fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
-        self.pages.get(self.root_for(key), key)
-    }
-
-    /// Like [`Self::get`], but without searching the branches if `key` lies within page `leaf`.
-    #[inline]
-    pub fn get_near(&self, leaf: u64, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
-        if self.root_for(key) == NO_PAGE {
+        let root = self.root_for(key);
+        if root == NO_PAGE {
             return Ok(None);
         }
-        let found = self.pages.get_within(leaf, key);
-        found.unwrap_or_else(|| self.get(key))
+        let head = key::head(key);
+        let recent = self.recent.get(key, head);
+        let spot = match recent.and_then(|near| self.pages.seek_near(near, key, head)) {
+            Some(spot) => spot,
+            None => self.pages.seek::<false>(root, key)?,
+        };
+        self.recent.set(key, head, spot.leaf.number, spot.place);
+        spot.found
+            .then(|| self.pages.value(&spot.leaf, spot.place))
+            .transpose()
     }
 
     /// The entries from `from` to the end of its space.

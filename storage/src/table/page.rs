@@ -2,7 +2,7 @@
 
 use super::defect::KeyRange;
 use crate::bytes::{array_at, u16_at, u32_at, u64_at};
-use crate::key::HEAD_MASKS;
+use crate::key::{HEAD_MASKS, WHOLE_HEAD_KEY_BYTES};
 
 pub(super) const HEADER_BYTES: usize = 16;
 const NODE_HEADER_BYTES: usize = 8;
@@ -167,14 +167,21 @@ impl<'a> Page<'a> {
     /// Whether `key`, whose [`crate::key::head`] is `head`, is below that of the node at `place`.
     #[inline]
     pub fn is_below(&self, key: &[u8], head: u128, place: usize) -> Option<bool> {
-        match self.key_window(place) {
-            Some((len, window)) if len < HEAD_MASKS.len() => {
-                let node_head = window & HEAD_MASKS[len];
-                Some((head < node_head) | ((head == node_head) & (key.len() < len)))
+        // The lengths of keys vary, so a branch on them would often be mispredicted.
+        if let Some((len, window)) = self.key_window(place) {
+            let node_head = window & HEAD_MASKS[len.min(WHOLE_HEAD_KEY_BYTES)];
+            if (head != node_head) | (len.min(key.len()) <= WHOLE_HEAD_KEY_BYTES) {
+                return Some(head.borrowing_sub(node_head, key.len() < len).1);
             }
-            Some((_, node_head)) if head != node_head => Some(head < node_head),
-            _ => Some(key < self.key(place)?),
         }
+        Some(key < self.key(place)?)
+    }
+
+    /// For a `key` that belongs before `place`: whether this leaf has keys of its space on both
+    /// sides of it, so that no other leaf can hold it.
+    #[inline]
+    pub fn surrounds(&self, key: &[u8], place: usize) -> bool {
+        (1..self.len).contains(&place) && self.key(place).and_then(<[u8]>::first) == key.first()
     }
 
     #[inline]

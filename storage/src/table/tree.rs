@@ -76,22 +76,26 @@ impl Pages {
         value.ok_or(ReadError::Damaged { page: leaf.number })
     }
 
+    /// Looks at one place of a leaf, and then in the rest of it. `None` if `key` may lie elsewhere.
     #[inline]
-    pub fn get(&self, root: u64, key: &[u8]) -> Result<Option<&[u8]>, ReadError> {
-        let spot = self.seek::<false>(root, key)?;
-        spot.found
-            .then(|| self.value(&spot.leaf, spot.place))
-            .transpose()
-    }
-
-    /// `None` unless page `number` is a leaf with keys on both sides of `key`, or with `key` itself.
-    #[inline]
-    pub fn get_within(&self, number: u64, key: &[u8]) -> Option<Result<Option<&[u8]>, ReadError>> {
-        let leaf = self.page(number).filter(|page| page.is_leaf)?;
-        let (place, found) = search(&leaf, key, key::head(key))?;
-        let is_within =
-            (found || (1..leaf.len).contains(&place)) && leaf.key(place)?.first() == key.first();
-        is_within.then(|| found.then(|| self.value(&leaf, place)).transpose())
+    pub fn seek_near(&self, near: (u64, usize), key: &[u8], head: u128) -> Option<Spot<'_>> {
+        let leaf = self.page(near.0).filter(|page| page.is_leaf)?;
+        let (place, found) = match near.1 < leaf.len && leaf.key(near.1)? == key {
+            true => (near.1, true),
+            false => search(&leaf, key, head)?,
+        };
+        // The search ignores the space, and the leaf may be that of another.
+        let is_within = match found {
+            true => leaf.key(place)?.first() == key.first(),
+            false => leaf.surrounds(key, place),
+        };
+        is_within.then_some(Spot {
+            leaf,
+            place,
+            found,
+            parent: leaf.number,
+            next_leaf: None,
+        })
     }
 
     /// Like [`Self::seek`] for a cursor. If `key` lies in the leaf of `earlier`, which is the spot

@@ -1,21 +1,28 @@
 //! The uncommitted writes of a batch of jobs.
 
 use std::collections::{BTreeMap, btree_map};
-use std::ops::Bound;
 use std::sync::Arc;
 
 use crate::changes::Change;
-use crate::key::KeyBuf;
+use crate::key::{KeyBuf, head};
 
 /// The buffer is given back after a larger batch.
 const KEPT_BUFFER_BYTES_MAX: usize = 2 << 20;
+
+/// A key behind its space and its head, which settle most comparisons without a call to `memcmp`.
+type OrderedKey = (Option<u8>, u128, KeyBuf);
+
+#[inline]
+fn ordered(key: &[u8]) -> OrderedKey {
+    (key.first().copied(), head(key), KeyBuf::from_slice(key))
+}
 
 #[derive(Default)]
 pub(crate) struct WriteSet {
     /// Encoded changes in the order in which they were made.
     buffer: Vec<u8>,
     /// The offset of each key's last change.
-    latest: BTreeMap<KeyBuf, u32>,
+    latest: BTreeMap<OrderedKey, u32>,
     /// A bit for each space that was written to.
     spaces: [u64; 4],
     /// For each change of the running job: its offset, and that of the change that it replaced.
@@ -52,15 +59,16 @@ impl WriteSet {
     /// The last change to a non-empty `key`.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Change<'_>> {
-        let offset = self.has_space(key[0]).then(|| self.latest.get(key))??;
+        let offset = self
+            .has_space(key[0])
+            .then(|| self.latest.get(&ordered(key)))??;
         Some(Change::at(&self.buffer, *offset))
     }
 
     pub fn range_from(&self, from: &[u8]) -> WriteSetRange<'_> {
-        let bounds = (Bound::Included(from), Bound::Unbounded);
         WriteSetRange {
             buffer: &self.buffer,
-            offsets: self.latest.range::<[u8], _>(bounds),
+            offsets: self.latest.range(ordered(from)..),
         }
     }
 
@@ -69,7 +77,7 @@ impl WriteSet {
         let space = change.key[0];
         change.encode(&mut self.buffer);
         self.spaces[usize::from(space / 64)] |= 1 << (space % 64);
-        let replaced = self.latest.insert(KeyBuf::from_slice(change.key), offset);
+        let replaced = self.latest.insert(ordered(change.key), offset);
         self.undo.push((offset, replaced));
     }
 
@@ -83,8 +91,8 @@ impl WriteSet {
         while let Some((offset, replaced)) = self.undo.pop() {
             let key = Change::at(&self.buffer, offset).key;
             match replaced {
-                Some(replaced) => self.latest.insert(KeyBuf::from_slice(key), replaced),
-                None => self.latest.remove(key),
+                Some(replaced) => self.latest.insert(ordered(key), replaced),
+                None => self.latest.remove(&ordered(key)),
             };
             self.buffer.truncate(offset as usize);
         }
@@ -108,7 +116,7 @@ impl WriteSet {
 
 pub(crate) struct WriteSetRange<'a> {
     buffer: &'a [u8],
-    offsets: btree_map::Range<'a, KeyBuf, u32>,
+    offsets: btree_map::Range<'a, OrderedKey, u32>,
 }
 
 impl<'a> Iterator for WriteSetRange<'a> {

@@ -49,20 +49,16 @@ impl Slot {
         }
     }
 
-    fn takes(self, text: &[u8]) -> bool {
-        let first_letter = match self.marker & !SECRET {
-            LOWER_HEX => b'a',
-            UPPER_HEX => b'A',
-            _ => return true,
-        };
-        text.iter()
-            .all(|byte| byte.is_ascii_digit() | (byte.wrapping_sub(first_letter) < 6))
-    }
-
-    fn pack(self, text: &[u8], out: &mut Contents) {
-        match self.marker & VERBATIM {
-            0 => out.extend(text.chunks(2).map(pack_digits)),
-            _ => out.extend_from_slice(text),
+    fn pack(self, text: &[u8], out: &mut [u8]) {
+        if self.marker & VERBATIM != 0 {
+            return out.copy_from_slice(text);
+        }
+        let (pairs, odd) = text.as_chunks::<2>();
+        for (byte, pair) in out.iter_mut().zip(pairs) {
+            *byte = pack_digits(pair);
+        }
+        if let (Some(byte), [_]) = (out.last_mut(), odd) {
+            *byte = pack_digits(odd);
         }
     }
 
@@ -80,6 +76,18 @@ impl Slot {
             *digit = digits[usize::from(byte)][1];
         }
     }
+}
+
+/// Whether a document may have `byte` where its shape has `expected`. It has no branch, so that
+/// the compiler takes many bytes at a time.
+#[inline]
+fn takes(expected: u8, byte: u8) -> bool {
+    let marker = expected & !SECRET;
+    let is_hex = |first_letter| byte.is_ascii_digit() | (byte.wrapping_sub(first_letter) < 6);
+    (expected >= MARKERS_END) & (byte == expected)
+        | (marker == LOWER_HEX) & is_hex(b'a')
+        | (marker == UPPER_HEX) & is_hex(b'A')
+        | (marker == VERBATIM)
 }
 
 /// One or two hex digits of either case.
@@ -124,11 +132,31 @@ fn slots_in(text: &[u8]) -> impl Iterator<Item = Slot> {
     })
 }
 
+fn packed_bytes(slots: impl Iterator<Item = Slot>) -> [usize; 2] {
+    let mut bytes = [0; 2];
+    slots.for_each(|slot| bytes[usize::from(slot.is_secret())] += slot.packed_bytes());
+    bytes
+}
+
+struct Slots {
+    all: Box<[Slot]>,
+    packed_bytes: [usize; 2],
+}
+
+impl Slots {
+    fn of(text: &[u8]) -> Self {
+        Self {
+            all: slots_in(text).collect(),
+            packed_bytes: packed_bytes(slots_in(text)),
+        }
+    }
+}
+
 /// A shape, with its slots if they have been found beforehand.
 #[derive(Clone, Copy)]
 pub struct Shape<'s> {
     pub text: &'s [u8],
-    slots: Option<&'s [Slot]>,
+    slots: Option<&'s Slots>,
 }
 
 impl<'s> Shape<'s> {
@@ -139,46 +167,37 @@ impl<'s> Shape<'s> {
     #[inline]
     fn try_for_each_slot(self, visit: impl FnMut(Slot) -> Option<()>) -> Option<()> {
         match self.slots {
-            Some(slots) => slots.iter().copied().try_for_each(visit),
+            Some(slots) => slots.all.iter().copied().try_for_each(visit),
             None => slots_in(self.text).try_for_each(visit),
         }
     }
 
     /// Whether [`Self::pack`] would lose nothing of `document`.
     pub fn fits(self, document: &[u8]) -> bool {
-        if document.len() != self.text.len() {
-            return false;
-        }
-        let mut end = 0;
-        let slots_fit = self.try_for_each_slot(|slot| {
-            let between = std::mem::replace(&mut end, slot.range().end)..slot.range().start;
-            let fits = document[between.clone()] == self.text[between]
-                && slot.takes(&document[slot.range()]);
-            fits.then_some(())
-        });
-        slots_fit.is_some() && document[end..] == self.text[end..]
+        let pairs = self.text.iter().zip(document);
+        document.len() == self.text.len()
+            && pairs.fold(true, |all, (&expected, &byte)| all & takes(expected, byte))
     }
 
     /// What a document of this shape has in its clear slots, and in its secret ones.
     pub fn pack(self, document: &[u8]) -> [Contents; 2] {
-        let mut contents = [Contents::new(), Contents::new()];
+        let mut contents = self.packed_bytes().map(|len| Contents::from_elem(0, len));
+        let mut rest = contents.each_mut().map(|contents| &mut contents[..]);
         self.try_for_each_slot(|slot| {
-            let out = &mut contents[usize::from(slot.is_secret())];
+            let out = rest[usize::from(slot.is_secret())].split_off_mut(..slot.packed_bytes())?;
             slot.pack(&document[slot.range()], out);
             Some(())
         });
         contents
     }
 
-    /// How many bytes the contents of the clear slots take.
+    /// How many bytes the contents of the clear slots take, and those of the secret ones.
     #[inline]
-    pub fn clear_bytes(self) -> usize {
-        let mut bytes = 0;
-        self.try_for_each_slot(|slot| {
-            bytes += usize::from(!slot.is_secret()) * slot.packed_bytes();
-            Some(())
-        });
-        bytes
+    pub fn packed_bytes(self) -> [usize; 2] {
+        self.slots.map_or_else(
+            || packed_bytes(slots_in(self.text)),
+            |slots| slots.packed_bytes,
+        )
     }
 
     /// Makes the document of `out`, which is a copy of the shape's text. `None` if the contents
@@ -248,7 +267,7 @@ mod tests {
         let shape = Shape::new(shape);
         assert!(shape.fits(document));
         let contents = shape.pack(document);
-        assert_eq!(shape.clear_bytes(), contents[0].len());
+        assert_eq!(shape.packed_bytes()[0], contents[0].len());
         let mut filled = shape.text.to_vec();
         shape
             .fill([&contents[0], &contents[1]], &mut filled)

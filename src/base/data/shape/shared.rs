@@ -10,7 +10,7 @@ use ahash::AHashMap;
 use nudra_storage::{Read, ShardId};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Shape, Slot, SqnSlot, slots_in};
+use super::{Shape, Slots, SqnSlot};
 use crate::base::data::{Commit, Data, DataError, Key, Space};
 
 /// A longer document is stored as it is.
@@ -66,7 +66,7 @@ impl ShapeId {
 
 pub struct SharedShape {
     text: Arc<[u8]>,
-    slots: Box<[Slot]>,
+    slots: Slots,
     pub sqn: Option<SqnSlot>,
 }
 
@@ -74,7 +74,7 @@ impl SharedShape {
     fn new(text: &[u8]) -> Self {
         Self {
             text: text.into(),
-            slots: slots_in(text).collect(),
+            slots: Slots::of(text),
             sqn: SqnSlot::find(text),
         }
     }

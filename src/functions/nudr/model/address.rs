@@ -35,7 +35,9 @@ impl<'a> Address<'a> {
     pub fn canonical(kind: Kind, mut variables: Variables<'a>) -> Self {
         match (kind, &mut variables[..]) {
             (Kind::SmfRegistration | Kind::SessionExposure, [_, id]) => {
-                if let Ok(number) = id.parse::<u8>() {
+                if id.starts_with(['0', '+'])
+                    && let Ok(number) = id.parse::<u8>()
+                {
                     *id = number.to_string().into();
                 }
             }
@@ -112,13 +114,12 @@ impl<'a> Address<'a> {
     /// `space | kind | variables` for the others, whose collections thus do.
     pub fn key(&self) -> Key {
         let mut variables = self.variables.iter();
-        let mut key = Key::new(self.kind.space());
-        if self.kind.belongs_to_ue() {
-            let Some(ue) = variables.next() else {
-                return key;
-            };
-            key.push_identity(ue);
-        }
+        let space = self.kind.space();
+        let mut key = match self.kind.belongs_to_ue().then(|| variables.next()) {
+            Some(Some(ue)) => Key::of_ue(space, ue),
+            Some(None) => return Key::new(space),
+            None => Key::new(space),
+        };
         // The only kind in its space: without the number, its keys are nine bytes long.
         if self.kind != Kind::AuthenticationSubscription {
             key.push_byte(self.kind as u8);

@@ -228,7 +228,7 @@ impl<'a> StoredDocument<'a> {
     pub fn of_ue(data: &Data, shard: &'a dyn Read, supi: &str) -> Result<Vec<Self>, DataError> {
         let mut documents = Vec::new();
         for space in USER_SPACES.into_iter().chain([Space::EXPOSURE]) {
-            documents.extend(Self::under(data, shard, &Key::new(space).identity(supi))?);
+            documents.extend(Self::under(data, shard, &Key::of_ue(space, supi))?);
         }
         Ok(documents)
     }
@@ -246,7 +246,7 @@ pub const USER_SPACES: [Space; 3] = [Space::AUTHENTICATION, Space::PROVISIONED, 
 
 /// A user exists once anything is provisioned for it.
 pub fn user_exists(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
-    let [authentication, others @ ..] = USER_SPACES.map(|space| Key::new(space).identity(supi));
+    let [authentication, others @ ..] = USER_SPACES.map(|space| Key::of_ue(space, supi));
     if shard.get(&authentication)?.is_some() {
         return Ok(true);
     }
@@ -260,6 +260,6 @@ pub fn user_exists(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
 
 #[inline]
 pub fn is_suspended(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
-    let key = Key::new(Space::SUSPENDED).identity(supi);
-    Ok(shard.get(&key)?.is_some())
+    let space = Space::SUSPENDED;
+    Ok(shard.may_hold(space.0) && shard.get(&Key::of_ue(space, supi))?.is_some())
 }

@@ -12,6 +12,7 @@ use crate::base::data::{
 use crate::base::json::Json;
 
 /// The patterns of TS 29.571 admit any string, so only the prefix tells a GPSI from a SUPI.
+#[inline]
 pub fn is_gpsi(ue_id: &str) -> bool {
     ue_id.starts_with("msisdn-") || ue_id.starts_with("extid-")
 }
@@ -94,6 +95,7 @@ pub fn assume_supis(
 }
 
 /// Puts the lowest SUPI in a GPSI's place. False if `ue_id` is a GPSI that nobody has.
+#[inline]
 pub fn resolve_ue(reader: &Reader<'_>, ue_id: &mut Cow<'_, str>) -> Result<bool, DataError> {
     if !is_gpsi(ue_id) {
         return Ok(true);
