@@ -21,3 +21,5 @@ mod support;
 mod suspension;
 mod swap;
 mod tables;
+mod transport_keys;
+mod workbooks;

@@ -126,6 +126,9 @@ impl Formats {
                     .report()
                     .mend("a sheet without cards is left out", &sheet.name),
                 Some(table) => {
+                    for gap in &sheet.gaps {
+                        sink.report().mend(gap, &sheet.name);
+                    }
                     let file = match sheets.len() {
                         1 => sink.report().add_file(name),
                         _ => sink

@@ -3,6 +3,7 @@
 //! A ZIP archive is read from its end, so the whole file is held in memory. A temporary file
 //! would put the keys on the disk.
 
+use std::collections::BTreeSet;
 use std::io::{self, Cursor, Read};
 
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
@@ -22,6 +23,8 @@ pub struct Sheet {
     pub name: String,
     pub is_hidden: bool,
     pub csv: Vec<u8>,
+    /// Why some cells are empty here, though a spreadsheet would show a value in them.
+    pub gaps: BTreeSet<&'static str>,
 }
 
 /// The sheets that are not empty.
@@ -38,12 +41,22 @@ pub fn sheets(input: impl Read) -> io::Result<Vec<Sheet>> {
         if sheet.typ != SheetType::WorkSheet {
             continue;
         }
-        let csv = to_csv(&mut workbook, &sheet.name, &mut size)?;
+        let mut gaps = BTreeSet::new();
+        let csv = to_csv(&mut workbook, &sheet.name, &mut size, &mut gaps)?;
+        let merged = workbook.merge_cells_by_sheet_name(&sheet.name);
+        if merged
+            .map_err(unreadable)?
+            .iter()
+            .any(|cells| cells.start.0 < cells.end.0)
+        {
+            gaps.insert("cells that are merged across rows count only for the first row");
+        }
         if !csv.is_empty() {
             sheets.push(Sheet {
                 name: sheet.name,
                 is_hidden: sheet.visible != SheetVisible::Visible,
                 csv,
+                gaps,
             });
         }
     }
@@ -105,16 +118,27 @@ fn check_archive(file: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-fn to_csv(workbook: &mut Xlsx<Cursor<&[u8]>>, name: &str, size: &mut Size) -> io::Result<Vec<u8>> {
+fn to_csv(
+    workbook: &mut Xlsx<Cursor<&[u8]>>,
+    name: &str,
+    size: &mut Size,
+    gaps: &mut BTreeSet<&'static str>,
+) -> io::Result<Vec<u8>> {
     let mut cells = workbook.worksheet_cells_reader(name).map_err(unreadable)?;
     let mut csv = Vec::new();
     let mut last = None;
-    while let Some(cell) = cells.next_cell().map_err(unreadable::<XlsxError>)? {
-        let text = text_of(cell.get_value());
+    while let Some(cell) = cells
+        .next_cell_with_formula_metadata()
+        .map_err(unreadable::<XlsxError>)?
+    {
+        if cell.formula.is_some() && cell.value == DataRef::Empty {
+            gaps.insert("a formula without a saved result counts as an empty cell");
+        }
+        let text = text_of(&cell.value);
         if text.is_empty() {
             continue;
         }
-        let (row, column) = cell.get_position();
+        let (row, column) = cell.pos;
         let (rows, columns) = match last.replace((row, column)) {
             None => (row, column),
             Some((above, _)) if above < row => (row - above, column),
