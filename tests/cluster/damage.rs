@@ -50,24 +50,25 @@ fn expect_right_keys(answer: nudra_testkit::Response) {
     assert_eq!(keys["encPermanentKey"], "000102030405060708090a0b0c0d0e0f");
 }
 
-/// Damages a running node, and returns once that has repaired itself.
-pub fn flip_until_repaired(cluster: &Cluster, id: u64) {
+/// Damages a running node, and returns once that has repaired itself and all nodes serve the
+/// subscriber again. Returns when the bit was flipped.
+pub fn flip_until_repaired(cluster: &Cluster, id: u64) -> Instant {
     let ue = fastrand::usize(UES);
     let before = repairs(cluster, id);
-    let read = || cluster.node(id).sbi.get(path(ue, AUTHENTICATION));
+    let target = path(ue, AUTHENTICATION);
+    let mut flipped_at = Instant::now();
     // A checkpoint may be copying the page at that moment.
     eventually("a read to meet the flipped bit", || {
-        repairs(cluster, id) > before || flip(cluster, id, ue) && read().status == 500
+        repairs(cluster, id) > before || {
+            flipped_at = Instant::now();
+            flip(cluster, id, ue) && cluster.node(id).sbi.get(&target).status == 500
+        }
     });
     eventually("the repair", || repairs(cluster, id) > before);
     for &id in THREE {
-        expect_right_keys(load::insist(
-            cluster
-                .node(id)
-                .sbi
-                .request("GET", path(ue, AUTHENTICATION)),
-        ));
+        expect_right_keys(load::insist(cluster.node(id).sbi.request("GET", &target)));
     }
+    flipped_at
 }
 
 fn audit_victims_and_stop(cluster: &Cluster) {

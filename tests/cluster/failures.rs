@@ -19,7 +19,7 @@ fn inflict(cluster: &Cluster, fault: &str, victim: u64, carry_on: impl FnOnce())
         "kill" | "kill all" => cluster.kill(victim),
         "restart" => cluster.terminate(victim),
         "wipe" => cluster.wipe(victim),
-        "flipped bit" => damage::flip_until_repaired(cluster, victim),
+        "flipped bit" => _ = damage::flip_until_repaired(cluster, victim),
         "partition" => cluster.isolate(victim),
         "pause" => cluster.signal(victim, Signal::STOP),
         _ => cluster.cut(|from, to| {

@@ -7,7 +7,7 @@ use super::failures::{register, with_history};
 use super::*;
 
 /// Each with the symptom that its victim must show.
-const SICKNESSES: [(&str, &str); 7] = [
+const SICKNESSES: [(&str, &str); 8] = [
     ("slow link", "slow_links"),
     ("closed port", "missing_links"),
     ("hung disk", "failing_disk"),
@@ -15,6 +15,7 @@ const SICKNESSES: [(&str, &str); 7] = [
     ("slow disk", "slow_disk"),
     ("one cut link", "missing_links"),
     ("full disk", "failing_disk"),
+    ("flipped bit", "damaged"),
 ];
 /// The history's subscribers, among whom every shard has one.
 const UES: std::ops::Range<usize> = 500..508;
@@ -83,12 +84,16 @@ fn histories_are_linearizable_and_the_sound_nodes_serve_beside_a_sick_one() {
     let rounds = load::size("NUDRA_CLUSTER_FAULTS", SICKNESSES.len() as u64) as usize;
     let time_max = Duration::from_secs(load::size("NUDRA_RECOVERY_SECONDS", u64::MAX));
     let cluster = Cluster::with_faulty_disks();
+    damage::import_victims(&cluster);
     with_history(&cluster, |make_progress| {
         for (sickness, symptom) in SICKNESSES.into_iter().cycle().take(rounds) {
             let victim = cluster.some_leader();
             println!("{sickness}: node {victim}");
-            let began = Instant::now();
-            let is_plain = inflict(&cluster, sickness, victim);
+            let (began, is_plain) = match sickness {
+                // It may be over before the others can tell.
+                "flipped bit" => (damage::flip_until_repaired(&cluster, victim), false),
+                _ => (Instant::now(), inflict(&cluster, sickness, victim)),
+            };
             for &id in THREE.iter().filter(|&&id| id != victim) {
                 wait_for_leaders(&cluster, id, |leader| leader != victim || !is_plain);
                 let sbi = cluster.node(id).sbi;

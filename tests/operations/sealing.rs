@@ -18,12 +18,6 @@ fn key_file(site: &Site, name: &str) -> PathBuf {
     site.path(name)
 }
 
-fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
-    files(path)
-        .iter()
-        .any(|file| memchr::memmem::find(&fs::read(file).unwrap(), needle.as_ref()).is_some())
-}
-
 /// As text or as its bytes.
 fn holds_key(path: &Path, key: &str) -> bool {
     holds(path, key) || holds(path, hex::decode(key).unwrap())

@@ -1,18 +1,12 @@
 //! Small values: what is shared, what is sealed, what damage does, and the typed SQN step.
 
 use std::fs;
-use std::path::Path;
 
 use nudra::base::data::{Key, Space};
 use nudra_storage::{Options, Read, Store};
 use nudra_testkit::{Client, Listener, Value, json};
 
 use crate::support::*;
-
-fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
-    let holds = |file| memchr::memmem::find(&fs::read(file).unwrap(), needle.as_ref()).is_some();
-    files(path).iter().any(holds)
-}
 
 /// The values of one key space, in a directory with one shard.
 fn values(site: &Site, space: Space) -> Vec<Vec<u8>> {
@@ -236,6 +230,9 @@ fn a_damaged_value_is_never_served_patched_backed_up_or_compacted() {
         .json_patch(&patch)
         .send()
         .expect(500);
+    (0..500).for_each(|_| drop(sbi.get(authentication(7)).expect(500)));
+    let lines = server.logs().lines().count();
+    assert!(lines < 250, "{lines} lines");
     assert_eq!(
         sbi.get(authentication(8)).expect(200).json(),
         subscription(8)

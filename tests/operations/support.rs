@@ -286,3 +286,9 @@ pub fn with_gold(count: u64) -> Server {
         .expect_success();
     server
 }
+
+/// Whether any file under `path` has these bytes.
+pub fn holds(path: &Path, needle: impl AsRef<[u8]>) -> bool {
+    let holds = |file| memchr::memmem::find(&fs::read(file).unwrap(), needle.as_ref()).is_some();
+    files(path).iter().any(holds)
+}

@@ -62,6 +62,14 @@ impl Space {
         self.is_nudr_document() || (Self::SUBSCRIBER_PROFILE.0..Self::SHAPES[0].0).contains(&self.0)
     }
 
+    /// Whether its values may hold permanent keys, and so are sealed if there is a key file.
+    pub fn may_hold_keys(self) -> bool {
+        matches!(
+            self,
+            Self::AUTHENTICATION | Self::OUTBOX | Self::OPEN5GS_WEB_UI
+        )
+    }
+
     pub fn is_index(self) -> bool {
         (0x30..0x40).contains(&self.0)
     }
@@ -115,14 +123,14 @@ impl Key {
 
     #[inline]
     pub fn number(mut self, number: u64) -> Self {
-        self.0.extend(number.to_be_bytes());
+        self.push_bytes(&number.to_be_bytes());
         self
     }
 
     /// Appends bytes as they are, such as another key.
     #[inline]
     pub fn bytes(mut self, bytes: &[u8]) -> Self {
-        self.0.extend_from_slice(bytes);
+        self.push_bytes(bytes);
         self
     }
 
@@ -132,18 +140,23 @@ impl Key {
         self
     }
 
-    /// Appends a SUPI or a GPSI.
-    pub fn identity(self, identity: &str) -> Self {
-        match pack_identity(identity) {
-            Some(packed) => self.number(packed),
-            None => self.byte(UNPACKED_IDENTITY).text(identity),
-        }
+    #[inline]
+    pub fn identity(mut self, identity: &str) -> Self {
+        self.push_identity(identity);
+        self
     }
 
     /// The `push` methods spare a request's key the moves, each of which waits for the last write.
     #[inline]
     pub fn push_byte(&mut self, byte: u8) {
         self.0.push(byte);
+    }
+
+    #[inline]
+    pub fn push_bytes(&mut self, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.0.extend_from_slice(bytes);
+        }
     }
 
     /// Appends a text of any length; no text's encoding is a prefix of another's.
@@ -160,6 +173,17 @@ impl Key {
         self.push_byte(TEXT_ABRIDGED);
         let digest = digest(&SHA256, text.as_bytes());
         self.0.extend_from_slice(&digest.as_ref()[..DIGEST_BYTES]);
+    }
+
+    /// Appends a SUPI or a GPSI.
+    pub fn push_identity(&mut self, identity: &str) {
+        match pack_identity(identity) {
+            Some(packed) => self.push_bytes(&packed.to_be_bytes()),
+            None => {
+                self.push_byte(UNPACKED_IDENTITY);
+                self.push_text(identity);
+            }
+        }
     }
 
     /// Whether [`KeyParts`] can read `text` back from a key.

@@ -9,7 +9,7 @@ impl Commit<'_, '_> {
     /// Stores a value whose body is minified JSON, sealing what is secret in it.
     pub fn put_value(&mut self, key: &[u8], value: &Value<'_>) -> Result<(), DataError> {
         let space = Space::of(key);
-        let is_secret = space == Space::AUTHENTICATION;
+        let is_secret = space.may_hold_keys();
         let shaped = match self.data.store.is_format_2_allowed() && space.may_hold_shapes() {
             true if is_secret => self.shape_authentication(key, value)?,
             true => self.shape_document(key, value)?,
@@ -28,7 +28,7 @@ impl Commit<'_, '_> {
     pub fn put_detached(&mut self, key: &[u8], stored: &[u8]) -> Result<(), DataError> {
         let data = self.data;
         let space = Space::of(key);
-        if matches!(space, Space::OUTBOX | Space::OPEN5GS_WEB_UI) && data.keyring.is_some() {
+        if space.may_hold_keys() && !space.may_hold_shapes() && data.keyring.is_some() {
             self.put(
                 key,
                 &Value::decode(data, key, stored)?.encode_secret(data, key),

@@ -2,13 +2,14 @@
 //! internal error has.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nudra_net::Refusal;
 use nudra_storage::{ReadError, WriteError};
 
 use super::{Answer, Features, PROBLEM_JSON, uri};
 use crate::base::contract::{Cause, Invalid, RouteError};
-use crate::base::data::DataError;
+use crate::base::data::{DataError, Timestamp};
 use crate::base::json::{Array, JsonError, Object, PatchError, PatchErrorKind};
 
 const RETRY_AFTER_SECONDS: &str = "1";
@@ -202,7 +203,13 @@ impl From<PatchError> for Problem {
 
 impl From<DataError> for Problem {
     fn from(error: DataError) -> Self {
-        tracing::error!(%error, "a request failed on stored data");
+        // A client that repeats its request must not flood the log. The line of its refusal, which
+        // has a limit of its own, names the subscriber.
+        static LOGGED_AT_SECOND: AtomicU64 = AtomicU64::new(0);
+        let now = Timestamp::now().seconds();
+        if LOGGED_AT_SECOND.swap(now, Relaxed) != now {
+            tracing::error!(%error, "a request failed on stored data");
+        }
         Self::system_failure(error.to_string())
     }
 }

@@ -138,14 +138,6 @@ pub fn check_proof(data: &Data, proof: &[u8]) -> Result<()> {
     }
 }
 
-/// Whether the value under `key` may hold permanent keys.
-pub fn is_secret(key: &[u8]) -> bool {
-    matches!(
-        Space::of(key),
-        Space::AUTHENTICATION | Space::OUTBOX | Space::OPEN5GS_WEB_UI
-    )
-}
-
 /// Catches a directory that was copied without its proof.
 fn holds_sealed_keys(data: &Data) -> Result<bool, DataError> {
     for shard in data.store.shards() {

@@ -160,7 +160,8 @@ pub fn verify_file(
             Some(data) if is_proof => sealing::check_proof(data, stored)?,
             Some(data) => drop(open_secret(data, key, stored)?),
             None => {
-                findings.unopened += u64::from(sealing::is_secret(key) && Value::is_sealed(stored))
+                findings.unopened +=
+                    u64::from(Space::of(key).may_hold_keys() && Value::is_sealed(stored))
             }
         }
     }
@@ -169,7 +170,7 @@ pub fn verify_file(
 
 /// Checks a value that may hold permanent keys. False if it is sealed and there is no key.
 fn open_secret(data: &Data, key: &[u8], stored: &[u8]) -> Result<bool, DataError> {
-    if !sealing::is_secret(key) {
+    if !Space::of(key).may_hold_keys() {
         return Ok(true);
     }
     let is_closed = Value::is_sealed(stored) && data.keyring.is_none();
