@@ -52,15 +52,7 @@ pub struct Contest {
 impl Contest {
     pub fn start(rig: &Rig) -> Result<Self> {
         let nudra = serve(rig)?.start()?;
-        let population = &rig.population;
-        let document = nudra.fetch(&population.auth())?;
-        let file = StaticFile::like(
-            rig,
-            population.auth(),
-            &population.auth_path(),
-            &population.supi(),
-            &document,
-        )?;
+        let file = StaticFile::like_plain_get(rig, &nudra)?;
         Ok(Self {
             nudra,
             peers: [file.nghttpd(rig)?, file.h2o(rig)?],

@@ -31,17 +31,9 @@ fn scaled(
 }
 
 pub fn registration(rig: &Rig) -> Lines {
-    let population = &rig.population;
     let sides = [serve(rig)?, serve_sealed(rig)?];
     let servers = [sides[0].start()?, sides[1].start()?];
-    let document = servers[0].fetch(&population.auth())?;
-    let file = StaticFile::like(
-        rig,
-        population.auth(),
-        &population.auth_path(),
-        &population.supi(),
-        &document,
-    )?;
+    let file = StaticFile::like_plain_get(rig, &servers[0])?;
     let nghttpd = file.nghttpd(rig)?;
     let files = Plan {
         flows: vec![file.step.clone().into()],

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use nudra_load::{Step, Target};
 use tempfile::TempDir;
 
+use super::nudra::Nudra;
 use super::{CALL_TIMEOUT, free_addresses};
 use crate::Rig;
 use crate::datasets::text;
@@ -20,6 +21,14 @@ pub struct StaticFile {
 }
 
 impl StaticFile {
+    /// The first subscriber's keys, as `nudra` serves them.
+    pub fn like_plain_get(rig: &Rig, nudra: &Nudra) -> Result<Self> {
+        let population = &rig.population;
+        let document = nudra.fetch(&population.auth())?;
+        let (path, supi) = (population.auth_path(), population.supi());
+        Self::like(rig, population.auth(), &path, &supi, &document)
+    }
+
     /// `path` is the template of `step`'s path, in which `key_segment` varies.
     pub fn like(
         rig: &Rig,
