@@ -53,6 +53,8 @@ pub(crate) struct Message {
     pub stream: u32,
     pub text: Vec<u8>,
     pub method: Range<usize>,
+    /// Stands for `method`, which is then empty.
+    pub common_method: Option<&'static str>,
     pub path: Range<usize>,
     pub authority: Range<usize>,
     pub has_https_scheme: bool,
@@ -73,6 +75,10 @@ impl Message {
         let start = self.text.len();
         self.text.extend_from_slice(bytes);
         start..self.text.len()
+    }
+
+    pub fn is_get(&self) -> bool {
+        self.common_method == Some("GET")
     }
 
     pub fn head_bytes(&self) -> usize {
@@ -102,6 +108,7 @@ impl Message {
         empty(&mut self.fields);
         empty(&mut self.body);
         self.method = 0..0;
+        self.common_method = None;
         self.path = 0..0;
         self.authority = 0..0;
         self.has_https_scheme = false;
@@ -200,13 +207,9 @@ impl<'a> Request<'a> {
 
     #[inline]
     pub fn method(&self) -> &'a str {
-        match self.text(&self.message.method) {
-            b"GET" => "GET",
-            b"PUT" => "PUT",
-            b"PATCH" => "PATCH",
-            // Only tokens, which are ASCII, get this far.
-            other => str::from_utf8(other).unwrap_or_default(),
-        }
+        // Only tokens, which are ASCII, get this far.
+        let other = || str::from_utf8(self.text(&self.message.method)).unwrap_or_default();
+        self.message.common_method.unwrap_or_else(other)
     }
 
     /// The path and query as sent, not decoded.

@@ -22,7 +22,8 @@ pub struct Options {
     pub default_shards: usize,
     /// Whether to make the directory if there is none.
     pub create: bool,
-    /// The heap for changes that wait for a checkpoint, over all shards.
+    /// The heap for changes that wait for a checkpoint, over all shards; or
+    /// [`Options::OVERLAY_BY_SIZE`].
     pub overlay_bytes: usize,
     /// How many unacknowledged jobs a shard holds before it answers [`WriteError::Busy`].
     pub queue_depth: usize,
@@ -31,6 +32,11 @@ pub struct Options {
     /// Makes this store one node of a cluster. Without it, a directory that has joined a cluster
     /// opens only if `create` is false, and then read-only.
     pub cluster: Option<ClusterOptions>,
+}
+
+impl Options {
+    /// Lets [`Options::overlay_bytes`] grow with the data, from 128 to 320 MiB.
+    pub const OVERLAY_BY_SIZE: usize = usize::MAX;
 }
 
 impl Default for Options {

@@ -374,6 +374,33 @@ fn a_dnn_whose_configuration_is_shared_is_found() {
 }
 
 #[test]
+fn a_filter_that_is_repeated_follows_its_document_and_the_shared_data() {
+    let udr = Udr::start();
+    let dnns_are = |query: &str, expected: &[&str]| {
+        for _ in 0..40 {
+            let slices = udr.read(&format!("{SM_DATA}?{query}"));
+            assert_eq!(names(&slices[0]["dnnConfigurations"]), expected);
+        }
+    };
+    let of_slice = r#"single-nssai={"sst":1}"#;
+    for dnn in ["one", "two"] {
+        udr.provision(SM_DATA, json!([slice(json!({"sst": 1}), &["ims", dnn])]));
+        dnns_are(of_slice, &["ims", dnn]);
+        dnns_are("dnn=ims", &["ims"]);
+        dnns_are(&format!("dnn={dnn}"), &[dnn]);
+    }
+    udr.provision(SM_DATA, json!({"sharedSmSubsDataIds": ["00101-s"]}));
+    for dnn in ["one", "two"] {
+        let shared = slice(json!({"sst": 1}), &[dnn]);
+        udr.provision(
+            "~/shared-data/00101-s",
+            json!({"sharedDataId": "00101-s", "sharedSmSubsData": shared}),
+        );
+        dnns_are(of_slice, &[dnn]);
+    }
+}
+
+#[test]
 fn treatment_instructions_say_which_of_a_shared_and_an_individual_value_counts() {
     let udr = Udr::start();
     let with_rate = |rate: &str| {

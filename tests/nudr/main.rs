@@ -10,6 +10,7 @@ mod documents;
 mod filters;
 mod groups;
 mod identities;
+mod known_targets;
 mod monitored_answers;
 mod nf_groups;
 mod notification_model;

@@ -74,7 +74,12 @@ impl<'a> HeadBuilder<'a> {
             &value[..value.len().min(REFUSED_TEXT_BYTES)]
         };
         match kind {
-            Kind::Method => self.message.method = self.message.store(value),
+            Kind::Method => match value {
+                b"GET" => self.message.common_method = Some("GET"),
+                b"PUT" => self.message.common_method = Some("PUT"),
+                b"PATCH" => self.message.common_method = Some("PATCH"),
+                _ => self.message.method = self.message.store(value),
+            },
             Kind::Scheme => self.message.has_https_scheme = value == b"https",
             Kind::Path => self.message.path = self.message.store(value),
             Kind::Authority => self.message.authority = self.message.store(value),
@@ -104,7 +109,7 @@ impl<'a> HeadBuilder<'a> {
             ..
         } = self;
         let (method, has_pseudo_headers) = match &message.text[message.method.clone()] {
-            b"GET" => (MethodClass::Get, seen & REQUIRED == REQUIRED),
+            _ if message.is_get() => (MethodClass::Get, seen & REQUIRED == REQUIRED),
             b"HEAD" => (MethodClass::Head, seen & REQUIRED == REQUIRED),
             b"CONNECT" => (
                 MethodClass::Other,

@@ -28,9 +28,9 @@ impl Connection {
     pub fn defer(&mut self, message: &Message) -> usize {
         self.held_bytes += message.held_bytes;
         self.tickets += 1;
-        match &message.text[message.method.clone()] {
-            b"GET" => usize::MAX,
-            _ => message.held_bytes + self.unreserved_answer_bytes(),
+        match message.is_get() {
+            true => usize::MAX,
+            false => message.held_bytes + self.unreserved_answer_bytes(),
         }
     }
 

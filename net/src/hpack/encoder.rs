@@ -106,7 +106,7 @@ pub fn unindexed(header: Header<'_>, out: &mut Vec<u8>) {
 }
 
 /// Of the static table's names that most answers have, and 0 for any other.
-#[inline]
+#[inline(always)]
 fn static_index(name: &str) -> u8 {
     match name {
         "cache-control" => 24,

@@ -8,6 +8,8 @@ const EOS: usize = 256;
 const CODE_BITS_MAX: usize = 30;
 /// Two of the 5- and 6-bit codes that make up most of a URI fit in one look-up.
 const WINDOW_BITS: usize = 12;
+/// Paths differ from their UE on, which about this many rounds reach.
+const MARKS_MAX: usize = 7;
 /// A round takes as many steps as one [`peek`] has windows, and each step stores two bytes.
 const ROUND_STEPS: usize = 4;
 const ROUND_BYTES: usize = 2 * ROUND_STEPS;
@@ -142,7 +144,11 @@ impl PrefixDecoder {
         self.marks.truncate(shared_marks);
         input.clone_into(&mut self.input);
         let from = self.marks.last().copied().unwrap_or_default();
-        decode_from(from, input, &mut self.output, |mark| self.marks.push(mark))
+        decode_from(from, input, &mut self.output, |mark| {
+            if self.marks.len() < MARKS_MAX {
+                self.marks.push(mark);
+            }
+        })
     }
 }
 
@@ -172,11 +178,15 @@ fn decode_from<'a>(
     } = from;
     loop {
         let mut word = peek(input, position);
+        // Padding is the start of EOS.
+        if end - position < 8 && word >> 56 == 0xff {
+            return Ok(&output[..written]);
+        }
         let start = position;
         let round = &mut output[written..][..=ROUND_BYTES];
         let mut count = 0;
         for _ in 0..ROUND_STEPS {
-            let step = STEPS[(word >> (64 - WINDOW_BITS)) as usize];
+            let step = &STEPS[(word >> (64 - WINDOW_BITS)) as usize];
             // The remainder changes nothing, and spares a bounds check.
             round[count % ROUND_BYTES..][..2].copy_from_slice(&step.symbols);
             count += usize::from(step.count);
@@ -191,10 +201,7 @@ fn decode_from<'a>(
             passed(Mark { position, written });
             continue;
         }
-        // No step applies: what is left is padding, which is the start of EOS, or a long code.
-        if end - position < 8 && word >> 56 == 0xff {
-            return Ok(&output[..written]);
-        }
+        // No step applies, so the code is a long one.
         let symbol = first_symbol((word >> 32) as u32);
         position += usize::from(CODE_BITS[symbol]);
         if symbol == EOS || position > end {

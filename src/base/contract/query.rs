@@ -11,7 +11,7 @@ use super::{Cause, Invalid, Operation, Parameter};
 use crate::base::json::Json;
 
 /// The parameters that a request has and its operation knows, each as normalized JSON.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Query {
     values: String,
     places: SmallVec<[(&'static str, Range<u32>); 2]>,
@@ -51,6 +51,11 @@ impl Query {
     /// The names of the parameters that are present.
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
         self.places.iter().map(|&(name, _)| name)
+    }
+
+    /// A hash of the values.
+    pub fn digest(&self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(self.values.as_bytes())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -12,6 +12,8 @@ pub struct Call<'r> {
     pub request: &'r Incoming<'r>,
     pub method: Method,
     pub route: Route<'r>,
+    /// The SUPI that the path's GPSI has in the reader's snapshots, if that has been looked up.
+    pub resolved_supi: Option<&'r str>,
     /// `None` for a write that only the admin listener takes.
     pub operation: Option<&'static Operation>,
     pub query: Cow<'r, Query>,

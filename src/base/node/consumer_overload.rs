@@ -41,6 +41,7 @@ impl ConsumerOverload {
     /// Takes note of a header in a request, or in the answer to a call to `callback`. An answer
     /// speaks for its own consumer only. A request must name callback URIs, since nothing tells
     /// which of them belong to an NF instance or set.
+    #[inline(never)]
     pub fn note(&self, header: &[u8], callback: Option<&str>) {
         let header = str::from_utf8(header).ok();
         let header = header.filter(|header| header.len() <= HEADER_BYTES_MAX);

@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use super::change::{self, Author};
 use super::model::{Address, Attribute, Document, Kind, Note, Search, Term};
-use super::{nf_groups, subscriptions};
+use super::{nf_groups, recent_contexts, subscriptions};
 use crate::base::contract::Cause;
-use crate::base::data::{Commit, DataError, Reader, Timestamp};
+use crate::base::data::{Commit, DataError, Reader, Space, Timestamp};
 use crate::base::json::{Json, quote};
 use crate::base::message::{Origin, Problem};
 use crate::base::node::Node;
@@ -26,6 +26,9 @@ impl Draft {
     pub fn check_body(node: &Node, kind: Kind, body: &[u8]) -> Result<String, Problem> {
         let max_depth = node.settings.limits.max_json_depth;
         match kind.schema() {
+            Some(schema) if kind.space() == Space::CONTEXT => {
+                Ok(recent_contexts::check(kind, schema, body, max_depth)?)
+            }
             Some(schema) => Ok(schema.check(body, max_depth)?),
             None => nf_groups::check(body, max_depth),
         }

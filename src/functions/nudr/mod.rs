@@ -15,6 +15,7 @@ mod patch;
 mod prefetch;
 pub mod provision;
 mod read;
+mod recent_contexts;
 mod routes;
 mod subscriptions;
 pub mod suspension;

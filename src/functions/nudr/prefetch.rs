@@ -73,7 +73,7 @@ impl LikelyKeys {
         is_gpsi(ue).then(|| (data.shard_of(ue), Key::of_ue(Space::GPSI, ue)))
     }
 
-    /// The key of the document comes last.
+    /// The key of the document comes last. Returns the SUPI if `ue` is a GPSI that has one.
     #[inline]
     pub fn for_each(
         &self,
@@ -81,15 +81,18 @@ impl LikelyKeys {
         ue: &str,
         is_write: bool,
         mut add: impl FnMut(ShardId, Key),
-    ) {
+    ) -> Option<String> {
         let mut supi = Cow::Borrowed(ue);
         if !resolve_ue(reader, &mut supi).is_ok_and(|is_known| is_known) {
-            return;
+            return None;
         }
         let shard = reader.data.shard_of(&supi);
         if is_write && reader.shard(shard).is_ok_and(has_watches) {
             add(shard, owner_topic(&supi));
         }
-        add(shard, Key::of_ue(self.space, &supi).bytes(&self.after_ue));
+        let mut key = Key::of_ue(self.space, &supi);
+        key.push_bytes(&self.after_ue);
+        add(shard, key);
+        is_gpsi(ue).then(|| supi.into_owned())
     }
 }

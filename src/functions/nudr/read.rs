@@ -18,7 +18,7 @@ pub(super) fn get<'s>(
     call: &Call<'_>,
     address: &Address<'_>,
     reader: &'s Reader<'_>,
-) -> Result<Answer<'s>, Problem> {
+) -> Result<Work<'s>, Problem> {
     let shard = reader.shard_of(address.owner())?;
     let arena = Some(reader.arena());
     let Some(document) = Document::get_served_into(reader.data, shard, address, arena)? else {
@@ -39,15 +39,22 @@ pub(super) fn get<'s>(
             text = select_fields(Json::new(&text), &fields).into();
         }
     }
-    Ok(Answer::json(200, text).with_validators(validators))
+    let mut answer = Answer::json(200, text).with_validators(validators);
+    finish(call, &mut answer)?;
+    Ok(answer.into())
 }
 
 /// The last step of every GET: caching and the conditional headers.
-pub(super) fn finish<'s>(call: &Call<'_>, mut answer: Answer<'s>) -> Result<Answer<'s>, Problem> {
+#[inline]
+pub(super) fn finish(call: &Call<'_>, answer: &mut Answer<'_>) -> Result<(), Problem> {
     if call.operation.is_some_and(|operation| operation.cacheable) {
         answer.cache_control = Some(&call.node.cache_control);
     }
-    call.preconditions().apply_to_read(answer)
+    let preconditions = call.preconditions();
+    if !preconditions.is_empty() {
+        *answer = preconditions.apply_to_read(std::mem::replace(answer, Answer::empty(200)))?;
+    }
+    Ok(())
 }
 
 /// A GET that the UDR makes of itself, to learn what a consumer would be answered.
@@ -107,6 +114,7 @@ impl Get {
                 resource: self.route.resource,
                 variables: variables.map(|text| (&**text).into()).collect(),
             },
+            resolved_supi: None,
             operation: self.route.resource.operation(Method::Get),
             query: Cow::Borrowed(&self.query),
             body: &[],

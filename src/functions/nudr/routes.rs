@@ -136,9 +136,19 @@ pub(super) fn lacks_parameter(resource: &Resource, query: &Query) -> bool {
 pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Problem> {
     let resource = call.route.resource;
     let handler = handler(resource).expect("every Nudr resource has a handler");
-    let variables = resolved_variables(&call.route, reader)?;
+    let mut variables =
+        Variables::from_iter(call.route.variables.iter().map(|text| (&**text).into()));
+    if let Some(supi) = call.resolved_supi {
+        variables[0] = supi.into();
+    } else if resource
+        .variables
+        .first()
+        .is_some_and(|first| first.name == "ueId")
+    {
+        resolve_owner(reader, &resource.template, &mut variables[0])?;
+    }
     let unchecked = suspension::refuse(call, kind_of(resource), &variables, reader)?;
-    let work = match (handler, call.method) {
+    let mut work = match (handler, call.method) {
         (Handler::Document(Kind::GroupIdentifiers), _) => groups::identifiers(call, reader)?,
         (Handler::Document(Kind::IdentityData), Method::Get) => {
             identity::identity_data(call, &variables, reader)?
@@ -147,7 +157,8 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
             let mut address = Address::canonical(kind, variables);
             respell(reader, &mut address)?;
             match method {
-                Method::Get => read::get(call, &address, reader)?.into(),
+                // The commonest request of all is spared the moves of its answer below.
+                Method::Get => return read::get(call, &address, reader),
                 _ => write::serve(call, address.into_owned(), reader)?,
             }
         }
@@ -163,10 +174,10 @@ pub fn serve<'s>(call: &Call<'_>, reader: &'s Reader<'_>) -> Result<Work<'s>, Pr
         }
         (Handler::View(view), _) => view(call, &variables, reader)?,
     };
-    match work {
-        Work::Done(answer) if call.method == Method::Get => Ok(read::finish(call, answer)?.into()),
-        work => Ok(suspension::refuse_in_job(work, unchecked)),
+    if let (Work::Done(answer), Method::Get) = (&mut work, call.method) {
+        read::finish(call, answer)?;
     }
+    Ok(suspension::refuse_in_job(work, unchecked))
 }
 
 /// The conditions are those of the subscriber's GET, as it stands when the request arrives.
@@ -193,28 +204,9 @@ fn delete_subscriber<'s>(
     }))
 }
 
-fn resolved_variables<'r>(
-    route: &'r Route<'_>,
-    reader: &Reader<'_>,
-) -> Result<Variables<'r>, Problem> {
-    let resource = route.resource;
-    let mut variables: Variables = route
-        .variables
-        .iter()
-        .map(|text| (&**text).into())
-        .collect();
-    if resource
-        .variables
-        .first()
-        .is_some_and(|first| first.name == "ueId")
-    {
-        resolve_owner(reader, &resource.template, &mut variables[0])?;
-    }
-    Ok(variables)
-}
-
 /// A GPSI is resolved before a shard is chosen, since all of a UE's data lies with its SUPI.
 /// Only exposure data is kept under a GPSI that nobody has.
+#[inline]
 pub(super) fn resolve_owner(
     reader: &Reader<'_>,
     template: &str,

@@ -33,7 +33,7 @@ pub(super) fn refuse(
     kind: Option<Kind>,
     variables: &Variables<'_>,
     reader: &Reader<'_>,
-) -> Result<Option<Key>, Problem> {
+) -> Result<Option<Box<Key>>, Problem> {
     let resource = call.route.resource;
     let asks_for_withheld = match kind {
         Some(kind) => is_withheld(kind),
@@ -48,7 +48,7 @@ pub(super) fn refuse(
     }
     let supi = &variables[0];
     if call.method != Method::Get && reader.data.store.is_clustered() {
-        return Ok(Some(subscriber_entries::key(Space::SUSPENDED, supi)));
+        return Ok(Some(subscriber_entries::key(Space::SUSPENDED, supi).into()));
     }
     match is_suspended(reader.shard_of(supi)?, supi)? {
         true => Err(refusal()),
@@ -56,7 +56,7 @@ pub(super) fn refuse(
     }
 }
 
-pub(super) fn refuse_in_job(work: Work<'_>, suspension: Option<Key>) -> Work<'_> {
+pub(super) fn refuse_in_job(work: Work<'_>, suspension: Option<Box<Key>>) -> Work<'_> {
     match (work, suspension) {
         (Work::Pending(Pending::Write(mut write)), Some(key)) => {
             Work::write(write.shard, move |commit| {

@@ -68,6 +68,7 @@ impl Gate {
         })
     }
 
+    /// What only some requests need is kept out of line, where its locals take no stack here.
     #[inline]
     pub fn admit(&self, call: &Call<'_>, operation: &Operation) -> Result<Admission, Problem> {
         let settings = &call.node.settings;

@@ -22,6 +22,7 @@ thread_local! {
     static NOTED: RefCell<AHashSet<Uuid>> = RefCell::default();
 }
 
+#[inline(never)]
 pub fn note_consumer(node: &'static Node, api: Api, peer_info: &[u8]) {
     let Some(id) = source_instance(peer_info).filter(|_| api == Api::DataRepository) else {
         return;

@@ -18,6 +18,7 @@ pub fn data_set_of(resource: &Resource) -> &str {
 
 /// A data set without a rule is open. `subject` is the instance that the access token names, and
 /// `certificate` is the consumer's own.
+#[inline(never)]
 pub fn check_nf_type(
     rules: &[NfRule],
     call: &Call<'_>,

@@ -17,6 +17,7 @@ const SUBSCRIPTIONS: [Kind; 3] = [
     Kind::ExposureSubscription,
 ];
 
+#[inline(never)]
 pub fn redirect(settings: &PartitionSettings, call: &Call<'_>) -> Option<Answer<'static>> {
     let target = str::from_utf8(call.request.target).ok()?;
     let ue_id = ue_of(call, target)?;

@@ -90,6 +90,7 @@ fn route<'r>(
         method,
         operation: route.resource.operation(method),
         route,
+        resolved_supi: None,
         query: Cow::default(),
         body: request.body,
     })

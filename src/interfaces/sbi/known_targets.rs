@@ -32,6 +32,8 @@ pub(super) struct Target {
 pub(super) struct Known<'r> {
     pub target: Rc<Target>,
     pub ue: &'r str,
+    /// See [`Call::resolved_supi`].
+    pub resolved_supi: Option<String>,
 }
 
 impl Known<'_> {
@@ -52,6 +54,7 @@ impl Known<'_> {
             request,
             method: target.operation.method,
             route,
+            resolved_supi: self.resolved_supi.as_deref(),
             operation: Some(target.operation),
             query: Cow::Borrowed(&target.query),
             body: request.body,
@@ -99,6 +102,7 @@ impl KnownTargets {
         Some(Known {
             target,
             ue: path.ue,
+            resolved_supi: None,
         })
     }
 

@@ -41,7 +41,7 @@ impl Prefetcher {
         reader: &'p Reader<'_>,
         requests: &Requests,
         group: Range<usize>,
-        known: &[Option<Known<'_>>; GROUP_REQUESTS],
+        known: &mut [Option<Known<'_>>; GROUP_REQUESTS],
         found: &mut [Option<Preloaded<'p>>; GROUP_REQUESTS],
     ) {
         let node = self.node;
@@ -64,9 +64,14 @@ impl Prefetcher {
                     self.add(shard, key, place);
                 }
             };
-            match &known[place] {
-                Some(Known { target, ue }) => {
-                    target.likely_keys.for_each(reader, ue, is_write, add)
+            match &mut known[place] {
+                Some(known) => {
+                    let supi = known
+                        .target
+                        .likely_keys
+                        .for_each(reader, known.ue, is_write, add);
+                    // In a cluster, serving a request must show every shard that it depends on.
+                    known.resolved_supi = supi.filter(|_| !data.store.is_clustered());
                 }
                 None => nudsf::likely_key(data, request.path())
                     .into_iter()

@@ -83,7 +83,7 @@ impl SbiService {
                 &self.reader,
                 requests,
                 group.clone(),
-                &known,
+                &mut known,
                 &mut preloaded,
             );
         }
@@ -103,7 +103,7 @@ impl SbiService {
                 Some(known) => dispatch_known(node, self.gate, &incoming, known, &reader),
                 None => dispatch(node, Some(self.gate), &incoming, &reader),
             };
-            let (operation, work) = match (request.refusal(), &mut self.waiting_room) {
+            let (operation, mut work) = match (request.refusal(), &mut self.waiting_room) {
                 (Some(refusal), _) => {
                     let problem = Problem::of_refusal(refusal, incoming.target);
                     (None, problem.into_answer().into())
@@ -121,14 +121,14 @@ impl SbiService {
             let exchange = Exchange::of(node, &incoming, &work);
             let sender = Sender::of(node, &incoming);
             match work {
-                Work::Done(mut answer) => {
-                    sender.sign(node, &mut answer);
-                    send(self.gate, replies, &request, &answer, &date);
+                Work::Done(ref mut answer) => {
+                    sender.sign(node, answer);
+                    send(self.gate, replies, &request, answer, &date);
                     if request.waits_for_room() {
                         continue;
                     }
                     if let Some(exchange) = &exchange {
-                        exchange.finish(node, operation, &answer);
+                        exchange.finish(node, operation, answer);
                     }
                     node.metrics.count_request(operation, answer.status);
                     if let Some(arrival) = resumed_from {

@@ -27,7 +27,7 @@ const BYTES_PER_CHANGE: usize = 2 * size_of::<Slot>();
 const BYTES_PER_PAYLOAD: usize = 160;
 /// The filter's and the hints' shares of the overlay's limit.
 const FILTER_DIVISOR: usize = 128;
-const HINTS_DIVISOR: usize = 32;
+const HINTS_DIVISOR: usize = 16;
 /// How many changes ahead their places in the filter and the hints are loaded.
 const PREFETCH_DISTANCE: usize = 8;
 

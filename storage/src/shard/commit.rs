@@ -152,7 +152,7 @@ impl Shard {
 
     pub(super) fn needs_checkpoint(&self, state: &State, view: &View) -> bool {
         let skipped = view.skipped_deletes.load(Relaxed);
-        view.active.bytes() >= self.limits.overlay_bytes
+        view.active.bytes() >= self.limits.overlay_bytes(&view.table)
             || state.wanted_index > view.table.state.complete.index
             || skipped
                 .checked_sub(SKIPS_PER_CHECKPOINT)
@@ -189,8 +189,12 @@ impl Shard {
     fn exceeds(&self, share: f64) -> bool {
         let view = self.current_view();
         let empty_bytes = view.active.empty_bytes();
-        let headroom = self.limits.headroom_bytes.saturating_sub(empty_bytes);
-        let allowed = (self.limits.overlay_bytes + empty_bytes) as f64 + headroom as f64 * share;
+        let headroom = self
+            .limits
+            .headroom_bytes(&view.table)
+            .saturating_sub(empty_bytes);
+        let allowed =
+            (self.limits.overlay_bytes(&view.table) + empty_bytes) as f64 + headroom as f64 * share;
         view.frozen.is_some() && view.overlay_bytes() as f64 > allowed
     }
 

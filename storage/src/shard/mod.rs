@@ -22,6 +22,7 @@ pub(crate) use open::Location;
 use crate::log::{Log, PreallocatedSegment};
 use crate::overlay::Overlay;
 use crate::read::{Frozen, View};
+use crate::table::Table;
 use crate::write::Inbox;
 use crate::{Options, ShardId, ShardStats, WriteError};
 
@@ -30,15 +31,17 @@ const DIRTY_BYTES: usize = 32 << 20;
 const CHUNK_BYTES_MAX: usize = 8 << 20;
 /// The larger the frozen overlay, the more changes share each page that its checkpoint writes.
 const HEADROOM_DIVISOR: usize = 4;
+/// A checkpoint rewrites most pages of a large table, however few changes it brings. So by default
+/// the budget grows with the table, from about 3M subscribers to 8M.
+const BUDGET_BYTES_BY_SIZE: [usize; 2] = [128 << 20, 320 << 20];
+const BUDGET_BYTES_PER_ENTRY: usize = 4;
 const SEGMENT_BYTES_MAX: usize = 8 << 20;
 
 /// One shard's share of the store's bounds.
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
-    /// An overlay is frozen at this size.
-    pub overlay_bytes: usize,
-    /// What the next one may take until the frozen one is checkpointed.
-    pub headroom_bytes: usize,
+    /// The least and the most that both overlays may take together.
+    pub budget_bytes: [usize; 2],
     /// The most pages that one LMDB commit touches.
     pub chunk_bytes: usize,
     pub segment_bytes: usize,
@@ -48,16 +51,36 @@ pub(crate) struct Limits {
 
 impl Limits {
     pub fn new(options: &Options, shard_count: usize) -> Self {
-        let share = (options.overlay_bytes / shard_count).max(8 << 10);
-        let headroom_bytes = share / HEADROOM_DIVISOR;
-        let overlay_bytes = share - headroom_bytes;
+        let budget_bytes = match options.overlay_bytes {
+            Options::OVERLAY_BY_SIZE => BUDGET_BYTES_BY_SIZE,
+            bytes => [bytes; 2],
+        };
+        let budget_bytes = budget_bytes.map(|bytes| (bytes / shard_count).max(8 << 10));
+        let overlay_bytes = budget_bytes[0] - budget_bytes[0] / HEADROOM_DIVISOR;
         Self {
-            overlay_bytes,
-            headroom_bytes,
+            budget_bytes,
             chunk_bytes: (DIRTY_BYTES / shard_count).min(CHUNK_BYTES_MAX),
             segment_bytes: (overlay_bytes / 8).clamp(4 << 10, SEGMENT_BYTES_MAX),
             scrub_bytes: scrub::SCRUB_BYTES / shard_count,
         }
+    }
+
+    /// An overlay above `table` is frozen at this size.
+    pub fn overlay_bytes(&self, table: &Table) -> usize {
+        self.budget_bytes(table) - self.headroom_bytes(table)
+    }
+
+    /// What the next one may take until the frozen one is checkpointed.
+    pub fn headroom_bytes(&self, table: &Table) -> usize {
+        self.budget_bytes(table) / HEADROOM_DIVISOR
+    }
+
+    fn budget_bytes(&self, table: &Table) -> usize {
+        let [least, most] = self.budget_bytes;
+        let entries = table.state.entries as usize;
+        entries
+            .saturating_mul(BUDGET_BYTES_PER_ENTRY)
+            .clamp(least, most)
     }
 }
 
@@ -141,7 +164,7 @@ impl Shard {
     /// Starts a checkpoint of the active overlay, unless one is running. Needs `state` locked.
     fn freeze(&self, state: &mut State, view: &mut View) {
         if view.frozen.is_none() && view.has_active_entries() {
-            let fresh = Overlay::new(self.limits.overlay_bytes);
+            let fresh = Overlay::new(self.limits.overlay_bytes(&view.table));
             view.frozen = Some(Arc::new(Frozen {
                 overlay: std::mem::replace(&mut view.active, fresh),
                 position: view.position,

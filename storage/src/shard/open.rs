@@ -36,8 +36,8 @@ impl Location {
     /// Replays the log over `table`. Nothing is written.
     fn recover(&self, table: Arc<Table>, limits: Limits, role: Role) -> io::Result<(View, Log)> {
         let state = table.state;
-        let mut view = View::of_table(table, limits.overlay_bytes);
-        let settings = self.log_settings(limits);
+        let mut view = View::of_table(table, |table| limits.overlay_bytes(table));
+        let settings = self.log_settings(limits, &view.table);
         let log = match role {
             Role::Single | Role::OfflineSingle => {
                 Log::recover(settings, state.complete.index, |entry| {
@@ -55,12 +55,12 @@ impl Location {
         Ok((view, log))
     }
 
-    fn log_settings(&self, limits: Limits) -> LogSettings {
+    fn log_settings(&self, limits: Limits, table: &Table) -> LogSettings {
         LogSettings {
             disk: self.disk.clone(),
             seed: self.log_seed,
             segment_bytes: limits.segment_bytes as u64,
-            spares_max: limits.overlay_bytes / limits.segment_bytes + 1,
+            spares_max: limits.overlay_bytes(table) / limits.segment_bytes + 1,
         }
     }
 
@@ -85,14 +85,18 @@ impl Location {
             cause += ", so the data is as of the checkpoint before: later writes and deletions may be undone";
             Table::open_previous(&self.path).map_err(|_| error)
         })?;
-        let mut view = View::of_table(Arc::new(table), limits.overlay_bytes);
-        let log = Log::salvage(self.log_settings(limits), view.position.index, |entry| {
-            // What cannot be replayed is among the lost writes.
-            let _ = match role {
-                Role::OfflineMember => replication::replay(&mut view, entry),
-                _ => replay(&mut view, entry),
-            };
-        })?;
+        let mut view = View::of_table(Arc::new(table), |table| limits.overlay_bytes(table));
+        let log = Log::salvage(
+            self.log_settings(limits, &view.table),
+            view.position.index,
+            |entry| {
+                // What cannot be replayed is among the lost writes.
+                let _ = match role {
+                    Role::OfflineMember => replication::replay(&mut view, entry),
+                    _ => replay(&mut view, entry),
+                };
+            },
+        )?;
         view.damage.lost_writes.get_or_init(|| cause);
         Ok((view, log))
     }

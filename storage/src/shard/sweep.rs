@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::ReadError;
 use crate::changes::Change;
 use crate::overlay::{Overlay, Run};
-use crate::table::{CHANGES_PER_PAUSE, Table};
+use crate::table::{CHANGES_PER_PAUSE, Description, Table};
 
 /// How many changes ahead their bytes are loaded into the processor's cache.
 const PREFETCH_DISTANCE: usize = 8;
@@ -24,10 +24,11 @@ impl Sweep {
     /// One commit may touch `chunk_bytes` of pages. `pause` is called at short intervals.
     pub fn new(overlay: &Overlay, table: &Table, chunk_bytes: usize, pause: &dyn Fn()) -> Self {
         let ordered = |run: Arc<Run>| {
-            let places = suits_file_order(&run, table, chunk_bytes)
+            let tree = run.change(0).and_then(|change| table.tree(change.key[0]));
+            let places = tree
+                .filter(|tree| suits_file_order(&run, tree, chunk_bytes / table.page_bytes()))
                 // A damaged page is reported when its turn comes.
-                .then(|| file_order(&run, table, pause).ok())
-                .flatten()
+                .and_then(|tree| file_order(&run, table, &tree, pause).ok())
                 .unwrap_or_else(|| (0..run.len() as u32).collect());
             (run, places)
         };
@@ -56,23 +57,21 @@ impl Sweep {
 }
 
 /// In file order, every commit may rewrite all of the tree's branch pages.
-fn suits_file_order(run: &Run, table: &Table, chunk_bytes: usize) -> bool {
-    let size = run
-        .change(0)
-        .and_then(|change| table.tree_size(change.key[0]));
-    size.is_some_and(|size| {
-        let chunk_pages = (chunk_bytes / table.page_bytes()) as u64;
-        run.len() as u64 >= size.leaves
-            && size.leaves > chunk_pages
-            && size.branches <= chunk_pages / 2
-    })
+fn suits_file_order(run: &Run, tree: &Description, chunk_pages: usize) -> bool {
+    let chunk_pages = chunk_pages as u64;
+    run.len() as u64 >= tree.leaves && tree.leaves > chunk_pages && tree.branches <= chunk_pages / 2
 }
 
-fn file_order(run: &Run, table: &Table, pause: &dyn Fn()) -> Result<Vec<u32>, ReadError> {
+fn file_order(
+    run: &Run,
+    table: &Table,
+    tree: &Description,
+    pause: &dyn Fn(),
+) -> Result<Vec<u32>, ReadError> {
     let mut leaves = Vec::new();
     let mut start = 0;
     while let Some(change) = run.change(start) {
-        let (page, end) = match table.leaf_of(change.key)? {
+        let (page, end) = match table.leaf_of(tree, change.key)? {
             // From the next change on, or a damaged key in a branch could stop all progress.
             (page, Some(next_leaf)) => (page, run.first_from(start + 1, next_leaf)),
             (_, None) => (u64::MAX, run.len()),
@@ -166,7 +165,8 @@ mod tests {
             let sweep = Sweep::new(&overlay, &table, CHUNK_BYTES, &|| {});
             let leaves = sweep
                 .changes(0)
-                .map(|change| table.leaf_of(change.key).unwrap());
+                .filter(|_| table.has_space(1))
+                .map(|change| table.leaf_of(&table.tree(1).unwrap(), change.key).unwrap());
             let inner = leaves.filter_map(|(page, next_leaf)| next_leaf.map(|_| page));
             assert!(inner.is_sorted());
             rounds_out_of_key_order +=

@@ -19,8 +19,7 @@ use crate::{Read, ShardId, ShardOwner, Snapshot, WriteError};
 
 /// So small that a few jobs fill a segment, and a checkpoint takes several commits.
 const LIMITS: Limits = Limits {
-    overlay_bytes: 12 << 10,
-    headroom_bytes: 6 << 10,
+    budget_bytes: [16 << 10; 2],
     chunk_bytes: 8 << 10,
     segment_bytes: 4 << 10,
     scrub_bytes: 4 << 10,

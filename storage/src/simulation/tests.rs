@@ -89,7 +89,7 @@ fn full_disk_fails_writes_within_bounded_memory_until_there_is_room() {
     );
     let stats = process.shards[0].stats();
     assert!(!stats.needs_restart);
-    assert!(stats.overlay_bytes < 4 * LIMITS.overlay_bytes as u64);
+    assert!(stats.overlay_bytes < 3 * LIMITS.budget_bytes[1] as u64);
     world.check(&process).unwrap();
 
     world.machine.lock().is_full = false;

@@ -80,7 +80,7 @@ impl Table {
             }
             under_way.iter().for_each(|lookup| lookup.prefetch_middle());
             for _ in 0..widest.next_power_of_two().ilog2() {
-                under_way.iter_mut().try_for_each(|lookup| lookup.halve())?;
+                halve_each(under_way)?;
             }
             under_way
                 .iter_mut()
@@ -122,6 +122,12 @@ impl Table {
         self.recent.set(key, lookup.head, page.number, place);
         Some(())
     }
+}
+
+/// Most steps of a look-up are these. Inlined, they would share the registers with all the rest.
+#[inline(never)]
+fn halve_each(lookups: &mut [&mut Lookup<'_, '_>]) -> Option<()> {
+    lookups.iter_mut().try_for_each(|lookup| lookup.halve())
 }
 
 impl<'a> Lookup<'a, '_> {

@@ -29,7 +29,8 @@ pub use defect::{Defect, Lost};
 pub(crate) use lockstep::GROUP_KEYS;
 use map::FileMap;
 pub(crate) use map::{CACHE_LINE_BYTES, prefetch};
-use page::{Description, Meta, NO_PAGE};
+pub(crate) use page::Description;
+use page::{Meta, NO_PAGE};
 use recent::RecentLeaves;
 pub(crate) use structure::QUICK_LEAVES_MAX;
 use tree::Pages;
@@ -207,16 +208,24 @@ impl Table {
 
     /// The entries from `from` to the end of its space.
     pub fn cursor(&self, from: &[u8]) -> Result<Cursor<'_>, ReadError> {
-        Cursor::new(&self.pages, self.root_for(from), from)
+        let (root, head) = (self.root_for(from), key::head(from));
+        let recent = self.recent.get(from, head);
+        match recent.and_then(|near| self.pages.seek_near(near, from, head)) {
+            Some(spot) => Ok(Cursor::near(&self.pages, root, spot)),
+            None => Cursor::new(&self.pages, root, from),
+        }
     }
 
-    /// The page that holds or would hold `key`, and the lowest key of any later leaf.
-    pub fn leaf_of(&self, key: &[u8]) -> Result<(u64, Option<&[u8]>), ReadError> {
-        let spot = self.pages.seek::<true>(self.root_for(key), key)?;
-        Ok((spot.leaf.number, spot.next_leaf))
+    /// The page of `tree` that holds or would hold `key`, and the lowest key of any later leaf.
+    pub fn leaf_of(
+        &self,
+        tree: &Description,
+        key: &[u8],
+    ) -> Result<(u64, Option<&[u8]>), ReadError> {
+        self.pages.leaf_of(tree.root, tree.depth, key)
     }
 
-    pub fn tree_size(&self, space: u8) -> Option<Description> {
+    pub fn tree(&self, space: u8) -> Option<Description> {
         let name = database_name(space);
         let spot = self
             .pages

@@ -142,9 +142,10 @@ impl<'a> Page<'a> {
         })
     }
 
+    /// A page has fewer than 2^16 nodes, which spares the sum a check for overflow.
     #[inline]
     pub fn node_offset(&self, place: usize) -> Option<usize> {
-        u16_at(self.bytes, HEADER_BYTES + place * 2).map(usize::from)
+        u16_at(self.bytes, HEADER_BYTES + usize::from(place as u16) * 2).map(usize::from)
     }
 
     /// The node's key. That of a branch's first node is empty, and stands for "lowest".
@@ -167,13 +168,20 @@ impl<'a> Page<'a> {
     /// Whether `key`, whose [`crate::key::head`] is `head`, is below that of the node at `place`.
     #[inline]
     pub fn is_below(&self, key: &[u8], head: u128, place: usize) -> Option<bool> {
-        // The lengths of keys vary, so a branch on them would often be mispredicted.
         if let Some((len, window)) = self.key_window(place) {
+            // The lengths of keys vary, so a branch on them would often be mispredicted.
             let node_head = window & HEAD_MASKS[len.min(WHOLE_HEAD_KEY_BYTES)];
-            if (head != node_head) | (len.min(key.len()) <= WHOLE_HEAD_KEY_BYTES) {
-                return Some(head.borrowing_sub(node_head, key.len() < len).1);
+            if head != node_head {
+                return Some(head < node_head);
             }
         }
+        self.is_below_whole_key(key, place)
+    }
+
+    /// Out of line, so that a search keeps its values in registers.
+    #[cold]
+    #[inline(never)]
+    fn is_below_whole_key(&self, key: &[u8], place: usize) -> Option<bool> {
         Some(key < self.key(place)?)
     }
 

@@ -81,19 +81,33 @@ fn compare(writer: &mut TableWriter, rng: &mut Rng, space: (u8, usize)) -> heed:
     keys.extend((0..500).map(|_| random_key(rng, space)));
     rng.shuffle(&mut keys);
     for group in keys.chunks(GROUP_KEYS) {
-        for (key, in_group) in group
-            .iter()
-            .zip(table.get_group(group, &mut [0; GROUP_KEYS]))
-        {
+        for (key, in_group) in group.iter().zip(table.get_group(group)) {
             let raw_value = database.get(&transaction, key).unwrap();
             let expected = Ok(raw_value.map(|raw_value| checksum::check(key, raw_value).unwrap()));
             assert_eq!(table.get(key), expected, "{key:?}");
             assert_eq!(in_group, expected, "{key:?} in a group");
-            let near = random_key(rng, space);
-            let leaf = table.leaf_of(key).unwrap().0;
-            assert_eq!(table.get_near(leaf, key), expected, "{key:?} in its leaf");
-            assert_eq!(table.get_near(leaf, &near), table.get(&near), "{near:?}");
-            scan(key, 3);
+            let twin = [&[SPACES[0].0], &key[1..]].concat();
+            for other in [key.clone(), twin, random_key(rng, space)] {
+                let leaf = table.leaf_of(&table.tree(space.0).unwrap(), key).unwrap().0;
+                let suggest = |place| table.recent.set(&other, key::head(&other), leaf, place);
+                let first = Cursor::new(&table.pages, table.root_for(&other), &other)
+                    .unwrap()
+                    .next_entry()
+                    .unwrap();
+                let right = Ok(first.and_then(|(key, value)| (key == other).then_some(value)));
+                if table.has_space(space.0) {
+                    suggest(rng.usize(..50));
+                    assert_eq!(table.get(&other), right, "{other:?} near {key:?}");
+                    suggest(0);
+                    assert_eq!(
+                        table.get_group(&[&other])[0],
+                        right,
+                        "{other:?} near {key:?}"
+                    );
+                }
+            }
+            assert_eq!(table.get(key), expected);
+            scan(key, if rng.u8(..50) == 0 { 200 } else { 3 });
         }
     }
     database.stat(&transaction).unwrap()

@@ -1,9 +1,10 @@
 //! Look-ups and cursors in LMDB's B+ trees.
 
+use std::cmp::Ordering::{Equal, Greater, Less};
 use std::hint::select_unpredictable;
 
 use super::checksum;
-use super::map::{FileMap, prefetch};
+use super::map::{CACHE_LINE_BYTES, FileMap, prefetch};
 use super::page::{self, NO_PAGE, Page, Value};
 use crate::ReadError;
 use crate::key::{self, compare_in_space};
@@ -80,9 +81,12 @@ impl Pages {
     #[inline]
     pub fn seek_near(&self, near: (u64, usize), key: &[u8], head: u128) -> Option<Spot<'_>> {
         let leaf = self.page(near.0).filter(|page| page.is_leaf)?;
-        let (place, found) = match near.1 < leaf.len && leaf.key(near.1)? == key {
-            true => (near.1, true),
-            false => search(&leaf, key, head)?,
+        let order =
+            |place: usize| Some(leaf.key(Some(place).filter(|&at| at < leaf.len)?)?.cmp(key));
+        let (place, found) = match order(near.1) {
+            Some(Equal) => (near.1, true),
+            Some(Greater) if order(near.1.wrapping_sub(1)) == Some(Less) => (near.1, false),
+            _ => search(&leaf, key, head)?,
         };
         // The search ignores the space, and the leaf may be that of another.
         let is_within = match found {
@@ -108,7 +112,8 @@ impl Pages {
         key: &[u8],
     ) -> Result<Spot<'a>, ReadError> {
         if !earlier.leaf.is_leaf || earlier.next_leaf.is_some_and(|next| key >= next) {
-            return self.seek::<true>(root, key);
+            // The caller goes on to check all of the leaf, and LMDB to copy it.
+            return self.descend::<true>(root, key, prefetch_whole);
         }
         let page = earlier.leaf.number;
         let (place, found) =
@@ -122,6 +127,16 @@ impl Pages {
 
     #[inline]
     pub fn seek<const CURSOR: bool>(&self, root: u64, key: &[u8]) -> Result<Spot<'_>, ReadError> {
+        self.descend::<CURSOR>(root, key, prefetch_nodes)
+    }
+
+    #[inline]
+    fn descend<const CURSOR: bool>(
+        &self,
+        root: u64,
+        key: &[u8],
+        prefetch_leaf: impl Fn(&Page<'_>),
+    ) -> Result<Spot<'_>, ReadError> {
         if root == NO_PAGE {
             return Ok(Spot::default());
         }
@@ -133,7 +148,7 @@ impl Pages {
             let damaged = ReadError::Damaged { page: number };
             let page = self.page(number).ok_or(damaged)?;
             if page.is_leaf {
-                prefetch_nodes(&page);
+                prefetch_leaf(&page);
             }
             let (place, found) = search(&page, key, head).ok_or(damaged)?;
             if page.is_leaf {
@@ -146,17 +161,54 @@ impl Pages {
                 });
             }
             let child = place - usize::from(!found);
-            if CURSOR && child + 1 < page.len {
-                // Only a key above the one sought lets a cursor make progress.
-                next_leaf = Some(
-                    page.key(child + 1)
-                        .filter(|&next| next > key)
-                        .ok_or(damaged)?,
-                );
+            if CURSOR {
+                next_leaf = page.key_after_child(child, key)?.or(next_leaf);
             }
             (parent, number) = (number, page.child(child).ok_or(damaged)?);
         }
         Err(ReadError::Damaged { page: number })
+    }
+
+    /// In a tree of `depth` levels: the leaf for `key`, and the lowest key of any later one. The
+    /// leaf itself is not read.
+    pub fn leaf_of(
+        &self,
+        root: u64,
+        depth: usize,
+        key: &[u8],
+    ) -> Result<(u64, Option<&[u8]>), ReadError> {
+        let head = key::head(key);
+        (1..depth.min(DEPTH_MAX)).try_fold((root, None), |(number, next_leaf), _| {
+            let damaged = ReadError::Damaged { page: number };
+            let page = self
+                .page(number)
+                .filter(|page| !page.is_leaf)
+                .ok_or(damaged)?;
+            let (place, found) = search(&page, key, head).ok_or(damaged)?;
+            let child = place - usize::from(!found);
+            let next_leaf = page.key_after_child(child, key)?.or(next_leaf);
+            Ok((page.child(child).ok_or(damaged)?, next_leaf))
+        })
+    }
+}
+
+impl<'a> Page<'a> {
+    /// Of a branch: the lowest key of the child after the one that `key` leads to, if there is one.
+    #[inline]
+    fn key_after_child(&self, child: usize, key: &[u8]) -> Result<Option<&'a [u8]>, ReadError> {
+        if child + 1 >= self.len {
+            return Ok(None);
+        }
+        // Only a key above the one sought lets a cursor make progress.
+        let next = self.key(child + 1).filter(|&next| next > key);
+        next.map(Some)
+            .ok_or(ReadError::Damaged { page: self.number })
+    }
+}
+
+fn prefetch_whole(page: &Page<'_>) {
+    for offset in (0..page.bytes.len()).step_by(CACHE_LINE_BYTES) {
+        prefetch(page.bytes, offset);
     }
 }
 
@@ -193,17 +245,51 @@ pub(crate) struct Cursor<'a> {
     pages: &'a Pages,
     root: u64,
     spot: Spot<'a>,
+    /// False while it is on a leaf that it has not reached through the branches.
+    knows_next_leaf: bool,
 }
 
 impl<'a> Cursor<'a> {
     pub(super) fn new(pages: &'a Pages, root: u64, from: &[u8]) -> Result<Self, ReadError> {
         let spot = pages.seek::<true>(root, from)?;
-        Ok(Self { pages, root, spot })
+        Ok(Self {
+            pages,
+            root,
+            spot,
+            knows_next_leaf: true,
+        })
+    }
+
+    /// `spot` is from [`Pages::seek_near`].
+    pub(super) fn near(pages: &'a Pages, root: u64, spot: Spot<'a>) -> Self {
+        Self {
+            pages,
+            root,
+            spot,
+            knows_next_leaf: false,
+        }
+    }
+
+    #[cold]
+    fn find_next_leaf(&mut self) -> Result<(), ReadError> {
+        let leaf = self.spot.leaf;
+        let damaged = ReadError::Damaged { page: leaf.number };
+        let last = self
+            .pages
+            .seek::<true>(self.root, leaf.key(leaf.len - 1).ok_or(damaged)?)?;
+        self.spot.next_leaf = last.next_leaf;
+        self.knows_next_leaf = true;
+        (last.leaf.number == leaf.number)
+            .then_some(())
+            .ok_or(damaged)
     }
 
     #[inline]
     pub fn next_entry(&mut self) -> Result<Option<KeyValue<'a>>, ReadError> {
         while self.spot.place == self.spot.leaf.len {
+            if !self.knows_next_leaf {
+                self.find_next_leaf()?;
+            }
             let Some(next_leaf) = self.spot.next_leaf else {
                 return Ok(None);
             };

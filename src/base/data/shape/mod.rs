@@ -55,10 +55,10 @@ impl Slot {
         }
         let (pairs, odd) = text.as_chunks::<2>();
         for (byte, pair) in out.iter_mut().zip(pairs) {
-            *byte = pack_digits(pair);
+            *byte = digit_value(pair[0]) << 4 | digit_value(pair[1]);
         }
-        if let (Some(byte), [_]) = (out.last_mut(), odd) {
-            *byte = pack_digits(odd);
+        if let (Some(byte), &[digit]) = (out.last_mut(), odd) {
+            *byte = digit_value(digit);
         }
     }
 
@@ -90,12 +90,9 @@ fn takes(expected: u8, byte: u8) -> bool {
         | (marker == VERBATIM)
 }
 
-/// One or two hex digits of either case.
-fn pack_digits(digits: &[u8]) -> u8 {
-    let value = |digit: &u8| (digit & 0xF) + 9 * (digit >> 6);
-    digits
-        .iter()
-        .fold(0, |byte, digit| byte << 4 | value(digit))
+/// Of a hex digit in either case.
+fn digit_value(digit: u8) -> u8 {
+    (digit & 0xF) + 9 * (digit >> 6)
 }
 
 /// Each byte's two digits, in lower and in upper case.
@@ -251,8 +248,9 @@ impl SqnSlot {
             digit.is_ascii_digit()
                 || digit.is_ascii_hexdigit() && digit.is_ascii_uppercase() == self.is_upper_case
         };
-        let packed: [u8; SQN_DIGITS / 2] =
-            std::array::from_fn(|pair| pack_digits(&sqn[2 * pair..][..2]));
+        let packed: [u8; SQN_DIGITS / 2] = std::array::from_fn(|pair| {
+            digit_value(sqn[2 * pair]) << 4 | digit_value(sqn[2 * pair + 1])
+        });
         let stored = contents.get_mut(self.offset..)?.first_chunk_mut()?;
         let is_valid = sqn.iter().all(fits);
         is_valid.then(|| std::mem::replace(stored, packed) != packed)

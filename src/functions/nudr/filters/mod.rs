@@ -1,5 +1,6 @@
 //! Query parameters that narrow one document. They work on the stored text, without a tree.
 
+mod recent;
 mod session_management;
 
 use std::borrow::Cow;
@@ -49,8 +50,11 @@ impl<'n> Narrowing<'n> {
         validators: &mut Validators,
     ) -> Result<Narrowed<'t>, DataError> {
         let query = self.query;
-        if address.kind == Kind::SmData {
-            return self.sm_data(text, validators);
+        if let kind @ (Kind::SmData | Kind::SmPolicyData) = address.kind {
+            return self.remembering(kind, text, validators, |text, validators| match kind {
+                Kind::SmData => self.sm_data(text, validators),
+                _ => Ok(session_management::sm_policy_data(query, text)),
+            });
         }
         if query.is_empty() {
             return Ok(Some(text));
@@ -58,7 +62,6 @@ impl<'n> Narrowing<'n> {
         let document = Json::new(&text);
         let matches = match address.kind {
             Kind::AmData => return Ok(Some(adjacent_plmns(query, text))),
-            Kind::SmPolicyData => return Ok(session_management::sm_policy_data(query, text)),
             Kind::UserConsentData => {
                 let purpose = query.text("uc-purpose").or_else(|| query.text("ucPurpose"));
                 return Ok(Some(keep_keys(

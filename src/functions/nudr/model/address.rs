@@ -32,6 +32,7 @@ impl<'a> Address<'a> {
     }
 
     /// Takes variables as a client wrote them, and spells each the one way that keys do.
+    #[inline]
     pub fn canonical(kind: Kind, mut variables: Variables<'a>) -> Self {
         match (kind, &mut variables[..]) {
             (Kind::SmfRegistration | Kind::SessionExposure, [_, id]) => {
@@ -41,21 +42,7 @@ impl<'a> Address<'a> {
                     *id = number.to_string().into();
                 }
             }
-            (Kind::SlicePolicyData, [snssai]) => {
-                if let Some(key) =
-                    as_object(kind, snssai).and_then(|text| slice::key(Json::new(&text)))
-                {
-                    *snssai = key.into();
-                }
-            }
-            (Kind::MbsSessionPolicyData, [id]) => {
-                let object =
-                    as_object(kind, id).and_then(|text| text.parse::<serde_json::Value>().ok());
-                if let Some(mut object) = object {
-                    object.sort_all_objects();
-                    *id = object.to_string().into();
-                }
-            }
+            (Kind::SlicePolicyData | Kind::MbsSessionPolicyData, [id]) => respell_object(kind, id),
             _ => {}
         }
         Self { kind, variables }
@@ -172,6 +159,21 @@ impl<'a> Address<'a> {
             path.push_str(&encode_segment(segment));
         }
         path
+    }
+}
+
+#[inline(never)]
+fn respell_object(kind: Kind, variable: &mut Cow<'_, str>) {
+    let canonical = as_object(kind, variable).and_then(|text| match kind {
+        Kind::SlicePolicyData => slice::key(Json::new(&text)),
+        _ => {
+            let mut object = text.parse::<serde_json::Value>().ok()?;
+            object.sort_all_objects();
+            Some(object.to_string())
+        }
+    });
+    if let Some(canonical) = canonical {
+        *variable = canonical.into();
     }
 }
 

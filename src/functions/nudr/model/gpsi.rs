@@ -53,7 +53,7 @@ pub fn gpsi_entries(
 
 /// The SUPIs that have this GPSI, lowest first.
 pub fn supis_of(reader: &Reader<'_>, gpsi: &str) -> Result<Vec<String>, DataError> {
-    let prefix = Key::new(Space::GPSI).identity(gpsi);
+    let prefix = Key::of_ue(Space::GPSI, gpsi);
     let supi_of = |key: &[u8], value: &[u8]| {
         let after_space = key.get(prefix.len() + 1..).unwrap_or_default();
         let supi = KeyParts(after_space).identity();
@@ -82,7 +82,7 @@ pub fn assume_supis(
     gpsi: &str,
     supis: &[String],
 ) -> Result<Assumed, DataError> {
-    let prefix = Key::new(Space::GPSI).identity(gpsi);
+    let prefix = Key::of_ue(Space::GPSI, gpsi);
     let mut assumed = Assumed::new();
     for entry in reader.shard_of(gpsi)?.prefix(&prefix) {
         assumed.insert(entry?.0.into(), None);
@@ -97,9 +97,13 @@ pub fn assume_supis(
 /// Puts the lowest SUPI in a GPSI's place. False if `ue_id` is a GPSI that nobody has.
 #[inline]
 pub fn resolve_ue(reader: &Reader<'_>, ue_id: &mut Cow<'_, str>) -> Result<bool, DataError> {
-    if !is_gpsi(ue_id) {
-        return Ok(true);
+    match is_gpsi(ue_id) {
+        true => resolve_gpsi(reader, ue_id),
+        false => Ok(true),
     }
+}
+
+fn resolve_gpsi(reader: &Reader<'_>, ue_id: &mut Cow<'_, str>) -> Result<bool, DataError> {
     let Some(supi) = supis_of(reader, ue_id)?.into_iter().next() else {
         return Ok(false);
     };

@@ -23,7 +23,9 @@ fn copy_key(subscription: &[u8]) -> Key {
 
 /// The documents of one owner. It is watched on that owner's shard.
 pub fn owner_topic(owner: &str) -> Key {
-    owner_topics().identity(owner)
+    let mut topic = owner_topics();
+    topic.push_identity(owner);
+    topic
 }
 
 fn owner_topics() -> Key {
@@ -124,7 +126,9 @@ pub fn watchers(
     }
     let kind = address.kind.bit();
     let mut found = Found::on(commit.read());
-    found.look_under(&kind_topic(address.kind), kind)?;
+    if commit.read().may_hold(Space::KIND_WATCH.0) {
+        found.look_under(&kind_topic(address.kind), kind)?;
+    }
     if address.kind.data_set() == DataSet::Application {
         let documents = change.old.into_iter().chain(change.new);
         for term in documents.flat_map(|document| terms_of(address, document)) {
@@ -146,12 +150,13 @@ pub fn has_watches(shard: &dyn Read) -> bool {
 
 /// Whether any subscription may want to hear that a UE's document has changed.
 pub fn is_watched(commit: &Commit<'_, '_>, address: &Address<'_>) -> Result<bool, DataError> {
-    if !has_watches(commit.read()) {
-        return Ok(false);
+    let shard = commit.read();
+    let mut found = Found::on(shard);
+    if shard.may_hold(Space::KIND_WATCH.0) {
+        found.look_under(&kind_topic(address.kind), address.kind.bit())?;
     }
-    let mut found = Found::on(commit.read());
-    for topic in [kind_topic(address.kind), owner_topic(address.owner())] {
-        found.look_under(&topic, address.kind.bit())?;
+    if shard.may_hold(Space::WATCH.0) {
+        found.look_under(&owner_topic(address.owner()), address.kind.bit())?;
     }
     Ok(!found.keys.is_empty())
 }
@@ -223,9 +228,6 @@ impl<'f> Found<'f> {
     }
 
     fn look_under(&mut self, topic: &Key, kinds: u128) -> Result<(), DataError> {
-        if !self.shard.may_hold(topic[0]) {
-            return Ok(());
-        }
         for entry in self.shard.prefix(topic) {
             let (key, value) = entry?;
             if kinds_in(value)? & kinds != 0 {

@@ -65,6 +65,7 @@ impl Authorizer {
 
     /// Returns the consumer's instance id, if its token names one. `certificate` is the consumer's
     /// own, and no proxy's.
+    #[inline(never)]
     pub fn check(
         &self,
         authorization: Option<&[u8]>,

@@ -86,9 +86,9 @@ pub(super) struct Tuning {
     /// Read the data into memory before serving
     #[arg(long)]
     pub(super) warm: bool,
-    /// Heap for changes that wait for a checkpoint
-    #[arg(long, value_name = "BYTES", default_value_t = Options::default().overlay_bytes, value_parser = parse_bytes)]
-    pub(super) overlay_bytes: usize,
+    /// Heap for changes that wait for a checkpoint [default: 128MiB to 320MiB, by the size of the data]
+    #[arg(long, value_name = "BYTES", value_parser = parse_bytes)]
+    pub(super) overlay_bytes: Option<usize>,
     /// Writes that a shard holds before it answers 503
     #[arg(long, value_name = "N", default_value_t = Options::default().queue_depth, value_parser = in_range(1, 1 << 24))]
     pub(super) write_queue: usize,

@@ -262,7 +262,10 @@ fn open(arguments: &ServeArgs, workers: usize) -> anyhow::Result<(Data, Vec<Shar
             .as_ref()
             .map_or(workers.min(SHARDS_MAX), |_| DEFAULT_SHARDS),
         cluster,
-        overlay_bytes: arguments.tuning.overlay_bytes,
+        overlay_bytes: arguments
+            .tuning
+            .overlay_bytes
+            .unwrap_or(Options::OVERLAY_BY_SIZE),
         queue_depth: arguments.tuning.write_queue,
         warm: arguments.tuning.warm,
         ..Options::default()
