@@ -59,12 +59,16 @@ impl Cluster {
     /// Three nodes that obey [`Cluster::set_disk`].
     pub fn with_faulty_disks() -> Self {
         let cluster = Self::new();
-        for &id in THREE {
-            let member = cluster.member(id, THREE).env("LD_PRELOAD", &*DISK_SHIM);
-            cluster.start_as(id, member.env("DISK_FAULT", cluster.disk_order(id)));
-        }
+        THREE
+            .iter()
+            .for_each(|&id| cluster.start_with_faulty_disk(id));
         cluster.wait_until_settled(THREE);
         cluster
+    }
+
+    pub fn start_with_faulty_disk(&self, id: u64) {
+        let member = self.member(id, THREE).env("LD_PRELOAD", &*DISK_SHIM);
+        self.start_as(id, member.env("DISK_FAULT", self.disk_order(id)));
     }
 
     /// `slow`, `hung` or `full`, perhaps with a part of the files' names; or nothing.

@@ -211,6 +211,25 @@ fn replaced_node_is_ready_only_once_the_next_may_be_replaced() {
 }
 
 #[test]
+fn replaced_node_says_when_its_disk_has_no_room_for_the_data() {
+    let cluster = Cluster::with_faulty_disks();
+    load::insist(load::import(&cluster.node(1).admin, [1], 7)).expect_success();
+    cluster.wipe(3);
+    cluster.set_disk(3, "full incoming-");
+    cluster.start_with_faulty_disk(3);
+    eventually("its symptom", || has_symptom(&cluster, 3, "failing_disk"));
+    let answer = cluster.node(3).admin.get("/readyz").expect(503);
+    assert!(answer.text().contains("cannot store"), "{answer}");
+    eventually("the others to know", || {
+        cluster.status(1)["nodes"][2]["symptom"] == "failing_disk"
+    });
+    eventually("its warning", || cluster.logs(3).contains("(failing_disk)"));
+    cluster.set_disk(3, "");
+    cluster.wait_until_settled(THREE);
+    assert_eq!(load::imported_mark(&cluster.node(3).sbi, 1), 7);
+}
+
+#[test]
 fn distant_node_gets_to_write_what_the_others_write_all_the_time() {
     let cluster = Cluster::of_three();
     load::insist(load::import(&cluster.node(1).admin, [1], 0)).expect_success();

@@ -139,6 +139,7 @@ impl Node {
             let is_sound = replica.shard.damage().is_none();
             replica
                 .failure()
+                .or_else(|| replica.snapshot_failure())
                 .or_else(|| checkpoints().filter(|_| is_sound))
         });
         failure.map(|detail| Symptom::FailingDisk.because(detail))

@@ -291,12 +291,14 @@ impl Group {
             .take_if(|transfer| number == 0 || transfer.expected == (id, number));
         let last = meta.last_log_id.ok_or("the snapshot is empty")?;
         let stage = move |replica: &Replica| {
+            let note = |error: &io::Error| replica.note_snapshot_failure(Some(error));
             let mut incoming = match earlier.filter(|_| number > 0) {
                 Some(transfer) => transfer.incoming,
-                None if number == 0 => Incoming::new(replica)?,
+                None if number == 0 => Incoming::new(replica).inspect_err(note)?,
                 None => return Err(io::Error::other("the transfer was abandoned")),
             };
-            incoming.write(replica, &chunk, last).map(|()| incoming)
+            incoming.write(replica, &chunk, last).inspect_err(note)?;
+            Ok(incoming)
         };
         let incoming = self
             .replica
@@ -311,6 +313,7 @@ impl Group {
             });
             return Ok(own_vote);
         }
+        self.replica.note_snapshot_failure(None);
         let snapshot = Box::new(SnapshotData::Received(Box::new(incoming)));
         let installed = self
             .raft

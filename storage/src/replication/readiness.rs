@@ -78,7 +78,14 @@ async fn log_changes(node: Arc<Node>) {
 
 impl Node {
     pub(super) fn check_ready(&self) -> Result<(), Finding> {
+        let mut replicas = self.shards.iter().map(|shard| &shard.replica);
+        if let Some(cause) = replicas.find_map(|replica| replica.snapshot_failure()) {
+            return Err(Symptom::FailingDisk.because(cause));
+        }
         if let Some(problem) = self.joining_problem() {
+            if let Some(cause) = self.shards.iter().find_map(|shard| shard.replica.failure()) {
+                return Err(Symptom::FailingDisk.because(cause));
+            }
             return Err(Symptom::Joining.because(problem));
         }
         // Causes come before their effects, in whichever shard.

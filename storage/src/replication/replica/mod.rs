@@ -11,7 +11,7 @@ mod tests;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -45,6 +45,8 @@ pub(crate) struct Replica {
     pub(super) appends: AtomicU64,
     pub(super) is_stopping: AtomicBool,
     pub(super) disk_watch: DiskWatch,
+    /// When and why the last snapshot could not be written.
+    snapshot_failure: Mutex<Option<(Instant, String)>>,
 }
 
 impl Replica {
@@ -61,6 +63,7 @@ impl Replica {
             appends: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
             disk_watch: DiskWatch::default(),
+            snapshot_failure: Mutex::default(),
             shard,
             location,
             checkpointer,
@@ -94,6 +97,18 @@ impl Replica {
                 .watch(allocated, || this.shard.reserve(bytes))
         };
         self.blocking(reserve).await
+    }
+
+    pub(super) fn note_snapshot_failure(&self, error: Option<&io::Error>) {
+        let describe = |error| format!("it cannot store the cluster's data: {error}");
+        *self.snapshot_failure.lock() = error.map(|error| (Instant::now(), describe(error)));
+    }
+
+    /// It lasts only while the leader keeps trying.
+    pub(super) fn snapshot_failure(&self) -> Option<String> {
+        const LEADER_RETRIES_WITHIN: Duration = Duration::from_secs(10);
+        let (at, cause) = self.snapshot_failure.lock().clone()?;
+        (at.elapsed() < LEADER_RETRIES_WITHIN).then_some(cause)
     }
 
     /// Why the log takes no entries.
