@@ -221,7 +221,7 @@ fn a_damaged_value_is_never_served_patched_backed_up_or_compacted() {
         .run()
         .expect_failure("damaged");
     site.offline("compact").run().expect_failure("damaged");
-    let server = site.serve().start();
+    let server = site.serve().args(["--log-level", "error"]).start();
     let sbi = server.sbi();
     sbi.get(authentication(7)).expect(500);
     server.wait_for_log(&imsi(7));

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use smallvec::SmallVec;
 
-use crate::base::contract::{Method, Operation};
+use crate::base::contract::{Cause, Method, Operation};
 use crate::base::json::Json;
 use crate::base::message::{Answer, Incoming, hide_secrets};
 use crate::base::node::trace::{Message, Traced};
@@ -96,6 +96,7 @@ impl Exchange {
         }
         match answer.status {
             401 | 403 => line!(info, "audit"),
+            500 if answer.cause == Some(Cause::SystemFailure) => line!(error, "refusal"),
             500.. => line!(warn, "refusal"),
             _ => line!(info, "refusal"),
         }
