@@ -118,6 +118,15 @@ impl Table {
             lookup.raw_value = Some(value);
         } else if std::mem::take(&mut lookup.is_guess) && !page.surrounds(key, place) {
             lookup.next_page = self.root_for(key);
+        } else {
+            // A key that is missing is mostly a prefix, or has a default, so what follows is read next.
+            for node in (place..page.len)
+                .take(2)
+                .filter_map(|next| page.node_offset(next))
+            {
+                prefetch(page.bytes, node);
+                prefetch(page.bytes, node + CACHE_LINE_BYTES);
+            }
         }
         self.recent.set(key, lookup.head, page.number, place);
         Some(())
