@@ -27,7 +27,7 @@ pub enum Error {
     #[error("the file is not a backup")]
     NotABackup,
     #[error(
-        "the backup has format version {found}, but this program reads up to {VERSION}: use a newer release"
+        "the backup has format version {found}, but this program reads up to {VERSION}: use a newer release; if none made it, it is damaged"
     )]
     NewerFormat { found: u64 },
     #[error("the backup is cut short")]

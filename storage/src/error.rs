@@ -14,7 +14,7 @@ pub enum OpenError {
     #[error("{} is in use by another process", path.display())]
     Locked { path: PathBuf },
     #[error(
-        "{} has format version {found}, but this program reads up to {supported}: use a newer release",
+        "{} has format version {found}, but this program reads up to {supported}: use a newer release; if none has opened it, its manifest is damaged",
         path.display()
     )]
     NewerFormat {

@@ -185,6 +185,77 @@ fn a_zeroed_page_costs_only_the_range_that_is_named() {
 }
 
 #[test]
+fn a_zeroed_branch_costs_nothing_and_a_zeroed_leaf_below_it_is_noticed() {
+    let sample = Sample::new(300, 1);
+    let zero = |bytes: &mut [u8], kind: u8| {
+        let is_of_keys =
+            |page: &[u8]| memchr::memmem::find(page, &load::stored_key(150)[..6]).is_some();
+        let pages = bytes
+            .chunks_mut(PAGE_BYTES)
+            .filter(|page| page[10] == kind && is_of_keys(page));
+        assert!(pages.map(|page| page.fill(0)).count() > 0);
+    };
+    let mut bytes = fs::read(sample.table()).unwrap();
+    zero(&mut bytes, 1);
+    fs::write(sample.table(), &bytes).unwrap();
+    offline("verify", &sample.dir())
+        .run()
+        .expect_failure("damaged");
+    let export = offline("export", &sample.dir()).run().expect_success();
+    assert!(documents(&export) == sample.documents);
+
+    sample.change(&load::stored_key(150), |bytes, key| {
+        bytes[key - key % PAGE_BYTES..][..PAGE_BYTES].fill(0);
+    });
+    let (lacking, said) = sample.salvage();
+    assert!(lacking.contains(&&*path(150, AUTHENTICATION)) && lacking.len() < 100);
+    assert!(said.contains("authentication subscriptions"), "{said}");
+}
+
+#[test]
+fn a_damaged_header_is_named_and_costs_a_salvage_nothing() {
+    let sample = Sample::new(300, 1);
+    let intact = fs::read(sample.table()).unwrap();
+    let header = std::cmp::max_by_key(0, PAGE_BYTES, |&header| word(&intact, header + 144));
+    // LMDB's magic number, and the page that names the spaces.
+    for offset in [16, 131] {
+        let mut bytes = intact.clone();
+        bytes[header + offset] ^= 1;
+        fs::write(sample.table(), bytes).unwrap();
+        let refusal = server().data_dir(sample.dir()).try_start().err().unwrap();
+        assert!(
+            offset != 16 || refusal.stderr.contains("header"),
+            "{refusal}"
+        );
+        let export = offline("export", &sample.dir()).arg("--skip-errors").run();
+        assert!(documents(&export.expect_success()) == sample.documents);
+    }
+}
+
+#[test]
+fn a_card_whose_subscriber_has_lost_its_service_gets_a_note() {
+    let scratch = temp_dir();
+    let dir = scratch.path().join("data");
+    let cards = format!(
+        "imsi,ki,opc\n001010000000001,{0},{0}\n",
+        "0123456789abcdef".repeat(2)
+    );
+    let import = |profile: &[&str]| {
+        let command = offline("import", &dir)
+            .arg("-")
+            .args(profile)
+            .stdin(&*cards);
+        command.run().expect_success().stderr.contains("no sm-data")
+    };
+    assert!(!import(&[]) && !import(&[]));
+    let mut server = server().data_dir(&dir).start();
+    let sm_data = path(1, "default/provisioned-data/sm-data");
+    server.admin().request("DELETE", sm_data).send().expect(204);
+    server.terminate();
+    assert!(import(&[]) && !import(&["--profile", "default"]) && !import(&[]));
+}
+
+#[test]
 fn the_scrub_finds_damage_that_arises_under_a_running_server_and_nothing_else() {
     let sample = Sample::new(300, 1);
     let server = server()

@@ -77,8 +77,6 @@ fn try_out(sample: &Sample, sound_backup: &[u8]) -> &'static str {
         Some(3) if salvage.stderr.contains("used twice") => {}
         Some(3) if salvage.stderr.contains("cannot be named") => {}
         Some(3) => assert!(!sample.lacking_in(&saved).is_empty() || !backup.status.success()),
-        // A flip in the manifest's version looks like a later release's directory.
-        Some(1) if salvage.stderr.contains("format version") => {}
         _ => drop(salvage.expect_failure("manifest")),
     }
 

@@ -92,6 +92,9 @@ pub fn check_subscribers(
             );
         }
         note_context(data, &group, report)?;
+        if rules.profile.is_none() {
+            note_missing_service(data, &group, report)?;
+        }
         mistakes.check_subscriber(&group, &mut report.mends)?;
     }
     Ok(())
@@ -137,6 +140,32 @@ fn note_context(data: &'static Data, group: &Group, report: &mut Report) -> Resu
         );
     } else if !names_subscriber(group) && !user_exists(shard, supi)? {
         report.mend("context data without a subscriber is left out", supi);
+    }
+    Ok(())
+}
+
+/// A card gives the default profile only to a new subscriber, not to one whose data was lost.
+fn note_missing_service(
+    data: &'static Data,
+    group: &Group,
+    report: &mut Report,
+) -> Result<(), DataError> {
+    let supi = group.name();
+    let reader = data.reader();
+    let shard = reader.shard_of(supi)?;
+    let has = |kind| {
+        let first = shard.prefix(&Address::new(kind, &[supi]).key()).next();
+        first.transpose().map(|first| first.is_some())
+    };
+    let is_card = |value: &Vec<u8>| matches!(Item::decode(supi, value).1, Item::Card(_));
+    if has(Kind::AuthenticationSubscription)?
+        && !has(Kind::SmData)?
+        && group.values.iter().all(is_card)
+    {
+        report.mend(
+            "a stored subscriber has keys but no sm-data, and gets it only with --profile",
+            supi,
+        );
     }
     Ok(())
 }

@@ -158,7 +158,7 @@ fn describe(key: &[u8]) -> String {
 fn contents(space: Space) -> &'static str {
     match space {
         Space::AUTHENTICATION => "authentication subscriptions",
-        Space::PROVISIONED => "provisioned data",
+        Space::PROVISIONED => "provisioned and policy data",
         Space::CONTEXT => "context data",
         Space::EXPOSURE => "exposure data",
         Space::COMMON => "documents of no subscriber",

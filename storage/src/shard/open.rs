@@ -12,7 +12,7 @@ use crate::disk::Disk;
 use crate::error::damage;
 use crate::log::{KIND_CHANGES, Log, LogEntry, LogSettings};
 use crate::read::{Audit, View};
-use crate::table::{Position, QUICK_LEAVES_MAX, Table, TableWriter};
+use crate::table::{DATA_FILE, Position, QUICK_LEAVES_MAX, Table, TableWriter};
 use crate::{ShardId, ShardStats, changes, replication};
 
 /// Where a shard lies.
@@ -67,7 +67,16 @@ impl Location {
     /// Recovers without LMDB: from its last commit, or from the one before if the log reaches
     /// back to that.
     fn recover_unpinned(&self, limits: Limits, role: Role) -> io::Result<(View, Log)> {
-        let recover = |table| self.recover(Arc::new(table), limits, role);
+        let recover = |table: Table| {
+            let has_sound_header = table.has_sound_header();
+            let recovered = self.recover(Arc::new(table), limits, role);
+            recovered.map_err(|error| match error.kind() {
+                io::ErrorKind::InvalidData if !has_sound_header => {
+                    damage(format!("the header of {DATA_FILE} is damaged, and {error}"))
+                }
+                _ => error,
+            })
+        };
         Table::open_unpinned(&self.path)
             .and_then(recover)
             .or_else(|error| match error.kind() {
@@ -80,6 +89,15 @@ impl Location {
 
     /// Recovers what is left where some of the log is missing or unreadable.
     fn salvage(&self, limits: Limits, role: Role, cause: &io::Error) -> io::Result<(View, Log)> {
+        // The header may have lost a checkpoint for which the log has been dropped.
+        let is_header_sound =
+            Table::open_unpinned(&self.path).is_ok_and(|table| table.has_sound_header());
+        if !is_header_sound
+            && let Ok(newest) = Table::search_newest(&self.path)
+            && let Ok(recovered) = self.recover(Arc::new(newest), limits, role)
+        {
+            return Ok(recovered);
+        }
         let mut cause = cause.to_string();
         let table = Table::open_unpinned(&self.path).or_else(|error| {
             cause += ", so the data is as of the checkpoint before: later writes and deletions may be undone";

@@ -10,6 +10,7 @@ mod lockstep;
 mod map;
 mod page;
 mod recent;
+mod search;
 mod structure;
 #[cfg(test)]
 mod tests;
@@ -50,6 +51,10 @@ const STATE_KEY: &[u8] = b"state";
 
 fn database_name(space: u8) -> String {
     format!("space-{space:02x}")
+}
+
+fn unreadable(part: &str) -> io::Error {
+    damage(format!("the {part} of {DATA_FILE} is unreadable"))
 }
 
 /// A place in the log.
@@ -138,12 +143,19 @@ impl Table {
     }
 
     fn load(map: FileMap, age: usize, pin: Option<RoTxn<'static, WithoutTls>>) -> io::Result<Self> {
-        let unreadable = |part| damage(format!("the {part} of {DATA_FILE} is unreadable"));
         let metas = Meta::both(|offset| map.bytes(offset, Meta::BYTES));
         let meta = metas
             .into_iter()
             .nth(age)
             .ok_or_else(|| unreadable("header"))?;
+        Self::load_from(map, meta, pin)
+    }
+
+    fn load_from(
+        map: FileMap,
+        meta: Meta,
+        pin: Option<RoTxn<'static, WithoutTls>>,
+    ) -> io::Result<Self> {
         let mut pages = Pages {
             map,
             page_bytes: meta.page_bytes,
@@ -232,6 +244,10 @@ impl Table {
             .seek::<false>(self.meta.main.root, name.as_bytes());
         let spot = spot.ok().filter(|spot| spot.found)?;
         Description::decode(self.pages.raw_value(&spot.leaf, spot.place).ok()?)
+    }
+
+    pub fn has_sound_header(&self) -> bool {
+        self.meta.is_sound
     }
 
     pub fn page_bytes(&self) -> usize {

@@ -69,8 +69,14 @@ struct Claims<'a> {
 }
 
 impl Table {
-    /// Reads all branches, and at most `leaves_max` of the leaves.
-    pub fn check_structure(&self, mut leaves_max: u64, pause: &dyn Fn()) -> Result<(), Flaw> {
+    /// For each page, whether it is free or holds LMDB's own data. `None` if those are damaged.
+    pub(super) fn own_and_free_pages(&self) -> Option<Vec<bool>> {
+        let mut claims = self.claim_free_pages(&|| {}).ok()?;
+        claims.spaces().ok()?;
+        Some(claims.seen)
+    }
+
+    fn claim_free_pages<'a>(&'a self, pause: &'a dyn Fn()) -> Result<Claims<'a>, Flaw> {
         let meta = &self.meta;
         let file_pages = self.file_bytes() / meta.page_bytes as u64;
         // LMDB does not write pages that it frees at once, so the file may end a little early.
@@ -87,6 +93,12 @@ impl Table {
         };
         claims.claim(0, 2)?;
         claims.free_pages()?;
+        Ok(claims)
+    }
+
+    /// Reads all branches, and at most `leaves_max` of the leaves.
+    pub fn check_structure(&self, mut leaves_max: u64, pause: &dyn Fn()) -> Result<(), Flaw> {
+        let mut claims = self.claim_free_pages(pause)?;
         for (space, description) in claims.spaces()? {
             let keys = KeyRange::of_space(space);
             let left = leaves_max.checked_sub(description.leaves);

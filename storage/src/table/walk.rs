@@ -6,6 +6,7 @@
 use super::checksum::{self, entry_hash};
 use super::defect::{Defect, KeyRange, Lost};
 use super::page::{self, NO_PAGE, Page, Value};
+use super::search::Leaf;
 use super::tree::DEPTH_MAX;
 use super::{DATA_FILE, Table, TableState};
 
@@ -33,6 +34,8 @@ pub(crate) struct Progress {
     tally: Tally,
     /// Whether an entry could not be read, which explains a wrong tally.
     has_losses: bool,
+    /// The keys below unreadable branches. Only the tally tells whether all of them were found.
+    searched: Vec<KeyRange>,
 }
 
 impl Progress {
@@ -53,14 +56,18 @@ impl Progress {
 pub(crate) type Visit<'v, E> = &'v mut dyn FnMut(Met<'_>) -> Result<(), E>;
 
 impl Table {
-    /// Shows all of one space, in order of key.
+    /// Shows all of one space, in order of key, even the leaves below an unreadable branch.
     pub fn walk_space<E>(
         &self,
         space: u8,
         progress: &mut Progress,
         visit: Visit<'_, E>,
     ) -> Result<(), E> {
-        Walk::new(self, progress, usize::MAX, visit).space(space, &[])
+        let mut walk = Walk::new(self, progress, usize::MAX, visit);
+        walk.branch_levels = self
+            .tree(space)
+            .map_or(0, |tree| tree.depth.saturating_sub(1));
+        walk.space(space, &[])
     }
 
     /// Goes on from `progress.next`, for about `bytes` of pages.
@@ -89,13 +96,17 @@ impl Table {
     /// After a whole walk: the damage that only the tally shows.
     pub fn compare_tally(&self, progress: &Progress) -> Option<Defect> {
         // Without checksums of their own, the entries that were read may be wrong as well.
-        let is_explained = progress.has_losses && self.state.has_checksums;
+        let is_explained =
+            progress.has_losses && self.state.has_checksums && progress.searched.is_empty();
         (!self.has_tally(progress) && !is_explained).then(|| {
             let cause = format!(
                 "the checksum of {DATA_FILE} is wrong ({} entries found, {} written)",
                 progress.tally.entries, self.state.entries
             );
-            Defect::new(cause, Lost::Unknown)
+            match &progress.searched[..] {
+                [keys] if self.state.has_checksums => Defect::new(cause, keys.clone().into()),
+                _ => Defect::new(cause, Lost::Unknown),
+            }
         })
     }
 
@@ -136,6 +147,10 @@ struct Walk<'w, 'v, E> {
     /// The branches above the present page.
     path: Vec<u64>,
     last_defect: Option<Defect>,
+    /// In how many levels from the root an unreadable page has the file searched for its leaves.
+    branch_levels: usize,
+    /// What that search has found.
+    leaves: Option<Vec<Leaf>>,
 }
 
 impl<'w, 'v, E> Walk<'w, 'v, E> {
@@ -153,6 +168,8 @@ impl<'w, 'v, E> Walk<'w, 'v, E> {
             stop: None,
             path: Vec::new(),
             last_defect: None,
+            branch_levels: 0,
+            leaves: None,
         }
     }
 
@@ -179,7 +196,10 @@ impl<'w, 'v, E> Walk<'w, 'v, E> {
         let page = bytes.as_ref().and_then(|bytes| Page::decode(bytes, number));
         let lost_page = || Defect::of_page(number, keys.clone().into()).falsifying(keys);
         let Some(page) = page else {
-            return self.report(lost_page());
+            return match self.search_below(keys) {
+                leaves if leaves.is_empty() => self.report(lost_page()),
+                leaves => self.rescue(number, keys, &leaves),
+            };
         };
         if !page.is_well_formed() {
             self.report(lost_page())?;
@@ -206,6 +226,32 @@ impl<'w, 'v, E> Walk<'w, 'v, E> {
             }
         }
         self.path.pop();
+        Ok(())
+    }
+
+    /// The leaves with these keys, if the page that should lead to them is a branch.
+    fn search_below(&mut self, keys: &KeyRange) -> Vec<u64> {
+        if self.path.len() >= self.branch_levels {
+            return Vec::new();
+        }
+        let leaves = self
+            .leaves
+            .get_or_insert_with(|| self.table.search_leaves(keys.from[0]));
+        let below = leaves
+            .iter()
+            .filter(|(first_key, _)| keys.contains(first_key));
+        below.map(|&(_, number)| number).collect()
+    }
+
+    fn rescue(&mut self, branch: u64, keys: &KeyRange, leaves: &[u64]) -> Result<(), E> {
+        self.progress.searched.push(keys.clone());
+        self.report(Defect::of_page(branch, Lost::Nothing).falsifying(keys))?;
+        for &number in leaves {
+            let bytes = self.table.read_page(number).unwrap_or_default();
+            if let Some(leaf) = Page::decode(&bytes, number) {
+                self.leaf(&leaf, keys, &[])?;
+            }
+        }
         Ok(())
     }
 
