@@ -131,6 +131,21 @@ pub fn disk_bytes(dir: &Path) -> Result<u64> {
         .sum()
 }
 
+/// All that has been written to the device under `dir`. A process's own count would be too high:
+/// it includes the whole of each large folio in which a page is changed.
+pub fn device_written_bytes(dir: &Path) -> Result<u64> {
+    const SECTOR_BYTES: u64 = 512;
+    let device = dir.metadata()?.dev();
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let counters = fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/stat"))
+        .with_context(|| format!("{} lies on no block device; use --work", dir.display()))?;
+    let sectors = counters
+        .split_whitespace()
+        .nth(6)
+        .context("no count of written sectors")?;
+    Ok(sectors.parse::<u64>()? * SECTOR_BYTES)
+}
+
 pub fn evict_from_page_cache(dir: &Path) -> Result<()> {
     for file in files(dir)? {
         let file = File::open(file)?;

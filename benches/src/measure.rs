@@ -17,8 +17,6 @@ pub struct Sample {
     pub cpu_us: f64,
     /// The server's peak.
     pub heap_mib: f64,
-    /// What the server wrote to the disk, for each request.
-    pub written_bytes: f64,
     pub report: Report,
 }
 
@@ -105,15 +103,12 @@ impl Server {
     fn measure_until(&self, plan: &Plan, end: fn(&Process) -> Result<()>) -> Result<Sample> {
         // The watch would take turns with a spinning client, and show in its latencies.
         let heap = (!plan.spin).then(|| self.process.watch_heap());
-        let written_before = self.process.written_bytes()?;
         let before = self.process.cpu()?;
         let (rate, report) = self.run(plan)?;
         self.process.check_confined()?;
         end(&self.process)?;
         let cpu = self.process.cpu()? - before;
-        let written = self.process.written_bytes()? - written_before;
         Ok(Sample {
-            written_bytes: written as f64 / report.requests() as f64,
             rate,
             cpu_us: cpu.as_secs_f64() * 1e6 / report.requests() as f64,
             heap_mib: heap

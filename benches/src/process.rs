@@ -186,11 +186,6 @@ impl Process {
         Ok(from_ticks(stat_sum(&stat, [UTIME, STIME])?))
     }
 
-    /// What the process has had written to the disk, counted in whole pages each time.
-    pub fn written_bytes(&self) -> Result<u64> {
-        Ok(proc_field(&self.proc("io"), "write_bytes")?.parse()?)
-    }
-
     /// Waits for as long as the process lives.
     pub fn wait_for_log(&mut self, text: &str) -> Result<()> {
         while !self.log().contains(text) && self.child.try_wait()?.is_none() {

@@ -6,7 +6,7 @@ use nudra_load::{Flow, Limit, Plan};
 use super::reads::{plain_get, serve, serve_sealed};
 use super::{Lines, count};
 use crate::Rig;
-use crate::datasets::Dataset;
+use crate::datasets::{Dataset, device_written_bytes};
 use crate::measure::{Sample, Server};
 use crate::results::Bound::{AtLeast, AtMost};
 use crate::results::{Line, Series};
@@ -45,22 +45,25 @@ pub fn registration(rig: &Rig) -> Lines {
         .map(|nudra| sustained(rig, nudra, rig.registration(), rig.options.size));
     nghttpd.warm_up(&files)?;
     (0..2).try_for_each(|side| servers[side].warm_up(&plans[side]))?;
+    let requests = rig.registration().steps.len() as f64;
+    let mut written = [Vec::new(), Vec::new()];
     let [plain, sealed, theirs] = rig.alternate(|side| match servers.get(side) {
-        Some(nudra) => servers[1 - side]
-            .process
-            .paused(|| nudra.measure_writes(&plans[side])),
+        Some(nudra) => servers[1 - side].process.paused(|| {
+            let before = device_written_bytes(&rig.datasets)?;
+            let sample = nudra.measure_writes(&plans[side])?;
+            let bytes = device_written_bytes(&rig.datasets)? - before;
+            written[side].push(bytes as f64 * requests / sample.report.requests() as f64);
+            Ok(sample)
+        }),
         None => servers[0]
             .process
             .paused(|| servers[1].process.paused(|| nghttpd.measure(&files))),
     })?;
     servers.into_iter().try_for_each(|nudra| nudra.stop())?;
 
-    let requests = rig.registration().steps.len() as f64;
     let cpu = |label, samples| scaled(label, "µs", samples, |sample| sample.cpu_us * requests);
-    let lines = |(label, samples)| {
-        let written = scaled(label, "B", samples, |sample| {
-            sample.written_bytes * requests
-        });
+    let lines = |((label, samples), written): (_, Vec<f64>)| {
+        let written = Series::new(label, "B", written);
         [
             Line::ratio(
                 "CPU a registration",
@@ -80,6 +83,7 @@ pub fn registration(rig: &Rig) -> Lines {
     };
     Ok([("nudra", &plain[..]), ("sealed", &sealed[..])]
         .into_iter()
+        .zip(written)
         .flat_map(lines)
         .collect())
 }
