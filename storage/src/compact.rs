@@ -40,7 +40,7 @@ pub fn compact(dir: &Path) -> Result<(), OpenError> {
 
 fn replace_table(location: &Location, draft: &Path, limits: Limits) -> io::Result<()> {
     let disk = &*location.disk;
-    let view = View::of_table(Arc::new(Table::open_unpinned(&location.path)?), |_| 0);
+    let view = View::of_table(Arc::new(Table::open_unpinned(&location.path)?), 0);
     let old = view.table.state;
     create_private(draft)?;
     TableWriter::create(draft, disk, location.is_format_2)?;

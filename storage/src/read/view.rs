@@ -28,9 +28,9 @@ pub(crate) struct Frozen {
 }
 
 impl View {
-    pub fn of_table(table: Arc<Table>, overlay_limit_bytes: impl FnOnce(&Table) -> usize) -> Self {
+    pub fn of_table(table: Arc<Table>, overlay_limit_bytes: usize) -> Self {
         Self {
-            active: Overlay::new(overlay_limit_bytes(&table)),
+            active: Overlay::new(overlay_limit_bytes),
             frozen: None,
             position: table.state.complete,
             table,

@@ -65,6 +65,12 @@ impl Limits {
         }
     }
 
+    /// `table` under an empty overlay of the size that suits it.
+    pub fn view_of(&self, table: Arc<Table>) -> View {
+        let overlay_bytes = self.overlay_bytes(&table);
+        View::of_table(table, overlay_bytes)
+    }
+
     /// An overlay above `table` is frozen at this size.
     pub fn overlay_bytes(&self, table: &Table) -> usize {
         self.budget_bytes(table) - self.headroom_bytes(table)

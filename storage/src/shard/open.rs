@@ -36,7 +36,7 @@ impl Location {
     /// Replays the log over `table`. Nothing is written.
     fn recover(&self, table: Arc<Table>, limits: Limits, role: Role) -> io::Result<(View, Log)> {
         let state = table.state;
-        let mut view = View::of_table(table, |table| limits.overlay_bytes(table));
+        let mut view = limits.view_of(table);
         let settings = self.log_settings(limits, &view.table);
         let log = match role {
             Role::Single | Role::OfflineSingle => {
@@ -103,7 +103,7 @@ impl Location {
             cause += ", so the data is as of the checkpoint before: later writes and deletions may be undone";
             Table::open_previous(&self.path).map_err(|_| error)
         })?;
-        let mut view = View::of_table(Arc::new(table), |table| limits.overlay_bytes(table));
+        let mut view = limits.view_of(Arc::new(table));
         let log = Log::salvage(
             self.log_settings(limits, &view.table),
             view.position.index,

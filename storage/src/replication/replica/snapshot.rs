@@ -158,18 +158,14 @@ impl Replica {
                 incoming
             }
         };
-        let view = View::of_table(incoming.writer.current()?, |table| {
-            self.shard.limits.overlay_bytes(table)
-        });
+        let view = self.shard.limits.view_of(incoming.writer.current()?);
         self.put_in_place(incoming, view)
     }
 
     /// Replaces the table with a copy that is no further than the view, and no older than the
     /// log. Needs `applying` locked.
     pub(in crate::replication) fn replace_table(&self, mut incoming: Incoming) -> io::Result<()> {
-        let mut view = View::of_table(incoming.writer.current()?, |table| {
-            self.shard.limits.overlay_bytes(table)
-        });
+        let mut view = self.shard.limits.view_of(incoming.writer.current()?);
         let applied = self.shard.applied_index();
         let is_recent = view.position.index >= self.shard.checkpointed_index();
         let lacking = view.position.index + 1..applied + 1;
