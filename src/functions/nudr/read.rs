@@ -165,7 +165,7 @@ pub(super) fn require_user(shard: &dyn Read, address: &Address<'_>) -> Result<()
     if !address.kind.belongs_to_ue() || is_a_groups || user_exists(shard, owner)? {
         return Ok(());
     }
-    let exposure = Key::new(Space::EXPOSURE).identity(owner);
+    let exposure = Key::of_ue(Space::EXPOSURE, owner);
     if address.kind.space() == Space::EXPOSURE && shard.prefix(&exposure).next().is_some() {
         return Ok(());
     }

@@ -119,7 +119,7 @@ fn stored_supis(data: &'static Data) -> Result<Spool, Error> {
                 if is_supi(address.owner()) {
                     supis.push(address.owner().as_bytes(), &[])?;
                 }
-                last_ue = Some(Key::new(space).identity(address.owner()));
+                last_ue = Some(Key::of_ue(space, address.owner()));
             }
         }
     }

@@ -122,7 +122,7 @@ pub fn names_subscriber(group: &Group) -> bool {
 
 /// Once a subscriber has any, another UDR's is stale: even adding some could revive an ended session.
 pub fn has_context(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
-    let prefix = Key::new(Space::CONTEXT).identity(supi);
+    let prefix = Key::of_ue(Space::CONTEXT, supi);
     Ok(shard.prefix(&prefix).next().transpose()?.is_some())
 }
 

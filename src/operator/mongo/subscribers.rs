@@ -60,8 +60,8 @@ pub fn imsis_after(data: &'static Data, after: &str, count: usize) -> Result<Vec
     let mut imsis = BTreeSet::<String>::new();
     for shard in data.store.shards() {
         for space in SPACES {
-            let from = Key::new(space).identity(&supi(after)).end_of_prefix();
-            let to = Key::new(space).identity("msisdn-");
+            let from = Key::of_ue(space, &supi(after)).end_of_prefix();
+            let to = Key::of_ue(space, "msisdn-");
             for entry in reader.shard(shard)?.range(&from, &to) {
                 let mut imsi = KeyParts(&entry?.0[1..]).identity().unwrap_or_default();
                 let imsi = imsi.split_off(imsi.len().min("imsi-".len()));

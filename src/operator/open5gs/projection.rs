@@ -55,7 +55,7 @@ pub fn read(data: &Data, shard: &dyn Read, supi: &str) -> Result<Option<String>,
         ..Sources::default()
     };
     let mut exists = sources.authentication.is_some();
-    let prefix = Key::new(Space::PROVISIONED).identity(supi);
+    let prefix = Key::of_ue(Space::PROVISIONED, supi);
     let is_preferred = |plmn: &[u8]| {
         let names = [Some(DEFAULT_PLMN), imsi.get(..5), imsi.get(..6)];
         (names.into_iter().flatten()).any(|name| *Key::default().text(name) == *plmn)

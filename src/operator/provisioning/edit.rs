@@ -183,7 +183,7 @@ pub fn removals(
 
 fn is_new(shard: &dyn Read, supi: &str) -> Result<bool, DataError> {
     let keys = Address::new(Kind::AuthenticationSubscription, &[supi]).key();
-    let provisioned = Key::new(Space::PROVISIONED).identity(supi);
+    let provisioned = Key::of_ue(Space::PROVISIONED, supi);
     Ok(shard.get(&keys)?.is_none() && shard.prefix(&provisioned).next().transpose()?.is_none())
 }
 

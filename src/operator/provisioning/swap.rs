@@ -237,6 +237,6 @@ fn provisioned(
     shard: &dyn Read,
     supi: &str,
 ) -> Result<Vec<StoredDocument<'static>>, DataError> {
-    let stored = StoredDocument::under(data, shard, &Key::new(Space::PROVISIONED).identity(supi))?;
+    let stored = StoredDocument::under(data, shard, &Key::of_ue(Space::PROVISIONED, supi))?;
     Ok(stored.into_iter().map(StoredDocument::into_owned).collect())
 }

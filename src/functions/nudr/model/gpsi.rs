@@ -42,7 +42,7 @@ pub fn gpsi_entries(
     let supi = address.owner();
     gpsis_of(address.kind, document).map(move |gpsi| IndexEntry {
         placement: Placement::On(data.shard_of(&gpsi)),
-        key: Key::new(Space::GPSI).identity(&gpsi).bytes(&address.key()),
+        key: Key::of_ue(Space::GPSI, &gpsi).bytes(&address.key()),
         value: if Key::holds_whole(supi) {
             Vec::new()
         } else {

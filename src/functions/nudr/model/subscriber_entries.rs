@@ -16,7 +16,7 @@ pub const SPACES: [Space; 4] = [
 ];
 
 pub fn key(space: Space, supi: &str) -> Key {
-    Key::new(space).identity(supi)
+    Key::of_ue(space, supi)
 }
 
 /// The index entries that follow from an entry with this body.

@@ -101,7 +101,7 @@ impl GpsiChange {
         author: &Author,
         supi: &str,
     ) -> Result<(), Problem> {
-        let prefix = Key::new(Space::EXPOSURE).identity(&self.gpsi);
+        let prefix = Key::of_ue(Space::EXPOSURE, &self.gpsi);
         let documents: Vec<_> = {
             let reader = commit.reader();
             let stored = StoredDocument::under(commit.data, reader.shard_of(&self.gpsi)?, &prefix)?;

@@ -52,7 +52,7 @@ impl Documents {
 
     pub fn read(data: &Data, shard: &dyn Read, supi: &str) -> Result<Self, DataError> {
         let mut all = Vec::new();
-        let prefix = Key::new(Space::PROVISIONED).identity(supi);
+        let prefix = Key::of_ue(Space::PROVISIONED, supi);
         for StoredDocument { address, document } in StoredDocument::under(data, shard, &prefix)? {
             if Self::holds(address.kind) {
                 let body = parse(&document.text)?;
